@@ -1,0 +1,1 @@
+"""Camera descriptions and survey tables that ship with nn2."""

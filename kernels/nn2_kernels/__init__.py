@@ -1,0 +1,1 @@
+"""Compiled loops of nn2: arrays in, arrays out."""

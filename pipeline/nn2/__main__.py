@@ -1,0 +1,3 @@
+from nn2.cli.app import main
+
+main()

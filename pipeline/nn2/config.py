@@ -1,0 +1,58 @@
+"""The settings of a run. Each has a default that is right for most data, or is measured from it."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class Config(BaseModel):
+    """Settings of `nn2.run`; the same names work in a TOML file given to ``--config``."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    reference: Path | None = Field(
+        None, description="The frame whose pixel grid and header WCS the outputs use. Default: a good, central one."
+    )
+    at: tuple[tuple[float, float], ...] = Field((), description="Positions to measure, as [RA, Dec] in degrees.")
+    at_pixel: tuple[tuple[float, float], ...] = Field(
+        (), description="Positions to measure, as 0-based [x, y] on the reference grid."
+    )
+    positions: Path | None = Field(None, description="A table of positions to measure: ra and dec, or x and y.")
+    catalog: Path | None = Field(
+        None, description="A table of stars (ra, dec, and mag or one magnitude per band) for astrometry and zero points."
+    )
+    manifest: Path | None = Field(None, description="A table of files whose columns override the headers.")
+    keywords: dict[str, str] = Field(
+        {}, description='Header keywords to read in place of the usual ones, such as { band = "FILTNAM" }.'
+    )
+    cameras: tuple[Path, ...] = Field((), description="Descriptions (TOML) of cameras that nn2 does not know.")
+    stack: Literal["night", "none"] | None = Field(
+        None, description="Stack each night's exposures into one epoch. Default: night for known mosaics, else none."
+    )
+    sky_box_px: int | None = Field(None, ge=16, description="Mesh of the sky model. Default: from seeing and hosts.")
+    patch_px: int | None = Field(
+        None, ge=200, description="Largest side of a sky patch. Default: a whole frame, or part of a mosaic's chip."
+    )
+    kernel_radius_px: int | None = Field(
+        None, ge=2, le=60, description="Half-width of the matching kernels. Default: from the range of seeing."
+    )
+    spatial_order: int | None = Field(
+        None, ge=0, le=4, description="Order of a kernel's variation over the field. Default: from the stamps at hand."
+    )
+    partners: int | None = Field(
+        None, ge=2, description="Subtract each epoch from only this many well-chosen others. Default: all pairs."
+    )
+    threshold: float = Field(5.5, ge=3, description="Least significance of a candidate, in Gaussian sigmas.")
+    method: Literal["optimal", "paper"] = Field(
+        "optimal", description="The N-epoch filter, or the procedure of Barris et al. (2005)."
+    )
+    external_fit: Literal["weighted", "literal"] = Field(
+        "weighted", description="How the paper method splits pair errors into epoch errors: by 1/E^4, or unweighted."
+    )
+    baseline: str = Field(
+        "auto", description="The zero level: auto, last, mean, none, or MJD ranges such as 57200:57288,57400:."
+    )
+    write_differences: bool = Field(False, description="Write every pair's whole difference image as FITS.")
+    jobs: int | None = Field(None, ge=1, description="Worker processes. Default: what cores and memory allow.")
+    scheduler: str | None = Field(None, description="Address of a dask scheduler, to use more than one machine.")

@@ -1,0 +1,69 @@
+"""The common pixel grid, and the patches that it is cut into."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Box:
+    """The pixels x0 <= x < x1, y0 <= y < y1. They may lie outside the reference frame, and so be negative."""
+
+    x0: int
+    y0: int
+    x1: int
+    y1: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.y1 - self.y0, self.x1 - self.x0
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.y0, self.y1), slice(self.x0, self.x1)
+
+    def grown(self, margin: int) -> "Box":
+        return Box(self.x0 - margin, self.y0 - margin, self.x1 + margin, self.y1 + margin)
+
+    def contains(self, x: np.ndarray | float, y: np.ndarray | float) -> np.ndarray:
+        return np.asarray((x >= self.x0 - 0.5) & (x < self.x1 - 0.5) & (y >= self.y0 - 0.5) & (y < self.y1 - 0.5))
+
+    def cut(self, image: np.ndarray, fill: float = 0) -> np.ndarray:
+        """Copy this box out of an image whose first pixel is (0, 0), with ``fill`` beyond its edges."""
+        x0, y0 = max(self.x0, 0), max(self.y0, 0)
+        x1, y1 = min(self.x1, image.shape[1]), min(self.y1, image.shape[0])
+        if (x0, y0, x1, y1) == (self.x0, self.y0, self.x1, self.y1):
+            return np.array(image[y0:y1, x0:x1])
+        out = np.full(self.shape, fill, image.dtype)
+        if x1 > x0 and y1 > y0:
+            out[y0 - self.y0 : y1 - self.y0, x0 - self.x0 : x1 - self.x0] = image[y0:y1, x0:x1]
+        return out
+
+    @staticmethod
+    def around(x: float, y: float, size: int) -> "Box":
+        """The square whose pixel ``size // 2`` is the one nearest to (x, y)."""
+        x0, y0 = round(x) - size // 2, round(y) - size // 2
+        return Box(x0, y0, x0 + size, y0 + size)
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A part of the grid that is reduced on its own."""
+
+    name: str
+    box: Box
+    """Its pixels. They overlap those of its neighbours."""
+    core: Box
+    """The sources that belong to it. Cores do not overlap."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The pixel grid of the outputs."""
+
+    reference: str | None
+    """Name of the frame whose pixels it continues; None for a mosaic's tangent plane."""
+    wcs: str | None
+    """FITS cards; None if nothing ties the grid to the sky."""
+    pixel_scale_arcsec: float | None
+    patches: tuple[Patch, ...]
