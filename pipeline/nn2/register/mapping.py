@@ -1,0 +1,116 @@
+"""A smooth, invertible map from the pixels of a frame to a plane."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+DISTORTION_REACH = 1.25
+"""Beyond this many half-sides from a frame's centre the distortion is held constant, so the map never folds back."""
+INVERSE_TOLERANCE_PX = 1e-7
+INVERSE_STEPS = 60
+"""Each step gains a factor of the distortion's slope, which is some per cent; real optics need under ten."""
+SAMPLES_PER_SIDE = 13
+SAMPLED_ORDER = 6
+"""Follows the distortion of a wide-field corrector over one chip to a thousandth of a pixel."""
+
+
+def term_count(order: int) -> int:
+    """Number of terms of a polynomial in two variables."""
+    return (order + 1) * (order + 2) // 2
+
+
+def monomials(u: np.ndarray, v: np.ndarray, order: int) -> np.ndarray:
+    """The terms 1, u, v, u², uv, v², ... along a new last axis."""
+    terms = row = [np.ones_like(u)]
+    for _ in range(order):
+        row = [term * u for term in row] + [row[-1] * v]
+        terms = terms + row
+    return np.stack(terms, axis=-1)
+
+
+def frame_terms(shape: tuple[int, int], xy: np.ndarray, order: int) -> np.ndarray:
+    """Monomials of pixel positions (..., 2), in coordinates that run from -1 to 1 over the frame."""
+    size = np.array(shape[::-1])
+    uv = np.clip((xy - (size - 1) / 2) / (size / 2), -DISTORTION_REACH, DISTORTION_REACH)
+    return monomials(uv[..., 0], uv[..., 1], order)
+
+
+def lattice(shape: tuple[int, int], per_side: int = SAMPLES_PER_SIDE) -> np.ndarray:
+    """Points (n, 2) spread evenly over a frame, out to its edges."""
+    x, y = np.meshgrid(np.linspace(-0.5, shape[1] - 0.5, per_side), np.linspace(-0.5, shape[0] - 0.5, per_side))
+    return np.column_stack([x.ravel(), y.ravel()])
+
+
+@dataclass(frozen=True)
+class Mapping:
+    """An affine map plus a polynomial distortion. Points are arrays whose last axis is (x, y)."""
+
+    shape: tuple[int, int]
+    """Of the frame."""
+    matrix: np.ndarray = field(default_factory=lambda: np.eye(2))
+    offset: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    distortion: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    """Coefficients of `frame_terms`, from the quadratic ones on."""
+
+    @property
+    def order(self) -> int:
+        return round((np.sqrt(8 * (len(self.distortion) + 3) + 1) - 3) / 2)
+
+    @property
+    def magnification(self) -> float:
+        """Length in the plane of one pixel at the frame's centre."""
+        return float(np.sqrt(abs(np.linalg.det(self.matrix))))
+
+    def forward(self, xy: np.ndarray) -> np.ndarray:
+        return xy @ self.matrix.T + self.offset + self._bend(xy)
+
+    def inverse(self, plane: np.ndarray) -> np.ndarray:
+        back = np.linalg.inv(self.matrix).T
+        xy = straight = (plane - self.offset) @ back
+        for _ in range(INVERSE_STEPS if len(self.distortion) else 0):
+            before, xy = xy, straight - self._bend(xy) @ back
+            if not np.any(abs(xy - before) > INVERSE_TOLERANCE_PX):
+                break
+        return xy
+
+    def pixel_area(self, xy: np.ndarray) -> np.ndarray:
+        """Area in the plane of the pixels at these positions."""
+        dx, dy = (self.forward(xy + step) - self.forward(xy - step) for step in np.eye(2) / 2)
+        return abs(dx[..., 0] * dy[..., 1] - dx[..., 1] * dy[..., 0])
+
+    def outline(self, per_side: int = 8) -> np.ndarray:
+        """The frame's edge in the plane, as the corners of a polygon."""
+        corners = lattice(self.shape, 2)[[0, 1, 3, 2, 0]]
+        sides = [np.linspace(corners[k], corners[k + 1], per_side, endpoint=False) for k in range(4)]
+        return self.forward(np.concatenate(sides))
+
+    def covers(self, plane: np.ndarray, margin_px: float = 0) -> np.ndarray:
+        """Which points of the plane fall on the frame."""
+        size = np.array(self.shape[::-1])
+        return np.all(abs(self.inverse(plane) - (size - 1) / 2) <= size / 2 + margin_px, axis=-1)
+
+    def followed_by(self, matrix: np.ndarray, offset: np.ndarray) -> "Mapping":
+        """This map, then an affine one."""
+        return Mapping(self.shape, matrix @ self.matrix, matrix @ self.offset + offset, self.distortion @ matrix.T)
+
+    def plus(self, coefficients: np.ndarray) -> "Mapping":
+        """This map with a polynomial added, given by its coefficients (terms, 2) of `frame_terms`."""
+        size = np.array(self.shape[::-1])
+        total = np.zeros((max(len(coefficients), len(self.distortion) + 3), 2))
+        total[: len(coefficients)] = coefficients
+        total[3 : len(self.distortion) + 3] += self.distortion
+        slope = total[1:3].T / (size / 2)
+        return Mapping(self.shape, self.matrix + slope, self.offset + total[0] - slope @ ((size - 1) / 2), total[3:])
+
+    def _bend(self, xy: np.ndarray) -> np.ndarray:
+        if not len(self.distortion):
+            return np.zeros(2)
+        return frame_terms(self.shape, xy, self.order)[..., 3:] @ self.distortion
+
+    @staticmethod
+    def sampled(shape: tuple[int, int], function: Callable[[np.ndarray], np.ndarray]) -> "Mapping":
+        """The polynomial that follows a smooth function of pixel positions over a frame."""
+        xy = lattice(shape)
+        coefficients = np.linalg.lstsq(frame_terms(shape, xy, SAMPLED_ORDER), function(xy) - xy, rcond=None)[0]
+        return Mapping(shape).plus(coefficients)
