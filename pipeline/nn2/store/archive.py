@@ -1,0 +1,87 @@
+"""A product's file: an uncompressed .npz that `numpy.load` opens, laid out so that its arrays can be mapped.
+
+`numpy.savez` leaves arrays at any offset, and `numpy.load` cannot map the members of an archive.
+"""
+
+import json
+import math
+import mmap
+import struct
+import zipfile
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+ALIGNMENT = 64
+"""A cache line, and the widest vector load. The header of a .npy file is padded to the same."""
+
+MAP_BYTES = 1 << 18
+"""Smaller arrays are copied, which is as quick and holds no file open."""
+
+DAMAGE = (OSError, EOFError, ValueError, KeyError, RuntimeError, struct.error, zipfile.BadZipFile)
+"""What reading a missing, cut or garbled archive raises."""
+
+_DESCRIPTION = "product.json"
+_LOCAL_HEADER = struct.Struct("<26xHH")  # a zip member's header ends with the lengths of its name and extra field
+_PADDING_FIELD = struct.Struct("<HH")
+_PADDING_ID = 0xD935  # the extra field that zip tools know as alignment
+_ZIP64_FIELD_BYTES = 20
+_CHECK_BYTES = 1 << 20
+
+
+def write_archive(path: Path, description: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Write the description as JSON, and each array as a member whose data start on a boundary."""
+    with path.open("wb") as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DESCRIPTION), json.dumps(description, allow_nan=False))
+        for name, array in arrays.items():
+            ordered = np.asarray(array, order="C")
+            with archive.open(_aligned_member(f"{name}.npy", file.tell()), "w", force_zip64=True) as member:
+                np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(ordered))
+                member.write(ordered.reshape(-1).view(np.uint8).data)
+
+
+def _aligned_member(name: str, offset: int) -> zipfile.ZipInfo:
+    start = offset + _LOCAL_HEADER.size + len(name.encode()) + _PADDING_FIELD.size + _ZIP64_FIELD_BYTES
+    padding = -start % ALIGNMENT
+    member = zipfile.ZipInfo(name)
+    member.extra = _PADDING_FIELD.pack(_PADDING_ID, padding) + bytes(padding)
+    return member
+
+
+class Archive:
+    """An open product file. Its arrays stay valid after the file is closed, or replaced."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._zip = zipfile.ZipFile(file)
+        self._map: mmap.mmap | None = None
+        if any(member.compress_type != zipfile.ZIP_STORED for member in self._zip.infolist()):
+            raise zipfile.BadZipFile("a member is compressed")
+        self.description: dict[str, Any] = json.loads(self._zip.read(_DESCRIPTION))
+
+    def verify(self) -> None:
+        """Raise one of `DAMAGE` unless every array is there and has its checksum."""
+        for name in self.description["arrays"]:
+            with self._zip.open(f"{name}.npy") as member:
+                while member.read(_CHECK_BYTES):
+                    pass
+
+    def array(self, entry: dict[str, Any]) -> np.ndarray:
+        """Read the array that an entry of the description names. It is read-only, whatever its size."""
+        dtype, shape = np.dtype(entry["dtype"]), entry["shape"]
+        count = math.prod(shape)
+        size = count * dtype.itemsize
+        start = self._end_of(f"{entry['array']}.npy") - size
+        if size < MAP_BYTES:
+            self._file.seek(start)
+            return np.frombuffer(self._file.read(size), dtype, count).reshape(shape)
+        if self._map is None:
+            self._map = mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
+        return np.frombuffer(self._map, dtype, count, start).reshape(shape)
+
+    def _end_of(self, name: str) -> int:
+        member = self._zip.getinfo(name)
+        self._file.seek(member.header_offset)
+        lengths = _LOCAL_HEADER.unpack(self._file.read(_LOCAL_HEADER.size))
+        return member.header_offset + _LOCAL_HEADER.size + sum(lengths) + member.file_size

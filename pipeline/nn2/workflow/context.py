@@ -1,0 +1,47 @@
+"""What every step of a run works with."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nn2.config import Config
+from nn2.schedule.progress import Progress, Silent
+from nn2.schedule.runner import Runner
+from nn2.store.folder import RunFolder
+from nn2.store.products import Store
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Context:
+    """An open run. It stays in the main process: tasks take ``store`` or ``folder.files``."""
+
+    config: Config
+    folder: RunFolder
+    store: Store
+    runner: Runner
+    progress: Progress
+
+    def announce(self, line: str) -> None:
+        """Put a line of the plan before the user, and in the log."""
+        log.info("%s", line, extra={"shown": True})
+        self.progress.plan(line)
+
+
+@contextlib.contextmanager
+def open_context(
+    output: Path, config: Config, progress: Progress | None = None, client: Any = None, *, create: bool = True
+) -> Iterator[Context]:
+    """Lock the run folder and start the workers. ``client`` is a `distributed.Client` to use for them."""
+    progress = progress or Silent()
+    scheduler = config.scheduler if client is None else client
+    with (
+        RunFolder(output, create=create) as folder,
+        Runner(config.jobs, scheduler, progress, shared=folder.root) as runner,
+    ):
+        log.info("settings: %s", config.model_dump_json())
+        yield Context(config, folder, folder.store, runner, progress)
