@@ -56,8 +56,9 @@ class Archive:
         self._file = file
         self._zip = zipfile.ZipFile(file)
         self._map: mmap.mmap | None = None
-        if any(member.compress_type != zipfile.ZIP_STORED for member in self._zip.infolist()):
-            raise zipfile.BadZipFile("a member is compressed")
+        for member in self._zip.infolist():
+            if member.compress_type != zipfile.ZIP_STORED or member.compress_size != member.file_size:
+                raise zipfile.BadZipFile(f"{member.filename} is not stored as it is")
         self.description: dict[str, Any] = json.loads(self._zip.read(_DESCRIPTION))
 
     def verify(self) -> None:

@@ -1,0 +1,174 @@
+import logging
+import os
+import resource
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+import sample_tasks
+from nn2.errors import NN2Error, StoreError
+from nn2.schedule import cluster, resources
+from nn2.schedule.runner import Failure, Runner
+
+TESTS = str(Path(sample_tasks.__file__).parent)
+PATIENCE_S = 120
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            local_directory=str(tmp_path_factory.mktemp("dask")),
+        ) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module", params=["inline", "local", "dask"])
+def runner(request):
+    scheduler = request.getfixturevalue("client").scheduler.address if request.param == "dask" else None
+    with Runner(1 if request.param == "inline" else 2, scheduler) as runner:
+        yield runner
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_results_are_identical_and_in_order(runner, caplog):
+    expected = [sample_tasks.solve(seed) for seed in range(7)]
+    caplog.clear()
+    with caplog.at_level(logging.INFO, "nn2"):
+        assert runner.map("solve", sample_tasks.solve, [(seed,) for seed in range(7)]) == expected
+    assert sorted(r.getMessage() for r in caplog.records if r.name == "nn2.sample") == [f"solved {n}" for n in range(7)]
+    assert runner.timings["solve"].tasks == 7
+    assert runner.map("threads", sample_tasks.blas_threads, [()]) == [{1}]
+    assert runner.map("nothing", sample_tasks.solve, []) == []
+
+
+def test_a_failed_task_does_not_stop_the_others(runner, caplog):
+    with caplog.at_level(logging.INFO, "nn2"):
+        results = runner.map("fail", sample_tasks.fail, [("input",), ("fit",), ("bug",), ("fine",)])
+    assert results == [
+        Failure("no stars", "input"),
+        Failure("too few stamps", "fit"),
+        Failure("ZeroDivisionError: oops", "crash"),
+        "fine",
+    ]
+    assert "Traceback" in caplog.text
+
+
+def test_a_full_disk_stops_the_run(runner):
+    with pytest.raises(StoreError, match="disk is full"):
+        runner.map("fail", sample_tasks.fail, [("fine",), ("store",), ("fine",)])
+
+
+def test_a_killed_local_worker_is_replaced(tmp_path):
+    with Runner(2) as runner:
+        results = runner.map("die", sample_tasks.die, [(tmp_path / "once", 0), (None, 1), (tmp_path, 2)])
+    assert (results[0], results[1].kind, results[2]) == (0, "crash", 2)
+
+
+def test_a_killed_dask_worker_costs_nothing(client, tmp_path):
+    markers = [tmp_path, tmp_path, tmp_path / "once", tmp_path, tmp_path]
+    with Runner(scheduler=client) as runner:
+        assert runner.map("die", sample_tasks.die, zip(markers, range(5), strict=True)) == list(range(5))
+    assert (tmp_path / "once").exists()
+    assert client.status == "running"
+
+
+def test_dask_workers_must_see_the_run_folder(client, tmp_path):
+    with pytest.raises(NN2Error, match="shared storage"):
+        Runner(scheduler=client, shared=tmp_path / "elsewhere")
+
+
+def test_a_scheduler_that_does_not_answer(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 0.3)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(NN2Error, match="no dask scheduler answers"):
+            Runner(scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+
+
+def test_workers_cpu_time_counts_as_the_parents():
+    def children_cpu_s():
+        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+    before = children_cpu_s()
+    with Runner(2) as runner:
+        runner.map("burn", sample_tasks.burn, [(0.2,), (0.2,)])
+    assert children_cpu_s() - before >= runner.timings["burn"].cpu_s >= 0.4
+
+
+@pytest.mark.parametrize("how", ["ctrl-c", "sigkill"])
+def test_no_process_outlives_a_stopped_script(tmp_path, how):
+    script = tmp_path / "without_main_guard.py"
+    script.write_text(f"""
+import signal, sys
+from pathlib import Path
+sys.path.insert(0, {TESTS!r})
+import sample_tasks
+from nn2.schedule.runner import Runner
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    with Runner(2) as runner:
+        runner.map("linger", sample_tasks.linger, [(Path(name),) for name in "abc"])
+except KeyboardInterrupt:
+    sys.exit(130)
+""")
+    with subprocess.Popen([sys.executable, script], cwd=tmp_path, stderr=subprocess.PIPE, process_group=0) as parent:
+        wait_until(lambda: (tmp_path / "a").exists() and (tmp_path / "b").exists())
+        family = psutil.Process(parent.pid).children(recursive=True)
+        if how == "ctrl-c":
+            os.killpg(parent.pid, signal.SIGINT)
+            assert parent.communicate(timeout=PATIENCE_S)[1] == b""
+            assert parent.returncode == 130
+        else:
+            parent.kill()
+        wait_until(lambda: all(is_gone(process) for process in family))
+    assert len(family) >= 2
+
+
+@pytest.mark.parametrize(
+    ("membership", "limits"),
+    [
+        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": "5000", "memory.max": "9000"}),
+        ("4:memory:/job\n3:cpu:/other", {"memory/job/memory.limit_in_bytes": "5000"}),
+    ],
+)
+def test_the_tightest_control_group_limits_memory(tmp_path, membership, limits):
+    for name, content in (limits | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content)
+    assert resources.usable_memory(tmp_path, tmp_path / "membership") == 5000
+
+
+@pytest.mark.parametrize(("cores", "gigabytes", "jobs"), [(8, 100, 8), (8, 5, 3), (8, 0.5, 1)])
+def test_default_jobs_follow_cores_and_memory(monkeypatch, cores, gigabytes, jobs):
+    monkeypatch.setattr(resources.loky, "cpu_count", lambda: cores)
+    monkeypatch.setattr(resources, "usable_memory", lambda: int(gigabytes * 1e9))
+    assert resources.default_jobs() == jobs
