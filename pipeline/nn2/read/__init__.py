@@ -1,0 +1,1 @@
+"""The door: images, tables and settings as users bring them, turned into typed data once."""

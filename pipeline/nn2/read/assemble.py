@@ -1,0 +1,119 @@
+"""A `Frame` from an image and its planes, whether they came from files or from arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from nn2.errors import InputError
+from nn2.flags import PixelFlag
+from nn2.frame import Frame, Metadata
+from nn2.read.holes import flag_holes, marker_zeros, not_numbers
+
+# No camera has defects on half its pixels: a value that common in a mask means something else.
+_MAX_DEFECT_SHARE = 0.5
+# Enough for a median good to one per cent.
+_SAMPLE_PIXELS = 200_000
+# A "weight" that is this much higher under the brightest pixels is a variance, as Pan-STARRS's are.
+_VARIANCE_RISE = 1.5
+_BRIGHTEST_PERCENTILE = 99.9
+_SIGMA_PER_MAD = 1.4826
+
+
+@dataclass(frozen=True)
+class PlaneValues:
+    """A mask as integers, or a variance, sigma, inverse variance or weight as floats."""
+
+    role: str
+    values: np.ndarray
+    defects: Mapping[str, int] = field(default_factory=dict)
+
+
+def assemble(name: str, pixels: np.ndarray, meta: Metadata, planes: Sequence[PlaneValues]) -> Frame:
+    """Mask and fill what holds no measurement. `pixels` is float32, and is changed in place."""
+    missing = not_numbers(pixels)
+    pixels[missing] = 0
+    if meta.kind == "science":  # a bias or a dark may well be zero
+        missing |= marker_zeros(np.where(missing, np.float32("nan"), pixels) if missing.any() else pixels)
+    if missing.all():
+        raise InputError(name, "has no data: every pixel is NaN, blank or zero. Check how the file was made.")
+    mask, bad = np.zeros(pixels.shape, np.uint8), np.zeros(pixels.shape, bool)
+    variance, notes = None, list(meta.notes)
+    for plane in planes:
+        if plane.role == "mask":
+            bad |= _apply_mask(plane, mask, ~missing, notes)
+        elif variance is None and (found := _variance(plane, pixels, ~missing, notes)) is not None:
+            variance, unmeasured = found
+            bad |= unmeasured
+    # A saturated core stays a saturated core, however wide it is and whatever else is said of it.
+    bad &= (mask & np.uint8(PixelFlag.SATURATED)) == 0
+    flag_holes(pixels, mask, missing, bad)
+    return Frame(name, pixels, mask, replace(meta, notes=tuple(notes)), variance)
+
+
+def pixel_noise(pixels: np.ndarray) -> float:
+    """The scatter of one pixel, from the differences of neighbours along rows; NaN are left out."""
+    steps = np.diff(pixels[:: max(pixels.size // _SAMPLE_PIXELS, 1)].astype(float), axis=1)
+    steps = np.abs(steps[np.isfinite(steps)])
+    return float(_SIGMA_PER_MAD * np.median(steps) / np.sqrt(2)) if steps.size else 0.0
+
+
+def _apply_mask(plane: PlaneValues, mask: np.ndarray, has_data: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Set the flags that the plane names, and return its other defects."""
+    values = plane.values
+    if plane.defects:
+        for label, bits in plane.defects.items():
+            if label != PixelFlag.BAD.name:
+                mask[(values & bits) != 0] |= np.uint8(PixelFlag[label])
+        filled_as_cosmic_ray = (mask & np.uint8(PixelFlag.COSMIC_RAY)) != 0
+        return ((values & plane.defects.get("BAD", 0)) != 0) & ~filled_as_cosmic_ray
+    sample = _sample(values, has_data)
+    if np.count_nonzero(sample) <= _MAX_DEFECT_SHARE * sample.size:
+        return values != 0
+    if np.unique(sample[sample != 0]).size == 1:
+        notes.append("The mask is set on most pixels, so it was read as marking the good ones.")
+        return values == 0
+    common = sum(1 << bit for bit in range(63) if np.mean((sample >> bit) & 1) > _MAX_DEFECT_SHARE)
+    if np.mean((sample & ~common) != 0) > _MAX_DEFECT_SHARE:
+        notes.append("The mask is set on most pixels, and was ignored.")
+        return np.zeros(values.shape, bool)
+    notes.append(f"Mask bits {common:#x} are set on most pixels, and were ignored.")
+    return (values & ~common) != 0
+
+
+def _variance(
+    plane: PlaneValues, pixels: np.ndarray, has_data: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """A variance that is positive everywhere, and the pixels for which the plane gave none."""
+    role, values = plane.role, plane.values
+    with np.errstate(all="ignore"):
+        if role == "weight" and _rises_with_flux(values, pixels, has_data):
+            notes.append("The weight plane is higher on stars, so it was read as a variance.")
+            role = "variance"
+        variance = values if role == "variance" else np.square(values) if role == "sigma" else 1 / values
+        unmeasured = ~((values > 0) & (variance > 0) & (variance < np.float32(1e29)))
+        sample = _sample(variance, has_data & ~unmeasured)
+        if sample.size == 0:
+            notes.append(f"The {role.replace('_', ' ')} plane has no positive value, and was ignored.")
+            return None
+        typical = np.median(sample)
+        variance = np.where(unmeasured, typical, variance)
+        if role == "weight":  # weights are only relative
+            noise = pixel_noise(np.where(has_data & ~unmeasured, pixels, np.float32("nan")))
+            variance = np.clip(variance / typical * np.float32(noise**2 or typical), 1e-37, 1e37)
+    return np.ascontiguousarray(variance, np.float32), unmeasured
+
+
+def _rises_with_flux(values: np.ndarray, pixels: np.ndarray, has_data: np.ndarray) -> bool:
+    usable = has_data & (values > 0)
+    weights, fluxes = _sample(values, usable), _sample(pixels, usable)
+    if weights.size == 0:
+        return False
+    brightest = fluxes >= np.percentile(fluxes, _BRIGHTEST_PERCENTILE)
+    return bool(np.median(weights[brightest]) > _VARIANCE_RISE * np.median(weights))
+
+
+def _sample(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    step = max(values.size // _SAMPLE_PIXELS, 1)
+    sample = values[::step][wanted[::step]]
+    return sample if sample.size else values[wanted]

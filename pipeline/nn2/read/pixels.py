@@ -1,0 +1,27 @@
+"""Read the pixels of a frame that `find_frames` found."""
+
+import numpy as np
+
+from nn2.frame import Frame
+from nn2.read.assemble import PlaneValues, assemble
+from nn2.read.hdus import read_stored, read_values
+from nn2.read.inputs import FrameFile
+from nn2.read.planes import Plane
+
+
+def read_frame(file: FrameFile) -> Frame:
+    """Pixels, mask and variance. A file that has become unreadable, or holds no data, is an InputError."""
+    pixels = read_values(file.image, file.name)
+    return assemble(file.name, pixels, file.meta, [_read_plane(plane, file.name) for plane in file.planes])
+
+
+def _read_plane(plane: Plane, name: str) -> PlaneValues:
+    image = plane.image
+    if plane.role != "mask":
+        return PlaneValues(plane.role, read_values(image, name))
+    if image.bitpix > 0 and image.scale == 1 and abs(image.zero) <= 2**63:  # float32 would lose the low bits
+        bits = read_stored(image, name).astype(np.int64) - np.int64(-image.zero if image.zero > 0 else 0)
+    else:
+        values = read_values(image, name)
+        bits = np.where(np.abs(values) < 2**31, np.ceil(np.abs(values)), 1).astype(np.int64)
+    return PlaneValues(plane.role, bits, plane.defects)

@@ -1,0 +1,49 @@
+"""Masks, variances and weights that lie in files of their own, such as ``obs1.weight.fits`` beside ``obs1.fits``."""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from nn2.errors import InputError
+from nn2.read.hdus import scan
+from nn2.read.paths import fits_files_in
+from nn2.read.planes import IMAGE, OTHER, Plane, is_frame_sized, make_plane, split_filename
+
+
+def match_side_files(paths: Sequence[Path], listed: Collection[Path]) -> dict[Path, list[tuple[str, Path]]]:
+    """The inputs that are not side files, each with the role and path of its own. A manifest has `listed` some.
+
+    A file whose name claims a role but has no image of its name is an image: a target may be called "var".
+    """
+    claimed = {path.resolve() for path in listed}
+    paths = [path for path in paths if path.resolve() not in claimed]
+    neighbours = [path for folder in dict.fromkeys(path.parent for path in paths) for path in fits_files_in(folder)]
+    names = {path: split_filename(path.name) for path in (*paths, *neighbours)}
+    images = defaultdict(list)
+    for path in paths:
+        images[names[path][2]].append(path)
+    sides: dict[Path, list[tuple[str, Path]]] = {path: [] for path in paths}
+    for path, (role, rest, _) in names.items():
+        owners = images.get(rest, []) if role != IMAGE else []
+        near = [owner for owner in owners if owner.parent == path.parent]
+        for owner in near or (owners if len(owners) == 1 else []):
+            sides.pop(path, None)
+            if role != OTHER and owner in sides and path.resolve() not in claimed:
+                sides[owner].append((role, path))
+    return sides
+
+
+def side_planes(sides: Sequence[tuple[str, Path]], chips: int, name: str) -> list[list[Plane]]:
+    """For each chip of a file, its planes in these side files."""
+    planes: list[list[Plane]] = [[] for _ in range(chips)]
+    for role, path in sides:
+        try:
+            hdus = scan(path, path.name)
+        except InputError as error:
+            raise InputError(name, f"its {role} file {error.name} {error.cause}") from error
+        found = [(hdu.image, hdu.cards) for hdu in hdus if hdu.image and is_frame_sized(hdu.image)]
+        if len(found) != chips:
+            raise InputError(name, f"has {chips} images, but {path.name} has {len(found)}. Correct or move that file.")
+        for own, (image, cards) in zip(planes, found, strict=True):
+            own.append(make_plane(role, image, cards.over(hdus[0].cards)))
+    return planes
