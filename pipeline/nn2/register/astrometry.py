@@ -1,0 +1,108 @@
+"""Tie a grid to the sky with a catalogue."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from nn2.grid import Box
+from nn2.read.catalog import Catalog
+from nn2.register.fit import fit_mapping
+from nn2.register.mapping import Mapping
+from nn2.register.match import Match, find_match, pair_up
+from nn2.register.sky import (
+    SkyMap,
+    TangentPlane,
+    directions,
+    mean_direction,
+    separation_arcsec,
+    sky_map,
+    wcs_cards,
+)
+from nn2.register.stars import Stars
+
+log = logging.getLogger(__name__)
+
+CATALOG_ERROR_ARCSEC = 0.02
+"""The least that is assumed; the fit finds out if a catalogue is worse."""
+CATALOG_RADIUS_ARCSEC = 1.5
+CATALOG_FALSE_ALARM = 1e-4
+"""Less strict than between frames, since it is risked once a run, and three rough stars can do no better."""
+POINTING_ERRORS_ARCSEC = (60.0, 600.0)
+"""The catalogue is searched this far beyond where the header puts the field; after that, all of it is."""
+MOST_CATALOG_STARS = 5000
+SAME_ORIENTATION = 0.02
+"""A header whose rotation and scale are this close to the catalogue's is corrected, not replaced."""
+
+
+@dataclass(frozen=True)
+class SkyStars:
+    """A catalogue as directions, brightest first if it has magnitudes."""
+
+    vectors: np.ndarray
+    ranked: bool
+
+    @staticmethod
+    def of(catalog: Catalog, band: str) -> "SkyStars":
+        vectors, magnitudes = directions(catalog.ra, catalog.dec), catalog.magnitudes(band)
+        if magnitudes is None or not np.isfinite(magnitudes).any():
+            return SkyStars(vectors, False)
+        return SkyStars(vectors[np.argsort(magnitudes, kind="stable")], True)
+
+    def near(self, plane: TangentPlane, radius_arcsec: float) -> Stars:
+        inside = self.vectors[separation_arcsec(self.vectors, plane.centre) < radius_arcsec][:MOST_CATALOG_STARS]
+        return Stars(plane.project(inside), np.full(len(inside), CATALOG_ERROR_ARCSEC**2), CATALOG_RADIUS_ARCSEC, None)
+
+
+def pixel_scale_arcsec(wcs: str | None, extent: Box) -> float | None:
+    """At the centre of the field."""
+    sky = sky_map(wcs, extent) if wcs else None
+    return sky.mapping.magnification if sky else None
+
+
+def correct_wcs(wcs: str | None, master: Stars, extent: Box, catalog: Catalog, band: str) -> str | None:
+    """The WCS that puts the grid's sources on the catalogue; the given one, with a warning, if they do not match."""
+    origin = (extent.x0, extent.y0)
+    stars = Stars(master.xy - origin, master.variance, master.radius, Mapping(extent.shape))
+    header, known = sky_map(wcs, extent) if wcs else None, SkyStars.of(catalog, band)
+    for start, radius in _searches(header, known, extent):
+        target = known.near(start.plane, radius)
+        match = find_match(stars, target, [start.mapping], false_alarm=CATALOG_FALSE_ALARM, ranked=known.ranked)
+        if match is not None:
+            return wcs_cards(_solve(stars, known, start, match), origin)
+    log.warning(
+        "The catalogue's %d stars do not match the frames, so %s. Check that it covers the field.",
+        len(known.vectors),
+        "positions rest on the header WCS" if wcs else "there are no sky positions",
+    )
+    return wcs
+
+
+def _searches(header: SkyMap | None, known: SkyStars, extent: Box) -> list[tuple[SkyMap, float]]:
+    """Where to look, and how far: about the header's pointing, then about the middle of the catalogue."""
+    if not len(known.vectors):
+        return []
+    near = [(header, header.radius_arcsec + error) for error in POINTING_ERRORS_ARCSEC] if header else []
+    middle = TangentPlane(mean_direction(known.vectors))
+    # With no pixel scale known, a small guess keeps the first tolerance in step with the catalogue's.
+    unknown = Mapping(extent.shape, np.eye(2) * CATALOG_RADIUS_ARCSEC / 10)
+    return [*near, (SkyMap(middle, header.mapping if header else unknown), np.inf)]
+
+
+def _solve(stars: Stars, known: SkyStars, start: SkyMap, match: Match) -> SkyMap:
+    """Fit anew about the field's true centre, with all the stars that the match now finds."""
+    found = SkyMap(start.plane, match.fit.mapping)
+    plane = TangentPlane(found.to_sky(np.array(start.mapping.shape[::-1]) / 2))
+    rough = Mapping.sampled(start.mapping.shape, lambda xy: plane.project(found.to_sky(xy)))
+    target = known.near(plane, 1.1 * found.radius_arcsec)
+    radius = max(target.radius, stars.radius * rough.magnification)
+    rows, others = pair_up(rough.forward(stars.xy), target.tree, radius)
+    if len(rows) < match.fit.inliers.sum() / 2:
+        return found
+    turn = rough.matrix @ np.linalg.inv(start.mapping.matrix)
+    trusted = abs(turn - np.eye(2)).max() < SAME_ORIENTATION
+    base = start.mapping if trusted else start.mapping.followed_by(turn, np.zeros(2))
+    variance = stars.variance[rows] * rough.magnification**2 + target.variance[others]
+    fit = fit_mapping(base, stars.xy[rows], target.xy[others], variance, free_turn=not trusted)
+    log.info("catalogue: %d stars, %d terms, %.3f arcsec", fit.inliers.sum(), fit.terms, fit.rms)
+    return SkyMap(plane, fit.mapping)

@@ -1,0 +1,125 @@
+"""The joint astrometric model of a mosaic: a chip's header, plus terms for its exposure, the chip, and its run.
+
+Gaussian priors hold what the stars leave open: the place of a chip that shares none, and, with no catalogue,
+the place and shape of the whole field. Positions and coefficients are complex, so a chip's terms turn with it.
+"""
+
+import numpy as np
+
+from nn2.frame import FrameSummary
+from nn2.register.fit import actual_variance, biweight
+from nn2.register.joint import Parameters, solve_jointly
+from nn2.register.mapping import Mapping, frame_terms, monomials
+from nn2.register.patterns import as_complex, as_points
+from nn2.register.stars import Stars, exposure_of
+from nn2.register.tracks import Consensus, Tracks
+
+CATALOG = ""
+"""The catalogue's name among the frames' names, none of which is empty."""
+
+# Widths of the priors, in pixels at the edge of the exposure or the chip.
+EXPOSURE_ORDER = 3
+EXPOSURE_PRIOR = [1000.0, 50.0, 2.0] + [0.5] * 7
+"""Pointing; rotation and scale; refraction; what else the air and the optics do."""
+CHIP_ORDER = 4
+CHIP_PRIOR = [30.0] + [10.0] * 2 + [2.0] * 3 + [1.0] * 4 + [0.3] * 5
+RUN_PRIOR = [2.0, 0.5, 0.5]
+"""Chips move a little when the camera is warmed up or remounted."""
+RUN_GAP_DAYS = 20.0
+STARS_PER_CHIP = 150
+"""The best ones, which carry nearly all of the weight."""
+ROUGH_ERROR_PX = 0.5
+LEAST_WEIGHT = 1e-6
+"""Of an outlier; a source must keep a mean even if all its sightings disagree."""
+
+
+class Bundle:
+    """The model, and its current solution in ``mappings``."""
+
+    def __init__(self, frames: list[FrameSummary], headers: dict[str, Mapping]) -> None:
+        self.headers = {frame.name: headers[frame.name] for frame in frames}
+        self.mappings = dict(self.headers)
+        self._parameters = Parameters()
+        runs = _runs(frames)
+        self._columns = {frame.name: self._columns_of(frame, runs[frame.name]) for frame in frames}
+        outlines: dict[str, list[np.ndarray]] = {}
+        for frame in frames:
+            outlines.setdefault(exposure_of(frame), []).append(as_complex(headers[frame.name].outline(1)))
+        self._fields = {frame.name: np.concatenate(outlines[exposure_of(frame)]) for frame in frames}
+        self._solution = np.zeros(len(self._parameters.prior_sigma), complex)
+
+    def solve(self, stars: dict[str, Stars], tracks: Tracks, rough: bool = False) -> None:
+        """One step. A ``rough`` one trusts every identification, and may start from far off."""
+        placed = self.placed(stars)
+        consensus = Consensus(tracks, placed)
+        mean, chosen = consensus.xy, _chosen_rows(placed, tracks)
+        blocks, values, weights = [], [], []
+        for name, rows in chosen.items():
+            z = as_complex(placed[name].xy[rows])
+            if name == CATALOG:
+                blocks.append((np.zeros((len(rows), 0)), np.zeros(0, int)))
+                values.append(z)
+            else:
+                # Terms are taken at the source's mean place: at the noisy one, shrinking the field would pay.
+                xy = stars[name].xy[rows] if rough else self.mappings[name].inverse(mean[tracks.ids[name][rows]])
+                blocks.append((self._terms(name, xy), self._columns[name]))
+                values.append(z - blocks[-1][0] @ self._solution[self._columns[name]])
+            weights.append(_weights(consensus, name, rows, rough))
+        if not blocks:
+            return
+        source = np.concatenate([tracks.ids[name][rows] for name, rows in chosen.items()])
+        design = self._parameters.design(blocks)
+        prior = self._parameters.prior_sigma
+        self._solution = solve_jointly(design, np.concatenate(values), np.concatenate(weights), source, prior)
+        self.mappings = {name: self._mapping(name) for name in self.headers}
+
+    def placed(self, stars: dict[str, Stars]) -> dict[str, Stars]:
+        """The stars on the grid. The catalogue is there already."""
+        return {name: own if name == CATALOG else own.mapped(self.mappings[name]) for name, own in stars.items()}
+
+    def _columns_of(self, frame: FrameSummary, run: int) -> np.ndarray:
+        chip = (frame.meta.camera, frame.meta.chip, frame.shape)
+        groups = [(exposure_of(frame), EXPOSURE_PRIOR), (chip, CHIP_PRIOR), ((chip, run), RUN_PRIOR)]
+        return np.concatenate([self._parameters.columns(key, prior) for key, prior in groups])
+
+    def _terms(self, name: str, xy: np.ndarray) -> np.ndarray:
+        header, field = self.headers[name], self._fields[name]
+        z = (as_complex(header.forward(xy)) - field.mean()) / abs(field - field.mean()).max()
+        x_axis = as_complex(header.matrix[:, 0])
+        chip = frame_terms(header.shape, xy, CHIP_ORDER) * x_axis / abs(x_axis)
+        return np.hstack([monomials(z, z.conj(), EXPOSURE_ORDER), chip, chip[:, : len(RUN_PRIOR)]])
+
+    def _mapping(self, name: str) -> Mapping:
+        header, solution = self.headers[name], self._solution[self._columns[name]]
+        return Mapping.sampled(
+            header.shape, lambda xy: header.forward(xy) + as_points(self._terms(name, xy) @ solution)
+        )
+
+
+def _runs(frames: list[FrameSummary]) -> dict[str, int]:
+    times = np.unique([frame.meta.mjd or 0 for frame in frames])
+    starts = times[1:][np.diff(times) > RUN_GAP_DAYS]
+    return {frame.name: int(np.searchsorted(starts, frame.meta.mjd or 0, side="right")) for frame in frames}
+
+
+def _chosen_rows(placed: dict[str, Stars], tracks: Tracks) -> dict[str, np.ndarray]:
+    """All sightings of the sources that are among the best shared ones of some chip."""
+    shared, wanted = tracks.sightings > 1, np.zeros(tracks.count, bool)
+    for name, stars in placed.items():
+        ids = tracks.ids[name][np.argsort(stars.variance, kind="stable")]
+        wanted[ids[shared[ids]][: None if name == CATALOG else STARS_PER_CHIP]] = True
+    rows = {name: np.flatnonzero(wanted[tracks.ids[name]]) for name in placed}
+    return {name: own for name, own in rows.items() if len(own)}
+
+
+def _weights(consensus: Consensus, name: str, rows: np.ndarray, rough: bool) -> np.ndarray:
+    """From the errors, raised to the scatter that the frame shows against the others; outliers get none."""
+    stars = consensus.placed[name]
+    if rough:
+        return 1 / (stars.variance[rows] + ROUGH_ERROR_PX**2)
+    shared, target, variance = consensus.seen_by_others(name)
+    keep = np.searchsorted(shared, rows)
+    residual2, variance = np.sum((stars.xy[rows] - target[keep]) ** 2, axis=1), variance[keep]
+    actual = actual_variance(residual2, variance)
+    own = stars.variance[rows] + consensus.wander[consensus.tracks.ids[name][rows]]
+    return (biweight(residual2 / actual) + LEAST_WEIGHT) / (own + actual - variance)

@@ -1,0 +1,137 @@
+"""Register the frames of one field."""
+
+import logging
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nn2.errors import NN2Error, UsageError
+from nn2.frame import FrameSummary
+from nn2.grid import Grid
+from nn2.read.catalog import Catalog
+from nn2.register.astrometry import correct_wcs, pixel_scale_arcsec
+from nn2.register.extend import extend
+from nn2.register.layout import Layout
+from nn2.register.match import FEWEST_MATCHES
+from nn2.register.mosaic import is_mosaic, lay_out_mosaic
+from nn2.register.patches import cut_patches, enclosing
+from nn2.register.placement import Placement
+from nn2.register.registration import MasterList, Registration
+from nn2.register.scales import Brightness, tie_band
+from nn2.register.series import lay_out_series
+from nn2.register.stars import Stars, best_first, exposure_of, stars_of, usable_rows
+
+__all__ = ["Registration", "register"]
+
+log = logging.getLogger(__name__)
+
+
+def register(
+    frames: Sequence[FrameSummary],
+    *,
+    reference: str | None,
+    catalog: Catalog | None,
+    patch_px: int | None,
+    previous: Registration | None = None,
+) -> Registration:
+    """Put frames on one grid, and each band on one flux scale.
+
+    Frames that find no place are listed in ``refused``. If no two exposures overlap, the grid has no patches.
+    ``previous`` keeps its grid and placements, unless it was made with another reference, catalogue or patch
+    size, or has nothing to do with these frames.
+    """
+    if not frames:
+        raise NN2Error("There is no frame to register.")
+    if reference is not None and all(frame.name != reference for frame in frames):
+        raise UsageError(f"The reference {reference} is not among the usable frames. Choose another --reference.")
+    stars = {frame.name: stars_of(frame) for frame in frames}
+    ordered = best_first(list(frames), stars)
+    settings = f"patch {patch_px}, catalogue {None if catalog is None else _checksum(catalog.ra, catalog.dec)}"
+    checksums = {f.name: _checksum(f.sources.x, f.sources.y, f.sources.flux) for f in ordered}
+    result = None
+    if previous is not None and _still_holds(previous, settings, reference):
+        result = extend(previous, ordered, stars, checksums)
+    if result is None or not result.placements:
+        result = _register_afresh(ordered, stars, reference, catalog, patch_px)
+    for name, placement in result.placements.items():
+        log.info("%s: %d matches, %.3f px, flux scale %.4g", name, placement.matches, placement.rms_px, placement.scale)
+    return replace(
+        result,
+        placements=dict(sorted(result.placements.items())),
+        refused={name: _refusal(stars[name]) for name in sorted(stars) if name not in result.placements},
+        settings=settings,
+        checksums={name: checksums[name] for name in sorted(result.placements)},
+    )
+
+
+def _still_holds(previous: Registration, settings: str, reference: str | None) -> bool:
+    holds = previous.settings == settings and bool(previous.grid.patches)
+    return holds and reference in (None, previous.grid.reference, previous.asked_reference)
+
+
+def _register_afresh(
+    frames: list[FrameSummary],
+    stars: dict[str, Stars],
+    reference: str | None,
+    catalog: Catalog | None,
+    patch_px: int | None,
+) -> Registration:
+    mosaic = is_mosaic(frames, reference)
+    layout = lay_out_mosaic(frames, stars, reference, catalog) if mosaic else lay_out_series(frames, stars, reference)
+    by_name = {frame.name: frame for frame in frames}
+    members = [by_name[name] for name in layout.placements]
+    placements, band_references, brightness = _tie_scales(members, layout)
+    master = _master_list(members, layout, placements, brightness)
+    exposures: dict[str, list[Placement]] = {}
+    for frame in members:
+        exposures.setdefault(exposure_of(frame), []).append(placements[frame.name])
+    extent = enclosing([placement.bounds for placement in placements.values()])
+    wcs = layout.wcs
+    if catalog is not None and not layout.on_catalog:
+        wcs = correct_wcs(wcs, master.stars(), extent, catalog, members[0].meta.band)
+    patches = cut_patches(list(exposures.values()), patch_px, mosaic)
+    grid = Grid(layout.reference, wcs, pixel_scale_arcsec(wcs, extent), patches)
+    log.info("grid of %s, in %d patches", layout.reference or "a tangent plane", len(patches))
+    return Registration(grid, placements, {}, band_references, master, reference)
+
+
+def _tie_scales(
+    frames: list[FrameSummary], layout: Layout
+) -> tuple[dict[str, Placement], dict[str, str], dict[str, Brightness]]:
+    placements, references, brightness = {}, {}, {}
+    mappings = {name: placement.mapping for name, placement in layout.placements.items()}
+    for band in sorted({frame.meta.band for frame in frames}):
+        members = [frame for frame in frames if frame.meta.band == band]
+        scales, brightness[band] = tie_band(members, mappings, layout.consensus.tracks)
+        references[band] = members[0].name
+        placements |= {name: replace(layout.placements[name], scale=scale) for name, scale in scales.items()}
+    return placements, references, brightness
+
+
+def _master_list(
+    frames: list[FrameSummary], layout: Layout, placements: dict[str, Placement], brightness: dict[str, Brightness]
+) -> MasterList:
+    """The sources seen twice (once, if there is but one frame), brightest first."""
+    consensus, tracks = layout.consensus, layout.consensus.tracks
+    fluxes = {f.name: np.nan_to_num(f.sources.flux[usable_rows(f)]) * placements[f.name].scale for f in frames}
+    sightings = tracks.total({name: np.ones(len(flux)) for name, flux in fluxes.items()})
+    rows = np.flatnonzero(sightings >= min(2, len(frames)))
+    rows = rows[np.argsort(-tracks.total(fluxes)[rows] / sightings[rows], kind="stable")]
+    return MasterList(
+        consensus.xy[rows],
+        (1 / consensus.weight + consensus.wander)[rows],
+        float(np.median([consensus.placed[frame.name].radius for frame in frames])),
+        {band: Brightness(known.level[rows], known.variance[rows]) for band, known in brightness.items()},
+    )
+
+
+def _refusal(stars: Stars) -> str:
+    if len(stars) < FEWEST_MATCHES:
+        return f"{len(stars)} sources, and registration needs {FEWEST_MATCHES}"
+    return f"another field, or too little of this one: its {len(stars)} sources do not match those of the other frames"
+
+
+def _checksum(*arrays: np.ndarray) -> int:
+    return zlib.crc32(np.concatenate(arrays, dtype=float).tobytes())
