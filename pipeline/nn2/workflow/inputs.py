@@ -1,0 +1,132 @@
+"""The frames of a run, known by their content: a key does not depend on where a file lies."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from nn2.detrend.cameras import Camera, camera_named, load_cameras
+from nn2.detrend.recognise import recognise
+from nn2.errors import InputError, NN2Error
+from nn2.frame import UNKNOWN_BAND, Metadata
+from nn2.read.inputs import FrameFile, find_frames
+from nn2.schedule.runner import Failure
+from nn2.store.keys import file_digest, make_key
+from nn2.survey import InputRecord
+from nn2.workflow.context import Context
+from nn2.workflow.fates import Fates
+
+DIGESTS_PRODUCT = "digests"
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The readable frames of a run, calibration frames among them."""
+
+    files: tuple[FrameFile, ...]
+    cameras: tuple[Camera, ...]
+    ids: dict[str, str]
+    """For the name of each frame, a hash of its file's content and its place in that file."""
+    sources: dict[str, str]
+    """For the name of each frame, a hash of all files that its pixels, mask and variance come from."""
+    reference: str | None
+    """Name of the frame that the settings make the reference."""
+
+    def pixel_key(self, file: FrameFile) -> str:
+        """A key of all that decides a frame's pixels as read and trimmed."""
+        camera = camera_named(file.meta.camera, self.cameras)
+        return make_key(self.sources[file.name], relabelled(file.meta, Metadata()), camera and camera.model_dump_json())
+
+
+def relabelled(meta: Metadata, labels: Metadata) -> Metadata:
+    """``meta`` with those values of ``labels`` that no pixel depends on, such as time and band."""
+    names = ("mjd", "band", "exposure", "longitude_deg", "origins", "notes")
+    return replace(meta, **{name: getattr(labels, name) for name in names})
+
+
+def gather_inputs(paths: Sequence[Path], context: Context, fates: Fates) -> Inputs:
+    """Find the frames, recognise their cameras and hash their files."""
+    cameras = load_cameras(context.config.cameras)
+    files = _recognised(_find(paths, context, fates), cameras, fates)
+    digests = _digests(sorted({path for file in files for path in (file.path, *file.files)}), context)
+    kept: dict[str, FrameFile] = {}
+    sources = {}
+    for file in files:
+        parts = [digests[path] for path in (file.path, *file.files)]
+        identity = make_key(parts[0], file.hdu) if isinstance(parts[0], str) else ""
+        if failure := next((part for part in parts if isinstance(part, Failure)), None):
+            fates.refuse_file(file, failure)
+        elif identity in kept:
+            fates.refuse_file(file, f"a copy of {kept[identity].name}")
+        else:
+            kept[identity], sources[file.name] = file, make_key(identity, parts)
+    ids = {file.name: identity for identity, file in kept.items()}
+    reference = _reference(context.config.reference, list(kept.values()), digests, fates)
+    return Inputs(tuple(kept.values()), cameras, ids, sources, reference)
+
+
+def _find(paths: Sequence[Path], context: Context, fates: Fates) -> list[FrameFile]:
+    config, output = context.config, context.folder.root
+    files, errors = find_frames(paths, config, output)
+    if config.reference and config.reference.resolve() not in {Path(file.path).resolve() for file in files}:
+        files, errors = find_frames([*paths, config.reference], config, output)
+    for error in errors:
+        fates.refuse(InputRecord(error.name, error.name, None, UNKNOWN_BAND, None, error.cause))
+    return files
+
+
+def _recognised(files: Sequence[FrameFile], cameras: Sequence[Camera], fates: Fates) -> list[FrameFile]:
+    recognised = []
+    for file in files:
+        try:
+            recognised.append(recognise(file, cameras))
+        except InputError as error:
+            fates.refuse_file(file, error.cause)
+    return recognised
+
+
+def _digests(paths: list[str], context: Context) -> dict[str, str | Failure]:
+    """Hash each file, unless it was hashed before and the file system says that it has not been touched since."""
+    store = context.store
+    before = store.load(DIGESTS_PRODUCT, dict[str, str]) if store.key_of(DIGESTS_PRODUCT) else {}
+    states = {path: _state(path) for path in paths}
+    digests: dict[str, str | Failure] = {path: before[state] for path, state in states.items() if state in before}
+    new = [path for path in paths if path not in digests]
+    digests.update(zip(new, context.runner.map("Hashing files", _digest, [(path,) for path in new]), strict=True))
+    if new:
+        known = {states[path]: digest for path, digest in digests.items() if isinstance(digest, str)}
+        store.save(DIGESTS_PRODUCT, make_key(known), known)
+    return digests
+
+
+def _state(path: str) -> str:
+    with contextlib.suppress(OSError):
+        status = Path(path).stat()
+        return make_key(path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    return ""
+
+
+def _digest(path: str) -> str:
+    try:
+        return file_digest(path)
+    except OSError as error:
+        raise InputError(path, f"{path} cannot be read ({error.strerror})") from error
+
+
+def _reference(
+    path: Path | None, files: Sequence[FrameFile], digests: dict[str, str | Failure], fates: Fates
+) -> str | None:
+    if path is None:
+        return None
+    with contextlib.suppress(OSError):
+        digest = file_digest(path)
+        for file in files:
+            if digests[file.path] == digest and file.meta.kind == "science":
+                return file.name
+    reasons = (record.reason for record in fates.left_out if Path(record.path).name == path.name)
+    raise unusable_reference(path, next(reasons, "it holds no science image"))
+
+
+def unusable_reference(path: Path | None, cause: str) -> NN2Error:
+    """Another frame is never put in the place of the user's: pixel positions would then mean something else."""
+    return NN2Error(f"{path} cannot be the reference: {cause.rstrip('.')}. Choose another, or leave out --reference.")

@@ -1,0 +1,104 @@
+"""Warp and stack each epoch onto each patch that it covers."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nn2.grid import Box, Patch
+from nn2.register.placement import Placement
+from nn2.schedule.runner import Failure
+from nn2.store.keys import make_key
+from nn2.store.products import Store
+from nn2.survey import epoch_product
+from nn2.warp.resample import warp
+from nn2.warp.stack import stack
+from nn2.workflow.context import Context
+from nn2.workflow.fates import Fates
+from nn2.workflow.fields import PlacedFrame
+
+log = logging.getLogger(__name__)
+
+LEAST_COVER = 0.05
+"""Of a patch, or of the epoch if that is smaller. A narrower strip has too few stars for a PSF and a kernel."""
+
+_SAMPLES = 48
+"""Along each side of a patch, to measure the cover."""
+
+Exposures = tuple[tuple[PlacedFrame, ...], ...]
+
+
+@dataclass(frozen=True)
+class Warp:
+    """One epoch on one patch, and those of its chips that reach it."""
+
+    patch: Patch
+    epoch: str
+    exposures: Exposures
+
+    @property
+    def product(self) -> str:
+        return epoch_product(self.patch.name, self.epoch)
+
+    @property
+    def key(self) -> str:
+        chips = [[(c.handle.key, c.placement.mapping, c.placement.scale) for c in each] for each in self.exposures]
+        return make_key("epoch", self.patch.box, chips)
+
+
+def plan_warps(patch: Patch, epochs: dict[str, Exposures]) -> list[Warp]:
+    """The warps of one patch: those of the epochs that cover enough of it, and have a partner in their band there."""
+    warps = []
+    for epoch, exposures in epochs.items():
+        covers = [[_cover(chip.placement, patch.box) for chip in chips] for chips in exposures]
+        reaching = tuple(
+            tuple(chip for chip, cover in zip(chips, each, strict=True) if cover.any())
+            for chips, each in zip(exposures, covers, strict=True)
+            if np.any(each)
+        )
+        share = np.any([cover for each in covers for cover in each], axis=0).mean()
+        own_area = sum(np.prod(chip.placement.bounds.shape) for chip in exposures[0])
+        if share >= LEAST_COVER * min(1, own_area / np.prod(patch.box.shape)):
+            warps.append(Warp(patch, epoch, reaching))
+        elif reaching:
+            log.info("%s covers only %.1f%% of patch %s, and is not used there", epoch, 100 * share, patch.name)
+    bands = Counter(_band(each) for each in warps)
+    return [each for each in warps if bands[_band(each)] > 1]
+
+
+def make_warps(warps: Sequence[Warp], context: Context, fates: Fates) -> dict[str, Failure]:
+    """Fill the store with the warps that it lacks. Return what went wrong, by product."""
+    missing = [each for each in warps if not context.store.has(each.product, each.key)]
+    log.info("%d of %d warped epochs are in the store", len(warps) - len(missing), len(warps))
+    results = context.runner.map("Warping", _make_epoch, [(context.store, each) for each in missing])
+    failures = {}
+    for each, result in zip(missing, results, strict=True):
+        if isinstance(result, Failure):
+            fates.fail(f"Warping {each.epoch} onto patch {each.patch.name}", result)
+            failures[each.product] = result
+    return failures
+
+
+def _band(warp: Warp) -> str:
+    return warp.exposures[0][0].handle.file.meta.band
+
+
+def _cover(placement: Placement, box: Box) -> np.ndarray:
+    """For each point of a lattice that spans the box, whether the frame holds it."""
+    x, y = np.meshgrid(np.linspace(box.x0, box.x1 - 1, _SAMPLES), np.linspace(box.y0, box.y1 - 1, _SAMPLES))
+    covered = placement.bounds.contains(x, y)
+    if covered.any():
+        height, width = placement.mapping.shape
+        covered[covered] = Box(0, 0, width, height).contains(*placement.to_frame(x[covered], y[covered]))
+    return covered
+
+
+def _make_epoch(store: Store, job: Warp) -> None:
+    exposures = [
+        [warp(chip.handle.clean_frame(store), chip.placement, job.patch.box) for chip in chips]
+        for chips in job.exposures
+    ]
+    is_single = len(exposures) == len(exposures[0]) == 1
+    store.save(job.product, job.key, exposures[0][0] if is_single else stack(exposures))
