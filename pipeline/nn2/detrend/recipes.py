@@ -1,0 +1,64 @@
+"""What a master frame is made from, and what it holds."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from nn2.read.inputs import FrameFile
+
+MasterKind = Literal["bias", "flat", "sky_flat", "fringe"]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """One master of one chip. The same files give the same recipe, in whatever order they were found."""
+
+    name: str
+    """Unique in a plan, and safe in a file name."""
+    kind: MasterKind
+    inputs: tuple[FrameFile, ...]
+    uses: dict[str, tuple[str, ...]]
+    """For the name of each input, the masters that are applied to it first."""
+    reference: str | None = None
+    """The flat of the chip whose scale this flat shares."""
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """Names of the masters that must be built first."""
+        names = {name for each in self.uses.values() for name in each}
+        return tuple(sorted(names | {self.reference} if self.reference else names))
+
+
+@dataclass(frozen=True)
+class PixelSums:
+    """The fine structure of a night-sky flat, as sums from which a frame's own share can be taken out again."""
+
+    weighted: np.ndarray
+    weight: np.ndarray
+    prior_weight: float
+    """One over the variance of the true response; it keeps a flat of few frames from adding noise."""
+    members: tuple[str, ...]
+    fringed: bool
+
+
+@dataclass(frozen=True)
+class Master:
+    """A bias in electrons, a flat near 1, or a binned fringe pattern."""
+
+    name: str
+    kind: MasterKind
+    pixels: np.ndarray | None
+    """None if the inputs were unusable, or showed no fringes."""
+    mask: np.ndarray | None = None
+    levels: dict[str, float] = field(default_factory=dict)
+    """Of a flat: for each exposure, the electrons that a pixel of response 1 received."""
+    sums: PixelSums | None = None
+    notes: tuple[str, ...] = ()
+    """What went wrong or was left out, in words for the user."""
+
+
+def select(masters: Mapping[str, Master], names: Iterable[str]) -> dict[str, Master]:
+    """Those of the named masters that exist."""
+    return {name: masters[name] for name in names if name in masters}
