@@ -9,6 +9,7 @@ from nn2.errors import InputError
 from nn2.flags import PixelFlag
 from nn2.frame import Frame, Metadata
 from nn2.read.holes import flag_holes, marker_zeros, not_numbers
+from nn2.statistics import SIGMA_PER_MAD
 
 # No camera has defects on half its pixels: a value that common in a mask means something else.
 _MAX_DEFECT_SHARE = 0.5
@@ -17,7 +18,6 @@ _SAMPLE_PIXELS = 200_000
 # A "weight" that is this much higher under the brightest pixels is a variance, as Pan-STARRS's are.
 _VARIANCE_RISE = 1.5
 _BRIGHTEST_PERCENTILE = 99.9
-_SIGMA_PER_MAD = 1.4826
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,8 @@ class PlaneValues:
 def assemble(name: str, pixels: np.ndarray, meta: Metadata, planes: Sequence[PlaneValues]) -> Frame:
     """Mask and fill what holds no measurement. `pixels` is float32, and is changed in place."""
     missing = not_numbers(pixels)
-    pixels[missing] = 0
     if meta.kind == "science":  # a bias or a dark may well be zero
-        missing |= marker_zeros(np.where(missing, np.float32("nan"), pixels) if missing.any() else pixels)
+        missing |= marker_zeros(pixels)
     if missing.all():
         raise InputError(name, "has no data: every pixel is NaN, blank or zero. Check how the file was made.")
     mask, bad = np.zeros(pixels.shape, np.uint8), np.zeros(pixels.shape, bool)
@@ -53,9 +52,10 @@ def assemble(name: str, pixels: np.ndarray, meta: Metadata, planes: Sequence[Pla
 
 def pixel_noise(pixels: np.ndarray) -> float:
     """The scatter of one pixel, from the differences of neighbours along rows; NaN are left out."""
-    steps = np.diff(pixels[:: max(pixels.size // _SAMPLE_PIXELS, 1)].astype(float), axis=1)
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(pixels[:: max(pixels.size // _SAMPLE_PIXELS, 1)].astype(float), axis=1)
     steps = np.abs(steps[np.isfinite(steps)])
-    return float(_SIGMA_PER_MAD * np.median(steps) / np.sqrt(2)) if steps.size else 0.0
+    return float(SIGMA_PER_MAD * np.median(steps) / np.sqrt(2)) if steps.size else 0.0
 
 
 def _apply_mask(plane: PlaneValues, mask: np.ndarray, has_data: np.ndarray, notes: list[str]) -> np.ndarray:

@@ -145,6 +145,8 @@ def _next_hdu(stream: io.BufferedIOBase, path: Path, name: str, index: int, room
         return Hdu(cards, None)
     prefix = "Z" if tiled else ""
     bitpix, shape = _bitpix(cards, prefix, name), _shape(cards, prefix, name)
+    if tiled and _tiles_needed(cards, name) > _count(cards, "NAXIS2", name):
+        raise InputError(name, f"is damaged: header {index} claims more pixels than its tiles hold. {_AGAIN}")
     image = StoredImage(
         str(path), index, shape, bitpix, header_start, data_start, size, tiled, *_scaling(cards, bitpix)
     )
@@ -208,6 +210,12 @@ def _shape(cards: Cards, prefix: str, name: str) -> tuple[int, ...]:
     return tuple(length for length in reversed(axes) if length != 1)
 
 
+def _tiles_needed(cards: Cards, name: str) -> int:
+    axes = _axes(cards, "Z", name)
+    sides = (_count(cards, f"ZTILE{n + 1}", name, default=1 if n else length) for n, length in enumerate(axes))
+    return math.prod(-(-length // max(side, 1)) for length, side in zip(axes, sides, strict=True))
+
+
 def _scaling(cards: Cards, bitpix: int) -> tuple[float, float, int | None]:
     blanks = (cards.number(key) for key in ("BLANK", "ZBLANK") if bitpix > 0)
     blank = next((int(value) for value in blanks if value is not None), None)
@@ -228,10 +236,8 @@ def _unpack_tiles(stream: io.BufferedIOBase, image: StoredImage, name: str, rows
     )
     try:
         with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(single), do_not_scale_image_data=True) as f:
-            section = f[1].section
-            wanted = (slice(None) if length > 1 else 0 for length in section.shape)
-            index = list(wanted)
+            index: list[slice | int] = [slice(None) if length > 1 else 0 for length in f[1].shape]
             index[index.index(slice(None))] = rows
-            return np.asarray(section[tuple(index)]).reshape(-1, image.shape[1])
+            return np.asarray(f[1].section[tuple(index)]).reshape(-1, image.shape[1])
     except Exception as error:  # astropy raises a dozen kinds, some of them private, for damaged tiles
         raise InputError(name, f"has damaged compressed data ({error}). {_AGAIN}") from error

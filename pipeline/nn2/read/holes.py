@@ -1,10 +1,12 @@
 """Pixels that hold no measurement: find them, and flag them as borders or as defects."""
 
+from itertools import product
+
 import numpy as np
 
 from nn2.flags import PixelFlag
 
-# SWarp and others write -1e30 or 1e30 for "no data"; its square is beyond float32 in any case.
+# SWarp and others write -1e30 or 1e30 for "no data". Long before that, a square overflows float32.
 _HUGE = 1e18
 # A hole this wide cannot be filled from its rim; and noise, even in whole counts, never gives such a square of zeros.
 _WIDE_PX = 5
@@ -16,7 +18,7 @@ _MARKER_EXCESS = 5
 
 def not_numbers(pixels: np.ndarray) -> np.ndarray:
     """Where an image is NaN, infinite or absurdly large."""
-    return ~(np.abs(pixels) < _HUGE)
+    return ~((pixels < _HUGE) & (pixels > -_HUGE))
 
 
 def marker_zeros(pixels: np.ndarray) -> np.ndarray:
@@ -37,11 +39,11 @@ def wide_parts(holes: np.ndarray) -> np.ndarray:
     """The parts of `holes` that are wide, or are strips along the frame's edge, with their ragged rims."""
     # Beyond the edge there is no data either, so a border one pixel thick counts as wide.
     reach = _WIDE_PX - 1
-    cores = ~_grow(~np.pad(holes, reach, constant_values=True), reach // 2)
-    inside = (slice(reach, -reach),) * 2
-    edge = np.pad(np.zeros_like(holes), reach, constant_values=True)
-    cores &= _grow(np.pad(holes, reach), reach // 2) & ~_corners(edge, reach)
-    return _grow(cores, reach // 2 + 1)[inside] & holes
+    squares = _slide(np.pad(holes, reach, constant_values=True), np.logical_and, _WIDE_PX)
+    # At a corner a square holds too few of the frame's own pixels to tell a border from chance.
+    for rows, columns in product((slice(reach), slice(-reach, None)), repeat=2):
+        squares[rows, columns] = False
+    return _slide(np.pad(squares, 1), np.logical_or, _WIDE_PX + 2) & holes
 
 
 def flag_holes(pixels: np.ndarray, mask: np.ndarray, missing: np.ndarray, bad: np.ndarray) -> None:
@@ -57,22 +59,14 @@ def flag_holes(pixels: np.ndarray, mask: np.ndarray, missing: np.ndarray, bad: n
         _fill(pixels, missing & ~absent, ~(absent | missing))
 
 
-def _corners(edge: np.ndarray, reach: int) -> np.ndarray:
-    """Where a square would hold too few of the frame's own pixels to tell a border from chance."""
-    rows, columns = (np.flatnonzero(edge.all(axis=axis)) for axis in (1, 0))
-    corners = np.zeros_like(edge)
-    corners[np.ix_(rows, columns)] = True
-    return _grow(corners, reach // 2)
-
-
-def _grow(region: np.ndarray, radius: int) -> np.ndarray:
-    """Dilate by a square. Shifted slices are some twenty times quicker than scipy's binary morphology."""
-    grown = region.copy()
-    for _ in range(radius):
-        for view in (grown, grown.T):
-            view[1:] |= view[:-1]
-            view[:-1] |= view[1:]
-    return grown
+def _slide(region: np.ndarray, combine: np.ufunc, side: int) -> np.ndarray:
+    """Combine the values in every square that fits: a quick erosion or dilation, by doubling shifts."""
+    covered = 1
+    while step := min(covered, side - covered):
+        region = combine(region[step:], region[:-step])
+        region = combine(region[:, step:], region[:, :-step])
+        covered += step
+    return region
 
 
 def _fill(pixels: np.ndarray, wanted: np.ndarray, good: np.ndarray) -> None:

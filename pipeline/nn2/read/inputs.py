@@ -2,13 +2,13 @@
 
 import logging
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from nn2.config import Config
-from nn2.errors import InputError
+from nn2.errors import InputError, NN2Error
 from nn2.frame import Metadata
 from nn2.read import limits
 from nn2.read.cards import Cards
@@ -16,9 +16,10 @@ from nn2.read.hdus import Hdu, StoredImage, scan
 from nn2.read.keywords import check_keywords, chip_label, holds_rates, read_metadata
 from nn2.read.manifest import Row, override, read_manifest, row_for
 from nn2.read.paths import check_count, find_files, list_names, short_names
-from nn2.read.planes import IMAGE, Plane, is_frame_sized, own_planes, role_of
+from nn2.read.planes import Plane, is_frame_sized, own_planes, science_arrays
 from nn2.read.repeats import find_copies
 from nn2.read.sidefiles import match_side_files, side_planes
+from nn2.read.times import SECONDS_PER_DAY
 from nn2.read.wcs import WCS_CARDS
 
 log = logging.getLogger(__name__)
@@ -76,6 +77,7 @@ def find_frames(
         except InputError as error:
             errors.append(error)
         check_count(len(found))
+    _check_exposures(found)
     found, copies = _drop_copies(found)
     if rows and (unlisted := [one.file.name for one in found if not one.listed and one.file.meta.kind == "science"]):
         log.warning("Not in the manifest, so read from their headers alone: %s.", list_names(unlisted))
@@ -87,29 +89,41 @@ def _read_file(
 ) -> list[_Found]:
     hdus = scan(path, name)
     images = _images(hdus, name)
-    found = []
     beside = side_planes(sides, len(images), name)
+    found = []
     for count, (image, own) in enumerate(zip(images, own_planes(hdus, images), strict=True)):
-        row = row_for(rows, image.hdu)
-        listed = side_planes(list(row.planes.items()), len(images), name)[count] if row else []
-        label = name if len(images) == 1 else f"{name}[{image.hdu}]"
         cards = _merged(hdus, image)
-        meta = from_header = read_metadata(cards, mapped, row.values.get("exptime") if row else None)
-        if row:
-            meta = override(meta, row, holds_rates(cards))
-        file = _frame_file(label, image, cards, meta, [*listed, *own, *beside[count]])
-        chip = f"{chip_label(cards)} {count if len(images) > 1 else ''}"
-        header_mjd = read_metadata(cards, mapped).mjd if row and "exptime" in row.values else from_header.mjd
-        found.append(_Found(file, chip, header_mjd, row is not None))
-    return found
+        meta = read_metadata(cards, mapped)
+        header_mjd, planes = meta.mjd, [*own, *beside[count]]
+        if row := row_for(rows, image.hdu):
+            meta = override(read_metadata(cards, mapped, row.values.get("exptime")), row, holds_rates(cards))
+            planes = [*side_planes(list(row.planes.items()), len(images), name)[count], *planes]
+        file = _frame_file(name if len(images) == 1 else f"{name}[{image.hdu}]", image, cards, meta, planes)
+        found.append(_Found(file, chip_label(cards), header_mjd, row is not None))
+    return _as_chips(found, name) if _is_mosaic(found) else found
+
+
+def _is_mosaic(found: Sequence[_Found]) -> bool:
+    """Whether a file's images were exposed together, and not one after another."""
+    times = [one.file.meta.mjd or 0.0 for one in found]
+    together = (max(times) - min(times)) * SECONDS_PER_DAY <= (found[0].file.meta.exptime_s or 0.0) / 2
+    return len(found) > 1 and together and len({one.file.meta.band for one in found}) == 1
+
+
+def _as_chips(found: Sequence[_Found], name: str) -> list[_Found]:
+    chips = []
+    for number, one in enumerate(found):
+        origins = one.file.meta.origins | {"chip": "order in the file", "exposure": "file"}
+        meta = replace(one.file.meta, chip=number, exposure=name, origins=origins)
+        chips.append(replace(one, file=replace(one.file, meta=meta), chip=f"{one.chip} {number}"))
+    return chips
 
 
 def _images(hdus: Sequence[Hdu], name: str) -> list[StoredImage]:
-    arrays = [(hdu.image, role_of(hdu.cards)) for hdu in hdus if hdu.image]
-    pictures = [image for image, role in arrays if role == IMAGE]
+    pictures = science_arrays(hdus)
     if images := [image for image in pictures if is_frame_sized(image)]:
         return images
-    if not arrays:
+    if not any(hdu.image for hdu in hdus):
         raise InputError(name, "holds no image, only headers or tables. Move it out of the inputs.")
     if not pictures:
         raise InputError(name, "holds only a mask, variance or other plane. Name it with its image in a manifest.")
@@ -149,6 +163,16 @@ def _frame_file(name: str, image: StoredImage, cards: Cards, meta: Metadata, pla
 
 def _rounded(mjd: float | None) -> float | None:
     return None if mjd is None else round(mjd, _TIME_DECIMALS)
+
+
+def _check_exposures(found: Sequence[_Found]) -> None:
+    counts = Counter((one.file.meta.band, one.chip) for one in found if one.file.meta.kind == "science")
+    for (band, _), count in counts.items():
+        if count > limits.MAX_EXPOSURES:
+            raise NN2Error(
+                f"The inputs hold {count:,} exposures in band {band}, and the limit is {limits.MAX_EXPOSURES:,}. "
+                "Give one field, or one season, at a time."
+            )
 
 
 def _drop_copies(found: Sequence[_Found]) -> tuple[list[_Found], list[InputError]]:

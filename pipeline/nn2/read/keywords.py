@@ -60,7 +60,7 @@ _EITHER = (
 )
 _SAYS_PER_SECOND = re.compile(r"per sec|/ ?s(ec(ond)?)?\b|\b(1|one)[ -]?s(ec(ond)?)?\b|\bs\^?-1|\bcps\b")
 _SAYS_PER_IMAGE = re.compile(r"per (image|exposure|frame)|incl\w*\.? (the )?exp")
-_EMPTY_SLOT = re.compile(r"(clear|open|empty|none|blank|air|free)\W?\w?", re.IGNORECASE)
+_EMPTY_SLOT = re.compile(r"(clear|open|empty|none|blank|air|free)\W?\w{0,2}", re.IGNORECASE)
 _KINDS: dict[FrameKind, str] = {"bias": r"bias|\bzero\b", "dark": r"dark", "flat": r"flat", "focus": r"focus"}
 _CHIP_KEYWORDS = ("DET-ID", "CCDNUM", "CCD-ID", "CHIPID", "IMAGEID", "CCDNAME", "DETECTOR")
 
@@ -91,7 +91,7 @@ def read_metadata(cards: Cards, mapped: Mapping[str, str], exptime_s: float | No
         wcs=wcs,
         kind=_kind(header),
         longitude_deg=_longitude(header),
-        origins={name.replace("exptime", "exptime_s"): origin for name, origin in header.origins.items() if origin},
+        origins=header.stated_origins(),
         notes=(*time_notes, *header.notes, *header.doubts(), *wcs_notes),
     )
 
@@ -152,6 +152,15 @@ class _Reader:
             return None
         self.origins[name] = found[0]
         return found[1]
+
+    def stated_origins(self) -> dict[str, str]:
+        """The origins under the names of `Metadata`, marked where the user's settings chose the keyword."""
+        own = {key for keyword in self.mapped.values() for key in self.cards.find(keyword)}
+        return {
+            name.replace("exptime", "exptime_s"): origin + (" (settings)" if own & {origin, *origin.split()} else "")
+            for name, origin in self.origins.items()
+            if origin
+        }
 
     def doubts(self) -> list[str]:
         absent = [(name, key) for name, key in self.mapped.items() if not self.cards.find(key)]

@@ -10,5 +10,7 @@ MAX_HEADER_CARDS = 36_000
 MAX_FILE_BYTES = 64 * 2**30
 # A ten-chip mosaic takes five years of nights to reach this.
 MAX_FRAMES = 200_000
+# In one band; a run has at most as many epochs. All their pairs would number fifty million.
+MAX_EXPOSURES = 10_000
 # A smaller image cannot hold a star and its sky: it is a spectrum, a kernel or a look-up table.
 MIN_SIDE_PX = 16

@@ -13,15 +13,18 @@ IMAGE = "image"
 OTHER = "other"
 
 _WORDS = {
-    "mask": "mask masks msk mskimg mk dq dqmask bpm badpix flag flags quality ood",
+    "mask": "mask masks msk dq dqmask bpm badpix flag flags",
     "variance": "var variance",
-    "sigma": "err error errors sigma rms noise unc uncert uncertainty std stddev",
+    "sigma": "err error errors sigma rms noise unc uncert uncertainty stddev",
     "inverse_variance": "ivar invvar",
-    "weight": "weight weights wht wt wgt wtmap oow",
-    OTHER: "psf bkg back background ctx con context expmap area thumbnail preview samp time wcsdvarr d2imarr kernel "
-    "segmentation seg poisson rnoise",
+    "weight": "weight weights wht wt wgt wtmap",
+    OTHER: "psf bkg background ctx context expmap thumbnail preview segmentation seg",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
+# Some words are safe in one place only: a file called "std" is a standard star, and an extension may be "Mk 421".
+_FILE_ROLES = _ROLES | {"mk": "mask", "mskimg": "mask", "ood": "mask", "oow": "weight", "ooe": OTHER}
+_EXTENSION_ROLES = _ROLES | {"std": "sigma", "quality": "mask", "poisson": OTHER, "rnoise": OTHER, "sky": OTHER}
+_EXTENSION_ROLES |= {"wcsdvarr": OTHER, "d2imarr": OTHER}
 _IMAGE_WORDS = frozenset({"sci", "science", "img", "image", "sciimg", "ooi"})
 _UNCERTAINTY_TYPES = {"VarianceUncertainty": "variance", "InverseVariance": "inverse_variance"}
 _FITS_SUFFIX = re.compile(r"(\.(fits?|fts))?(\.fz)?(\.gz)?$", re.IGNORECASE)
@@ -51,22 +54,33 @@ def stem(filename: str) -> str:
     return _FITS_SUFFIX.sub("", filename, count=1)
 
 
-def split_filename(filename: str) -> tuple[str, str, str]:
-    """The role that a file's name claims; the name of the image that it would belong to; and its name as an image."""
-    words = [word for word in re.split(r"[-_. ]+", stem(filename).lower()) if word not in _IMAGE_WORDS]
-    whole = " ".join(words)
-    marked = [index for index, word in enumerate(words) if word in _ROLES]
-    role = _ROLES[words.pop(marked[-1])] if marked else IMAGE
-    return role, " ".join(words), whole
+def image_key(filename: str) -> str:
+    """What the name of an image shares with the names of its side files."""
+    return " ".join(word for word in re.split(r"[-_. ]+", stem(filename).lower()) if word not in _IMAGE_WORDS)
+
+
+def claimed_roles(filename: str) -> list[tuple[str, str]]:
+    """Each role that a file's name may claim, with the `image_key` of the image that it would then belong to."""
+    words = image_key(filename).split()
+    marked = (n for n, word in enumerate(words) if word in _FILE_ROLES)
+    return [(_FILE_ROLES[words[n]], " ".join(words[:n] + words[n + 1 :])) for n in marked]
 
 
 def role_of(cards: Cards) -> str:
     """What an extension's header says that it holds."""
     for key in ("EXTTYPE", "EXTNAME", "HDUCLAS2", "PRODTYPE"):
-        roles = [_ROLES[word] for word in re.findall(r"[a-z]+", cards.text(key).lower()) if word in _ROLES]
+        words = re.findall(r"[a-z]+", cards.text(key).lower())
+        roles = [_EXTENSION_ROLES[word] for word in words if word in _EXTENSION_ROLES]
         if roles:
             return _UNCERTAINTY_TYPES.get(cards.text("UTYPE"), roles[-1])
     return IMAGE
+
+
+def science_arrays(hdus: Sequence[Hdu]) -> list[StoredImage]:
+    """The arrays that may be pictures of the sky: those called SCI if any is, else all that claim no other role."""
+    arrays = [(hdu.image, hdu.cards) for hdu in hdus if hdu.image and role_of(hdu.cards) == IMAGE]
+    named = [image for image, cards in arrays if re.search(r"\bSCI(ENCE)?\b", cards.text("EXTNAME").upper())]
+    return named or [image for image, _ in arrays]
 
 
 def is_frame_sized(image: StoredImage) -> bool:

@@ -38,6 +38,8 @@ def _same_image(a: StoredImage, b: StoredImage) -> bool:
 
 def _same(a: np.ndarray, b: np.ndarray, rounded: bool) -> bool:
     if not rounded:
+        if abs(float(a[0, -1]) - float(b[0, -1])) > 0:  # settles nearly all of the many pairs of a series with no times
+            return False
         return np.array_equal(a, b, equal_nan=True)
     with np.errstate(all="ignore"):
         difference = np.nan_to_num(a - b, posinf=0, neginf=0)

@@ -1,5 +1,6 @@
 """Masks, variances and weights that lie in files of their own, such as ``obs1.weight.fits`` beside ``obs1.fits``."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -7,7 +8,9 @@ from pathlib import Path
 from nn2.errors import InputError
 from nn2.read.hdus import scan
 from nn2.read.paths import fits_files_in
-from nn2.read.planes import IMAGE, OTHER, Plane, is_frame_sized, make_plane, split_filename
+from nn2.read.planes import OTHER, Plane, claimed_roles, image_key, is_frame_sized, make_plane
+
+log = logging.getLogger(__name__)
 
 
 def match_side_files(paths: Sequence[Path], listed: Collection[Path]) -> dict[Path, list[tuple[str, Path]]]:
@@ -18,16 +21,17 @@ def match_side_files(paths: Sequence[Path], listed: Collection[Path]) -> dict[Pa
     claimed = {path.resolve() for path in listed}
     paths = [path for path in paths if path.resolve() not in claimed]
     neighbours = [path for folder in dict.fromkeys(path.parent for path in paths) for path in fits_files_in(folder)]
-    names = {path: split_filename(path.name) for path in (*paths, *neighbours)}
     images = defaultdict(list)
     for path in paths:
-        images[names[path][2]].append(path)
+        images[image_key(path.name)].append(path)
     sides: dict[Path, list[tuple[str, Path]]] = {path: [] for path in paths}
-    for path, (role, rest, _) in names.items():
-        owners = images.get(rest, []) if role != IMAGE else []
+    claims = [(path, *claim) for path in dict.fromkeys((*paths, *neighbours)) for claim in claimed_roles(path.name)]
+    for path, role, key in claims:
+        owners = images.get(key, [])
         near = [owner for owner in owners if owner.parent == path.parent]
         for owner in near or (owners if len(owners) == 1 else []):
-            sides.pop(path, None)
+            if sides.pop(path, None) is not None:
+                log.info("%s goes with %s (%s), and is not a frame.", path, owner.name, role)
             if role != OTHER and owner in sides and path.resolve() not in claimed:
                 sides[owner].append((role, path))
     return sides

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 from nn2.read.cards import Cards, bare, to_number
@@ -115,8 +115,9 @@ def _candidates(cards: Cards, keys: list[tuple[float | None, str]], notes: list[
             if _parse_clock(text) is None:
                 notes.append(f"{key} = {text!r} is not a time.")
             continue
-        is_date = instant.precision_days >= 1 and (to_number(text) is None or len(text) == len("yyyymmdd"))
-        clock = _time_of_day(cards) if is_date else None
+        if "local" in cards.comment(key) and not re.search(r":.*([-+][\d:]+|Z)$", text):
+            instant = replace(instant, note=f"{key} may be local time, and was taken as UTC. Give times in a manifest.")
+        clock = _time_of_day(cards) if instant.precision_days >= 1 else None
         if clock is not None:
             instant, told = Instant(instant.mjd + clock[1], note=instant.note), _moment(cards, clock[0])
             yield _Candidate(instant, told if moment is None else moment, f"{key} + {clock[0]}")
@@ -183,9 +184,10 @@ def _parse_clock(text: str) -> float | None:
 def _most_precise(found: list[_Candidate]) -> _Candidate:
     """The preferred card, unless it is rounded and another gives the same time in full."""
     first = found[0].instant
-    if first.precision_days < 1:
-        found = [c for c in found if abs(c.instant.mjd - first.mjd) <= first.precision_days]
-    return min(found, key=lambda candidate: candidate.instant.precision_days)
+    # A bare date may be the local one, on which the night began.
+    reach_days = 2 * first.precision_days
+    same = (candidate for candidate in found if abs(candidate.instant.mjd - first.mjd) <= reach_days)
+    return min(same, key=lambda candidate: candidate.instant.precision_days)
 
 
 def _doubts(best: _Candidate, found: list[_Candidate], exptime_s: float | None) -> Iterator[str]:
@@ -198,7 +200,9 @@ def _doubts(best: _Candidate, found: list[_Candidate], exptime_s: float | None) 
     slack_days = (_AGREEMENT_S + (exptime_s or 0.0)) / SECONDS_PER_DAY
     for other in found:
         gap = abs(other.instant.mjd - best.instant.mjd)
-        if other.moment != END and gap > slack_days + other.instant.precision_days + best.instant.precision_days:
+        if other.moment != END and gap > slack_days + 2 * max(
+            other.instant.precision_days, best.instant.precision_days
+        ):
             yield f"{other.origin} is {gap * 24:.2f} h from {best.origin}, which was used. Choose with keywords.time."
             return
 

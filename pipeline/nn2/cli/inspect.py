@@ -1,0 +1,44 @@
+"""``nn2 inspect``: what a run would read from each file."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="FITS files, or folders to search.")],
+    manifest: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table of files whose columns override the headers.")
+    ] = None,
+    config: Annotated[Path | None, typer.Option(metavar="FILE", help="Settings (TOML), as for nn2 run.")] = None,
+) -> None:
+    """Show what a run would read from each file, from which keyword, and what is missing.
+
+    \b
+    Example:
+      nn2 inspect images/ --manifest times.csv
+    """
+    from nn2.detrend.cameras import load_cameras
+    from nn2.detrend.recognise import recognise
+    from nn2.errors import InputError, NN2Error
+    from nn2.read.describe import describe_frame, summarise
+    from nn2.read.inputs import find_frames
+    from nn2.read.settings import load_config
+
+    settings = load_config(config, **({"manifest": manifest} if manifest else {}))
+    cameras = load_cameras(settings.cameras)
+    found, refused = find_frames(inputs, settings)
+    files = []
+    for file in found:
+        try:
+            files.append(recognise(file, cameras))
+        except InputError as error:
+            refused.append(error)
+    for file in files:
+        typer.echo(describe_frame(file) + "\n")
+    for refusal in refused:
+        typer.echo(f"Left out: {refusal}")
+    if not files:
+        raise NN2Error("No frame can be read from these inputs.")
+    typer.echo(summarise(files, len(refused)))

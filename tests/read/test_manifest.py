@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from fits_samples import SHAPE, find, header, raw_file, read_one, sky, write
+from nn2.errors import InputError
+
+
+def manifest(folder, text, encoding="utf-8"):
+    path = folder / "manifest.csv"
+    path.write_text(text, encoding=encoding)
+    return path
+
+
+def test_columns_override_headers_and_empty_cells_do_not(tmp_path, caplog):
+    for seed, name in enumerate(["é 1.fits", "b.fits.gz", "c.fits"]):
+        write(tmp_path / "images" / name, sky(seed), GAIN=2, MAGZERO=28)
+    text = "Log\n\nFile;MJD;Filter;Gain;ZP;seeing\né 1.fits;58000,25;V;1,5;30;1\nB;58001,5;;;;1\ngone.fits;58002;;;;1"
+    (b, c, a), errors = find(tmp_path, manifest=manifest(tmp_path, text, "utf-16"))
+    assert not errors and (a.meta.mjd, a.meta.band, a.meta.gain, a.meta.zero_point) == (58000.25, "V", 1.5, 30)
+    assert a.meta.notes == () and a.meta.origins["gain"] == "manifest"
+    assert (b.meta.mjd, b.meta.band, b.meta.gain, c.meta.origins["gain"]) == (58001.5, "r", 2, "GAIN")
+    assert all(word in caplog.text for word in ("seeing", "gone.fits", "headers alone: c.fits"))
+    assert "equal times" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "file,utc\na.fits,2017-09-04T06:00:00",
+        "file,jd\n./a.fits,2458000.75",
+        "file,date,ut\nD:\\data\\a.fits,2017-09-04,06:00:00",
+        "file,date,time\na.fits,2017-09-04,06:00:00",
+        "file,mjd_start,exptime\na.fits,58000.24,1728",
+    ],
+)
+def test_forms_of_time(tmp_path, text):
+    raw_file(tmp_path / "a.fits", ["FILTER  = 'V'"])
+    meta = read_one(tmp_path, manifest=manifest(tmp_path, text)).meta
+    assert meta.mjd == pytest.approx(58000.25, abs=1e-8, rel=0) and meta.notes == ()
+
+
+def test_exptime_reaches_what_follows_from_it(tmp_path):
+    write(tmp_path / "a.fits", MAGZPT=25)
+    meta = read_one(tmp_path, manifest=manifest(tmp_path, "file exptime\na.fits 100")).meta
+    assert meta.zero_point == 30 and meta.mjd == pytest.approx(57000.123456 + 50 / 86400, abs=1e-8, rel=0)
+
+
+def test_chips_and_planes(tmp_path):
+    fits.HDUList([fits.PrimaryHDU(header=header()), *(fits.ImageHDU(sky(n)) for n in (1, 2))]).writeto(
+        tmp_path / "m.fits"
+    )
+    write(tmp_path / "a.fits")
+    write(tmp_path / "v.fits", np.full(SHAPE, 7.0))
+    path = manifest(tmp_path, "file,gain,band,variance\nm.fits[2],3,,\nm.fits,2,z,\na.fits,,,v.fits")
+    files, errors = find(tmp_path, manifest=path)
+    assert not errors and [(f.meta.gain, f.meta.band) for f in files] == [(None, "r"), (2, "z"), (3, "z")]
+    assert (read_one(tmp_path / "a.fits", manifest=path).variance == 7).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("mjd,band\n58000,V", "has no column file"),
+        ("file,seeing\nn1/a.fits,1", "no column that nn2 uses"),
+        ("file,mjd\nz.fits,58000", "names none of the input files"),
+        ("file,mjd\na.fits,58000", "line 2: a.fits names files in several folders"),
+        ("file,mjd\nn1/a.fits,58000\nn1/a.fits,58001", "line 3: n1/a.fits is listed again"),
+        ("file,date\nn1/a.fits,03/04/2018", "line 2: date '03/04/2018' is not a time"),
+        ("file,gain\nn1/a.fits,-1", "line 2: gain '-1' is not between"),
+        ("file,kind\nn1/a.fits,arc", "is not a kind of frame"),
+    ],
+)
+def test_faults_name_the_line_and_the_cause(tmp_path, text, cause):
+    for folder in ("n1", "n2"):
+        write(tmp_path / folder / "a.fits")
+    with pytest.raises(InputError, match=rf"manifest\.csv: .*{cause}"):
+        find(tmp_path, manifest=manifest(tmp_path, text))
