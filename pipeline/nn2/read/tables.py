@@ -17,12 +17,14 @@ from nn2.read.text import read_text
 T = TypeVar("T")
 
 # In order of preference: a comma may be a decimal mark and a space part of a name. A space stands for any run of them.
-_DELIMITERS = ("\t", ";", ",", "|", " ")
+DELIMITERS = ("\t", ";", ",", "|", " ")
 # Archives put a few hundred lines of comments above the column names.
 _MAX_PREAMBLE_LINES = 2000
 # What spreadsheets, R, pandas, databases and astropy write for an unknown value.
 _MISSING = frozenset({"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "indef", "\\n"})
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+# A row may start with a spreadsheet's error value, and must not vanish as a comment.
+_COMMENT = re.compile(r"\s*#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 _RULE = re.compile(r"[-=+:|;,\s]*")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _FORTRAN_AND_TYPOGRAPHY = str.maketrans({"d": "e", "−": "-", "–": "-"})
@@ -56,7 +58,7 @@ class TextTable:
         """As `find`, for a column that must be there."""
         heading = self.find(*names)
         if heading is None:
-            raise InputError(self.name, f"has no column {names[0]}, only {_quote(', '.join(self.headings))}. Add it.")
+            raise InputError(self.name, f"has no column {names[0]}, only {quoted(', '.join(self.headings))}. Add it.")
         return heading
 
     def text(self, heading: str) -> list[str]:
@@ -71,7 +73,7 @@ class TextTable:
             try:
                 values.append(parse(cell))
             except ValueError as error:
-                raise self.error(row, f"{heading} {_quote(cell)} {error}") from error
+                raise self.error(row, f"{heading} {quoted(cell)} {error}") from error
         return values
 
     def numbers(self, heading: str, *, required: bool = False) -> np.ndarray:
@@ -116,7 +118,7 @@ def parse_table(text: str, name: str, known: Collection[str]) -> TextTable:
     lines = text.split("\n")
     found = find_headings(lines, known)
     if found is None:
-        wanted = ", ".join(list(known)[:4])
+        wanted = ", ".join(list(dict.fromkeys(known))[:4])
         cause = "has no line of column names" if text.strip() else "is empty"
         raise InputError(name, f"{cause}. Start it with a line of names such as {wanted}.")
     start, delimiter = found
@@ -136,7 +138,7 @@ def find_headings(lines: Sequence[str], known: Collection[str]) -> tuple[int, st
     for index, line in enumerate(lines[:_MAX_PREAMBLE_LINES]):
         if re.match(r"#\s+(-|\w+:)\s", line):  # the YAML of an ECSV file names its columns too
             continue
-        for delimiter in _DELIMITERS:
+        for delimiter in DELIMITERS:
             cells = [column_key(cell) for cell in _heading_cells(line, delimiter)]
             hits = len(keys.intersection(cells))
             # A title may mention the columns, but among other words.
@@ -167,22 +169,24 @@ def parse_number(text: str) -> float:
 
 def _is_aligned(lines: Sequence[str], index: int, width: int) -> bool:
     """Whether spaces can be the delimiter of this line: not if it is a sentence above rows with another delimiter."""
-    below = next((line for line in lines[index + 1 : index + 20] if not _is_skipped(line)), None)
-    return below is None or len(_split(below, " ")) == width or not re.search(r"[,;\t|]", below)
+    below = next((line for line in lines[index + 1 : index + 20] if not is_skipped(line)), None)
+    return below is None or len(split_cells(below, " ")) == width or not re.search(r"[,;\t|]", below)
 
 
-def _is_skipped(line: str) -> bool:
-    return line.lstrip().startswith("#") or _RULE.fullmatch(line) is not None
+def is_skipped(line: str) -> bool:
+    """Whether a line is blank, a comment or a rule."""
+    return _COMMENT.match(line) is not None or _RULE.fullmatch(line) is not None
 
 
 def _heading_cells(line: str, delimiter: str) -> tuple[str, ...]:
     line = line.lstrip(" ").removeprefix("#")
     if delimiter == " ":
         line = re.sub(r"\s(?=[(\[])", "", line)  # "ra (deg)" is one heading
-    return _split(line, delimiter)
+    return split_cells(line, delimiter)
 
 
-def _split(line: str, delimiter: str) -> tuple[str, ...]:
+def split_cells(line: str, delimiter: str) -> tuple[str, ...]:
+    """The cells of one line, without quotes or padding."""
     if delimiter == " ":
         line = " ".join(line.split())
     cells = line.split(delimiter)
@@ -191,20 +195,38 @@ def _split(line: str, delimiter: str) -> tuple[str, ...]:
     return tuple(cell.strip() for cell in cells)
 
 
+def _records(lines: Sequence[str], start: int, delimiter: str, name: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines of data. A quoted cell that runs over several lines is joined with spaces."""
+    open_quote = re.compile(rf'(^|{re.escape(delimiter)})"[^"]*$')
+    numbered = enumerate(lines[start:], start + 1)
+    for number, line in numbered:
+        if is_skipped(line):
+            continue
+        parts = [line]
+        if line.count('"') % 2 and open_quote.search(line.replace('""', "")):
+            for _, more in numbered:
+                parts.append(more)
+                if more.count('"') % 2:
+                    break
+            else:
+                raise InputError(name, f"line {number}: {quoted(line)} opens a quote that never ends. Close it.")
+        yield number, " ".join(parts)
+
+
 def _rows(
     lines: Sequence[str], start: int, delimiter: str, headings: tuple[str, ...], name: str
 ) -> Iterator[tuple[int, tuple[str, ...]]]:
     width = len(headings)
     named = max(column for column, heading in enumerate(headings) if heading) + 1
-    for number, line in enumerate(lines[start:], start + 1):
-        cells = () if _is_skipped(line) else _split(line, delimiter)
+    for number, line in _records(lines, start, delimiter, name):
+        cells = split_cells(line, delimiter)
         if not any(cells) or cells == headings:  # joined files repeat their headings
             continue
         # Between spaces an empty cell cannot be told from its neighbours, so a short row is ambiguous.
         if any(cells[named:]) or (delimiter == " " and len(cells) < named):
             raise InputError(
                 name,
-                f"line {number}: {_quote(line.strip())} has {len(cells)} values for {named} columns. "
+                f"line {number}: {quoted(line.strip())} has {len(cells)} values for {named} columns. "
                 'Put values that hold the separator in "quotes", and write nan for an unknown one.',
             )
         yield number, (cells + ("",) * width)[:width]
@@ -216,6 +238,6 @@ def _ecsv_units(preamble: Sequence[str]) -> dict[str, str]:
     return {heading: unit.strip() for heading, unit in declared}
 
 
-def _quote(value: str) -> str:
+def quoted(value: str) -> str:
     """A value for a message: one short line with no control characters."""
     return repr(value if len(value) <= 80 else value[:77] + "...")

@@ -120,17 +120,12 @@ def _average(flux: np.ndarray, sigma: np.ndarray, baseline: Baseline) -> tuple[f
         # The median of three or more Gaussian values is up to √(π/2) times noisier than their mean.
         excess = math.sqrt(math.pi / 2) if len(flux) > 2 else 1.0
         return float(np.median(flux)), np.full(len(flux), excess / len(flux))
-    weights = (sigma.min() / sigma) ** 2 if baseline.statistic == "weighted" else np.ones(len(flux))
-    if baseline.statistic == "clipmean":
-        weights *= _survive_clipping(flux, baseline.clip_sigma)
+    weights = np.ones(len(flux)) if baseline.statistic == "mean" else (sigma.min() / sigma) ** 2
+    while baseline.statistic == "clipmean" and np.count_nonzero(weights) > 1:
+        # One epoch at a time, since a wild one drags the mean away from all the good ones too.
+        deviation = np.where(weights > 0, np.abs(flux - np.average(flux, weights=weights)) / sigma, 0)
+        if deviation.max() <= baseline.clip_sigma:
+            break
+        weights[np.argmax(deviation)] = 0
     shares = weights / weights.sum()
     return float(shares @ flux), shares
-
-
-def _survive_clipping(flux: np.ndarray, clip_sigma: float) -> np.ndarray:
-    kept = np.ones(len(flux), dtype=bool)
-    while True:
-        inside = kept & (np.abs(flux - flux[kept].mean()) <= clip_sigma * flux[kept].std())
-        if inside.sum() in (0, kept.sum()):
-            return kept
-        kept = inside

@@ -13,14 +13,20 @@ _OUTLIER_SIGMA = 3.0
 _EVENT_MARGIN_SIGMA = 1.0
 # One rise and fall may leave this share of a curve's variance unexplained, as a second maximum does.
 _UNEXPLAINED_SHARE = 0.15
-# A slope or a step between stretches counts from here. Acting on a false one costs only a few epochs.
-_TREND_SIGMA = 2.0
+# A step between stretches counts from here. Acting on a false one costs only a few epochs.
+_STEP_SIGMA = 2.0
+# A rise needs more, since it is the best of many knees, and cutting off a false one lowers the level.
+_KNEE_SIGMA = 2.5
 # In a shorter curve an odd first or last epoch is more likely the event than an outlier.
 _LONG_CURVE_EPOCHS = 8
+# So is one that is cut off from the rest by this share of the whole survey.
+_LONE_GAP_SHARE = 0.3
 # Fewer epochs than this cannot show that they are flat, and may lie on the rise.
 _FLAT_EPOCHS = 3
 # A tail may hide in the noise until this many lengths of the event have passed since its end.
 _TAIL_LENGTHS = 2.0
+# So many sudden drops may be failed measurements.
+_BAD_EPOCHS = 1
 _MAD_TO_SIGMA = 1.4826
 
 
@@ -28,16 +34,21 @@ def quiet_epochs(time: np.ndarray, flux: np.ndarray, sigma: np.ndarray) -> tuple
     """Choose epochs for the zero level of a curve in time order. Returns their mask and the reason in words."""
     flux, sigma = (flux - np.median(flux)) / np.median(sigma), sigma / np.median(sigma)
     weight = sigma**-2
-    smooth = _without_spikes(flux, sigma)
-    event = _find_event(smooth, weight)
-    if event is None:
-        return _typical(flux, sigma), "typical level, with no single brightening"
-    quiet, reason = _outside_event(time, smooth, weight, *event)
+    smooth = _without_spikes(time, flux, sigma)
+    typical = _typical(flux, sigma), "typical level, with no single brightening"
+    if not _is_one_event(smooth, weight):
+        return typical
+    # Beside an event, a faint first or last epoch is no outlier: it may be the only one without the source.
+    smooth[[0, -1]] = np.minimum(smooth, flux)[[0, -1]]
+    quiet, reason = _outside_event(time, smooth, weight)
     quiet[quiet] = _typical(flux[quiet], sigma[quiet])
-    return quiet, reason
+    # A source that keeps falling back to that level in mid-event is a star with eclipses, caught in one.
+    level = np.average(flux[quiet], weights=weight[quiet])
+    relapses = ~quiet & (smooth > flux) & (flux - level < (smooth - level) / 2)
+    return typical if relapses.sum() > _BAD_EPOCHS else (quiet, reason)
 
 
-def _without_spikes(flux: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+def _without_spikes(time: np.ndarray, flux: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """Replace each epoch that is far from the median of itself and its neighbours by that median."""
     size = len(flux)
     if size < 3:
@@ -45,52 +56,50 @@ def _without_spikes(flux: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     window = np.clip(np.arange(size), 1, size - 2)[:, None] + np.array([-1, 0, 1])
     middle = window[np.arange(size), np.argsort(flux[window], axis=1, kind="stable")[:, 1]]
     spike = np.abs(flux - flux[middle]) > _OUTLIER_SIGMA * np.hypot(sigma, sigma[middle])
-    # An end that goes on with its neighbours' trend is the foot of a rise or a decline.
-    for end, inward in ((0, 1), (size - 1, -1)):
-        if spike[end] and size >= _LONG_CURVE_EPOCHS:
-            near, far = end + inward, end + 3 * inward
-            trend = (flux[far] - flux[near]) * np.sign(flux[near] - flux[end])
-            spike[end] = trend < _OUTLIER_SIGMA * np.hypot(sigma[near], sigma[far])
-        else:
-            spike[end] = False
+    # An epoch alone at one end of a survey was taken to catch the source absent, or present.
+    gaps = np.array([time[1] - time[0], time[-1] - time[-2]])
+    spike[[0, -1]] &= (size >= _LONG_CURVE_EPOCHS) & (gaps < _LONE_GAP_SHARE * np.ptp(time))
     return np.where(spike, flux[middle], flux)
 
 
-def _find_event(flux: np.ndarray, weight: np.ndarray) -> tuple[int, int] | None:
-    """The bright stretch [start, stop) of a curve that rises and falls once, or does only one of the two."""
-    size = len(flux)
+def _brightest_stretch(flux: np.ndarray, weight: np.ndarray) -> tuple[int, int, float]:
+    """The epochs [start, stop) that stand most significantly above the rest, and that significance."""
     flux = flux - np.average(flux, weights=weight)
-    start, stop = np.triu_indices(size + 1, 1)
+    start, stop = np.triu_indices(len(flux) + 1, 1)
     sums, share = np.append(0, np.cumsum(weight * flux)), np.append(0, np.cumsum(weight))
     inside, outside = share[stop] - share[start], share[start] + (share[-1] - share[stop])
     variance = inside * outside / share[-1]
     significance = (sums[stop] - sums[start]) / np.sqrt(np.where(variance > 0, variance, np.inf))
     best = np.argmax(significance)
-    if significance[best] <= np.sqrt(2 * np.log(size)) + _EVENT_MARGIN_SIGMA:
-        return None
-    event = slice(start[best], stop[best])
-    peak = event.start + np.argmax(flux[event] - _TREND_SIGMA / np.sqrt(weight[event]))
+    return int(start[best]), int(stop[best]), float(significance[best])
+
+
+def _is_one_event(flux: np.ndarray, weight: np.ndarray) -> bool:
+    """Whether a curve rises and falls once, or does only one of the two."""
+    size = len(flux)
+    start, stop, significance = _brightest_stretch(flux, weight)
+    if significance <= np.sqrt(2 * np.log(size)) + _EVENT_MARGIN_SIGMA:
+        return False
+    flux = flux - np.average(flux, weights=weight)
+    peak = start + np.argmax((flux - _STEP_SIGMA / np.sqrt(weight))[start:stop])
     rise = isotonic_regression(flux[: peak + 1], weights=weight[: peak + 1]).x
     fall = isotonic_regression(flux[peak:], weights=weight[peak:], increasing=False).x
     unexplained = weight @ (flux - np.append(rise, fall[1:])) ** 2 - size
-    if unexplained > _UNEXPLAINED_SHARE * max(weight @ flux**2 - size, 0) + np.sqrt(2 * size):
-        return None
-    return int(event.start), int(event.stop)
+    return bool(unexplained <= _UNEXPLAINED_SHARE * max(weight @ flux**2 - size, 0) + np.sqrt(2 * size))
 
 
-def _outside_event(
-    time: np.ndarray, flux: np.ndarray, weight: np.ndarray, start: int, stop: int
-) -> tuple[np.ndarray, str]:
+def _outside_event(time: np.ndarray, flux: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, str]:
     """The flat epochs before an event, which are safest, or those after it, which may hold its tail."""
+    start, stop, _ = _brightest_stretch(flux, weight)
     index = np.arange(len(flux))
     before = index < _flat_length(time - time[0], flux, weight, start)
     after = index[::-1] < _flat_length((time[-1] - time)[::-1], flux[::-1], weight[::-1], len(flux) - stop)
     if before.any() and after.any():
         step = np.average(flux[after], weights=weight[after]) - np.average(flux[before], weights=weight[before])
         step /= np.sqrt(1 / weight[after].sum() + 1 / weight[before].sum())
-        if step < -_TREND_SIGMA:
+        if step < -_STEP_SIGMA:
             before[:] = False
-        elif step > _TREND_SIGMA:
+        elif step > _STEP_SIGMA:
             after[:] = False
         elif before.sum() >= _FLAT_EPOCHS:
             after &= time >= time[after][0] + _TAIL_LENGTHS * (time[after][0] - time[before][-1])
@@ -104,7 +113,7 @@ def _flat_length(time: np.ndarray, flux: np.ndarray, weight: np.ndarray, bright:
     length = bright + 1
     while length > 1:
         knee, significance = _fit_knee(time[:length], flux[:length], weight[:length])
-        if significance < _TREND_SIGMA:
+        if significance < _KNEE_SIGMA:
             break
         length = knee + 1  # a curved rise has a foot that the straight line missed, so look again
     return min(length, bright)
