@@ -22,11 +22,12 @@ def term_count(order: int) -> int:
 
 def monomials(u: np.ndarray, v: np.ndarray, order: int) -> np.ndarray:
     """The terms 1, u, v, u², uv, v², ... along a new last axis."""
-    terms = row = [np.ones_like(u)]
-    for _ in range(order):
-        row = [term * u for term in row] + [row[-1] * v]
-        terms = terms + row
-    return np.stack(terms, axis=-1)
+    terms = np.ones((term_count(order), *u.shape), u.dtype)
+    for degree in range(1, order + 1):
+        start = term_count(degree - 1)
+        terms[start : start + degree] = terms[start - degree : start] * u
+        terms[start + degree] = terms[start - 1] * v
+    return np.moveaxis(terms, 0, -1)
 
 
 def frame_terms(shape: tuple[int, int], xy: np.ndarray, order: int) -> np.ndarray:

@@ -56,7 +56,7 @@ def find_match(
     if min(len(stars), len(target)) < FEWEST_MATCHES:
         return None
     for base, pairs, hinted in _guesses(stars, target, hints, ranked):
-        match = _grow(stars, target, base, pairs)
+        match = _grow(stars, target, base, pairs, hinted)
         if match is not None and _is_real(stars, target, match, base if hinted else None, false_alarm):
             return match
     return None
@@ -102,13 +102,13 @@ def _radius(stars: Stars, target: Stars, mapping: Mapping) -> float:
     return max(stars.radius * mapping.magnification, target.radius)
 
 
-def _grow(stars: Stars, target: Stars, base: Mapping, pairs: Pairs) -> Match | None:
+def _grow(stars: Stars, target: Stars, base: Mapping, pairs: Pairs, hinted: bool) -> Match | None:
     """Fit and pair up in turn, while that finds more pairs."""
     match, zoom = None, base.magnification
     for _ in range(GROWTH_ROUNDS):
         rows, others = pairs
         variance = stars.variance[rows] * zoom**2 + target.variance[others]
-        fit = fit_mapping(base, stars.xy[rows], target.xy[others], variance, order=GROWTH_ORDER)
+        fit = fit_mapping(base, stars.xy[rows], target.xy[others], variance, order=GROWTH_ORDER, free_turn=not hinted)
         zoom = fit.mapping.magnification
         pairs = pair_up(fit.mapping.forward(stars.xy), target.tree, _radius(stars, target, fit.mapping))
         if len(pairs[0]) < FEWEST_MATCHES or zoom == 0:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from math import ceil, floor
 
 import numpy as np
 from scipy import ndimage
@@ -89,8 +90,8 @@ class _Coverage:
         useful = self.useful[np.ix_(inside_y, inside_x)]
         if useful.sum() * self.cell**2 < SLIVER_PX**2:
             return None
-        x, y = x[useful.any(axis=0)].astype(int).tolist(), y[useful.any(axis=1)].astype(int).tolist()
-        return _common(Box(x[0], y[0], x[-1] + 1, y[-1] + 1).grown(self.cell - 1), box)
+        x, y = x[useful.any(axis=0)], y[useful.any(axis=1)]
+        return _common(Box(floor(x[0]), floor(y[0]), ceil(x[-1]) + 1, ceil(y[-1]) + 1).grown(self.cell - 1), box)
 
     def _paint(self, image: np.ndarray, outline: np.ndarray) -> None:
         """Fill each row between its first and last crossing of a polygon."""

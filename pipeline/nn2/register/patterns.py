@@ -20,6 +20,9 @@ AGREEMENT = 0.03
 """Triangles vote together if their rotation, scale and shift (in field sizes) agree this well."""
 MOST_LOOKALIKES = 4
 """Of one triangle. It bounds the work on regular patterns."""
+MOST_VOTERS = 1600
+CELL_HASH = np.array([73856093, 19349663, 83492791, 49979687, 15485863, 32452843])
+"""Large primes, which scatter the cells of a grid over a table."""
 
 Pairs = tuple[np.ndarray, np.ndarray]
 """Rows of the first list, and of their counterparts in the second."""
@@ -92,14 +95,28 @@ def similar_triangles(first: Triangles, second: Triangles) -> Iterator[tuple[Pai
 
 
 def _clusters(points: np.ndarray, radius: float, least: int) -> Iterator[np.ndarray]:
-    """The rows of the densest clumps, densest first."""
+    """The rows of the densest clump, then of those that stand out from the next ones."""
     if len(points) < least:
         return
-    tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
-    votes = 1 + np.bincount(tree.query_pairs(radius, output_type="ndarray").ravel(), minlength=len(points))
+    rows = _crowded_rows(points, radius)
+    tree = cKDTree(points[rows])
+    votes = 1 + np.bincount(tree.query_pairs(radius, output_type="ndarray").ravel(), minlength=len(rows))
+    peaks = []
     for _ in range(GUESSES):
-        peak = np.argmax(votes)
-        if votes[peak] < least:
-            return
-        yield np.sort(tree.query_ball_point(points[peak], radius))
-        votes[tree.query_ball_point(points[peak], 2 * radius)] = 0
+        peaks.append((votes.max(), tree.data[np.argmax(votes)]))
+        votes[tree.query_ball_point(peaks[-1][1], 2 * radius)] = 0
+    for rank, (height, centre) in enumerate(peaks):
+        if height >= least and (rank == 0 or height > votes.max() + 1):
+            yield np.flatnonzero(np.sum((points - centre) ** 2, axis=1) <= radius**2)
+
+
+def _crowded_rows(points: np.ndarray, radius: float) -> np.ndarray:
+    """The points in the fullest cells of a few staggered grids: a quick first cut."""
+    if len(points) <= MOST_VOTERS:
+        return np.arange(len(points))
+    company = np.zeros(len(points), int)
+    for stagger in (0, 1 / 3, 2 / 3):
+        cells = np.floor(points / (2 * radius) + stagger).astype(np.int64) @ CELL_HASH[: points.shape[1]]
+        cells %= 8 * len(points) + 1
+        company = np.maximum(company, np.bincount(cells)[cells])
+    return np.argsort(-company, kind="stable")[:MOST_VOTERS]
