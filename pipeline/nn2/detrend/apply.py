@@ -90,7 +90,7 @@ def _divide(frame: Frame, flat: Master) -> Frame:
     meta, response = frame.meta, float(np.median(sample(flat.pixels)))
     converted = replace(
         meta,
-        gain=response,
+        gain=(meta.gain or 1) * response,
         saturation=meta.saturation and meta.saturation / response,
         zero_point=None if meta.zero_point is None else meta.zero_point - 2.5 * float(np.log10(response)),
         surface_brightness=True,

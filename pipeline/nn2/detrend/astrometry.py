@@ -2,7 +2,7 @@
 
 import numpy as np
 from astropy.io import fits
-from astropy.wcs import WCS, Sip
+from astropy.wcs import WCS
 
 from nn2.detrend.cameras import Camera, Distortion, NominalWcs
 from nn2.detrend.header import ChipHeader
@@ -18,15 +18,13 @@ NOMINAL_SQUARENESS = 1e-4
 
 def chip_wcs(cards: str, layout: Layout, camera: Camera) -> str | None:
     """The WCS of the trimmed chip, given that of its array. A solution with its own distortion is kept."""
-    wcs = parse_wcs(cards)
-    if layout.origin != (0, 0):
-        wcs.wcs.crpix = wcs.wcs.crpix - layout.origin
-        if wcs.sip:
-            wcs.sip = Sip(wcs.sip.a, wcs.sip.b, wcs.sip.ap, wcs.sip.bp, wcs.wcs.crpix)
-    linear = not (wcs.has_distortion or wcs.wcs.get_pv()) and wcs.wcs.ctype[0].endswith("-TAN")
-    if linear and camera.distortion and layout.whole_chip:
-        return _with_distortion(wcs, layout.shape, camera.distortion, camera.pixel_scale_arcsec / 3600)
-    return cards if layout.origin == (0, 0) else clean_wcs(wcs.to_header(relax=True))
+    header = fits.Header.fromstring(cards)
+    header["CRPIX1"] -= layout.origin[0]
+    header["CRPIX2"] -= layout.origin[1]
+    if header["CTYPE1"].endswith("-TAN") and camera.distortion and layout.whole_chip:
+        wcs = parse_wcs(header.tostring())
+        header = _with_distortion(wcs, layout.shape, camera.distortion, camera.pixel_scale_arcsec / 3600)
+    return clean_wcs(header)
 
 
 def nominal_wcs(cards: ChipHeader, camera: Camera, place: NominalWcs) -> str | None:
@@ -54,7 +52,7 @@ def _tangent_header(crval: tuple[float, float], crpix: tuple[float, float], matr
     return header
 
 
-def _with_distortion(wcs: WCS, shape: tuple[int, int], distortion: Distortion, scale_deg: float) -> str | None:
+def _with_distortion(wcs: WCS, shape: tuple[int, int], distortion: Distortion, scale_deg: float) -> fits.Header:
     """The optical axis is taken to be at CRPIX."""
     y, x = np.meshgrid(np.linspace(0, shape[0] - 1, 15), np.linspace(0, shape[1] - 1, 11), indexing="ij")
     pixels = np.c_[x.ravel(), y.ravel()]
@@ -67,11 +65,7 @@ def _with_distortion(wcs: WCS, shape: tuple[int, int], distortion: Distortion, s
         # The header's matrix holds the distortion's linear part already, so only the curvature is new.
         plane = np.c_[np.ones(len(pixels)), pixels]
         shift -= plane @ np.linalg.lstsq(plane, shift)[0]
-    header = _fit_sip(pixels, wcs.wcs_pix2world(pixels + shift, 0))
-    header["RADESYS"] = wcs.wcs.radesys or "ICRS"
-    if np.isfinite(wcs.wcs.equinox):
-        header["EQUINOX"] = wcs.wcs.equinox
-    return clean_wcs(header)
+    return _fit_sip(pixels, wcs.wcs_pix2world(pixels + shift, 0))
 
 
 def _sky_over_detector(radius: np.ndarray, distortion: Distortion) -> np.ndarray:

@@ -9,8 +9,9 @@ from scipy import fft, ndimage
 
 WINDOW = 48
 """Bins. Several periods long, yet short enough for a fringe to be nearly straight."""
-THRESHOLD = 3.0
-"""Times the noise power. Averaged with its neighbours, noise exceeds it in about one frequency of a hundred."""
+THRESHOLD = 5.0
+"""Times the noise power. Averaged with its neighbours, noise exceeds it in fewer than one frequency of a thousand."""
+ROUNDS = 12
 
 _HOP = WINDOW // 2
 _TAPER = np.outer(*[np.sin(np.pi * (np.arange(WINDOW) + 0.5) / WINDOW)] * 2).astype(np.float32)
@@ -21,11 +22,22 @@ def noise_spectrum(noise: np.ndarray) -> np.ndarray:
     return _blur(np.mean(np.abs(_spectra(noise)) ** 2, axis=(0, 1))) + np.float32(1e-20)
 
 
-def keep_waves(image: np.ndarray, noise_power: np.ndarray) -> np.ndarray:
-    """The part of the image that stands above the noise."""
+def keep_waves(image: np.ndarray, trust: np.ndarray, noise_power: np.ndarray) -> np.ndarray:
+    """The part of the image that stands above the noise, continued through places of little `trust` (0 to 1).
+
+    The strongest waves are found first, while the edges of the holes are still too weak to pass for waves.
+    """
+    strongest = float(np.percentile(_blur(np.abs(_spectra(image * trust)) ** 2).max(axis=(2, 3)), 90))
+    floors = np.geomspace(strongest / 10 + 1e-30, np.median(noise_power), ROUNDS).tolist()
+    waves = np.zeros_like(image)
+    for floor in floors:
+        waves = _filter(waves + trust * (image - waves), THRESHOLD * np.maximum(noise_power, floor))
+    return waves
+
+
+def _filter(image: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     spectra = _spectra(image)
-    power = _blur(np.abs(spectra) ** 2)
-    spectra *= 1 - np.minimum(1, THRESHOLD * noise_power / np.maximum(power, noise_power)) ** 2
+    spectra *= 1 - (threshold / np.maximum(_blur(np.abs(spectra) ** 2), threshold)) ** 2
     windows = fft.irfft2(spectra, (WINDOW, WINDOW)) * _TAPER
     rows, columns = windows.shape[:2]
     result = np.zeros((rows + 1, _HOP, columns + 1, _HOP), np.float32)

@@ -1,7 +1,7 @@
 """Fringes: one pattern from the science frames, and its amplitude in each of them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -9,15 +9,14 @@ from scipy import ndimage
 from nn2.detrend.denoise import keep_waves, noise_spectrum
 from nn2.detrend.recipes import Master
 from nn2.detrend.sky import BIN_PX, BinnedSky, bin_sky, find_sources
-from nn2.detrend.smooth import enlarge, level_and_scatter
+from nn2.detrend.smooth import enlarge
 from nn2.frame import Frame
 
 MIN_FRAMES = 3
 MIN_AMPLITUDE = 0.15
 """Of the noise in a bin of a star's size. A weaker pattern adds 1% to that noise, and is left alone."""
-FILL_ROUNDS = 3
-"""Each round continues the waves further into places that sources cover in every frame."""
-FIT_ROUNDS = 2
+FULL_TRUST_SHARE = 0.4
+"""A bin with this share of the usual weight is taken as measured; one with less leans on the waves around it."""
 
 
 @dataclass(frozen=True)
@@ -31,24 +30,29 @@ class _Fit:
 
 def combine_fringes(name: str, frames: Iterable[Frame], notes: list[str]) -> Master:
     """The binned pattern, with an rms of 1; no pixels if the frames show no fringes."""
-    skies = [sky for sky in map(bin_sky, frames) if sky.level > 0 and sky.noise > 0]
+    skies = [
+        sky for sky in (bin_sky(frame.pixels, frame.mask == 0) for frame in frames) if sky.level > 0 and sky.noise > 0
+    ]
     if len(skies) < MIN_FRAMES:
         notes.append(f"fewer than {MIN_FRAMES} usable exposures, so any fringes stay")
         return Master(name, "fringe", None)
     # The sky's level is only a first guess of the amplitude: moonlight raises one and not the other.
-    fits = [_Fit(sky, sky.level, sky.cover) for sky in skies]
-    for _ in range(FIT_ROUNDS):
-        pattern = _pattern(fits)
-        fits = [_fit(sky, pattern) for sky in skies]
-        if pattern.std() * np.percentile([fit.amplitude / fit.sky.noise for fit in fits], 75) < MIN_AMPLITUDE:
-            return Master(name, "fringe", None)
+    fits = [_Fit(sky, sky.level, sky.cover * sky.clear) for sky in skies]
     pattern = _pattern(fits)
+    fits = [replace(fit, amplitude=_amplitude(fit.sky.ripple, pattern, fit.cover)) for fit in fits]
+    if pattern.std() * np.percentile([fit.amplitude / fit.sky.noise for fit in fits], 75) < MIN_AMPLITUDE:
+        return Master(name, "fringe", None)
+    # Sources are sought against the plain mean. Against the pattern, each of its errors would be masked in
+    # every frame, and so never be mended.
+    total, weight = _sums(fits)
+    mean = np.divide(total, weight, out=pattern, where=weight > 0)
+    pattern = _pattern([_fit(sky, mean) for sky in skies])
     return Master(name, "fringe", pattern / pattern.std())
 
 
 def subtract_fringes(frame: Frame, pattern: np.ndarray) -> float:
     """Fit the pattern and subtract it in place. Returns the fringes' rms."""
-    sky = bin_sky(frame)
+    sky = bin_sky(frame.pixels, frame.mask == 0)
     amplitude = _fit(sky, pattern).amplitude
     # Binning blurs the waves a little, by an amount that their curvature tells.
     sharpened = pattern - ndimage.laplace(pattern, mode="nearest") / 24
@@ -58,10 +62,8 @@ def subtract_fringes(frame: Frame, pattern: np.ndarray) -> float:
 
 def _fit(sky: BinnedSky, pattern: np.ndarray) -> _Fit:
     """Faint sources show only once the fringes are gone, so the fit is made twice."""
-    first = _amplitude(sky.ripple, pattern, sky.cover)
-    residual = sky.ripple - first * pattern
-    _, scatter = level_and_scatter(residual, sky.cover > 0)
-    cover = sky.cover * ~(find_sources(residual, sky.cover > 0) | (residual < -5 * scatter))
+    residual = sky.ripple - _amplitude(sky.ripple, pattern, sky.cover * sky.clear) * pattern
+    cover = sky.cover * (sky.clear & ~find_sources(residual, sky.cover > 0))
     return _Fit(sky, _amplitude(sky.ripple, pattern, cover), cover)
 
 
@@ -80,13 +82,10 @@ def _pattern(fits: list[_Fit]) -> np.ndarray:
     if not usual:
         return np.zeros_like(weight)
     tiny = usual * np.float32(1e-6)
-    mean, trust = (early + late) / (weight + tiny), np.minimum(weight / usual, 1)
+    mean, trust = (early + late) / (weight + tiny), np.minimum(weight / (FULL_TRUST_SHARE * usual), 1)
     difference = early / (early_weight + tiny) - late / (late_weight + tiny)
     noise_power = noise_spectrum(difference * np.sqrt(early_weight / usual * late_weight / (weight + tiny)))
-    pattern = np.zeros_like(mean)
-    for _ in range(FILL_ROUNDS):
-        pattern = keep_waves(pattern + trust * (mean - pattern), noise_power)
-    return pattern
+    return keep_waves(mean, trust, noise_power)
 
 
 def _sums(fits: list[_Fit]) -> tuple[np.ndarray, np.ndarray]:

@@ -39,7 +39,7 @@ def to_electrons(frame: Frame, layout: Layout) -> Frame:
     zero_point = frame.meta.zero_point
     meta = replace(
         frame.meta,
-        gain=1.0,
+        gain=(frame.meta.gain or layout.gain) / layout.gain,  # 1, unless the user knows the gain better
         saturation=min(full_wells) if frame.meta.saturation else None,
         zero_point=None if zero_point is None else zero_point + 2.5 * float(np.log10(layout.gain)),
     )

@@ -67,7 +67,22 @@ def plan_detrending(files: Sequence[FrameFile], cameras: Sequence[Camera]) -> De
         planner.add_flats_and_fringes(frames)
     planner.note_gaps(science)
     uses = {file.name: planner.uses[file.name] for file in files if file.meta.kind == "science"}
-    return DetrendPlan(_with_references(list(planner.recipes.values())), uses, planner.notes())
+    return DetrendPlan(_with_references(list(planner.recipes.values())), uses, planner.notes() + _repeats(files))
+
+
+def _repeats(files: Sequence[FrameFile]) -> tuple[str, ...]:
+    """An archive may serve an exposure both raw and processed, and the copies share their noise."""
+    names = defaultdict(list)
+    for file in files:
+        if file.meta.camera and file.meta.exposure and file.meta.kind == "science":
+            names[file.meta.camera, file.meta.exposure, file.meta.chip].append(file.name)
+    repeated = sorted(sorted(group) for group in names.values() if len(group) > 1)
+    if not repeated:
+        return ()
+    return (
+        f"Chips given more than once: {len(repeated)}, such as {' and '.join(repeated[0])}. "
+        "Keep either the raw or the processed copy of each, or the errors will be too small.",
+    )
 
 
 def _as_raw(file: FrameFile, cameras: Sequence[Camera]) -> _Raw | None:
@@ -149,8 +164,10 @@ class _Planner:
     def _add_fringe(self, pool: list[_Raw]) -> None:
         if len(pool) < MIN_EXPOSURES:
             self._note(pool[0], f"fewer than {MIN_EXPOSURES} exposures in {pool[0].band}, so any fringes stay")
-        else:
-            self._use(pool, self._recipe("fringe", pool))
+            return
+        self._use(pool, self._recipe("fringe", pool))
+        if _pointings(pool) < MIN_EXPOSURES:
+            self._note(pool[0], f"the {pool[0].band} frames are hardly dithered, so fringes under sources are guessed")
 
     def _use(self, frames: list[_Raw], name: str) -> None:
         for raw in frames:

@@ -21,7 +21,7 @@ MIN_FRAMES = 3
 FRINGE_SIGMA_BINS = 1.5
 """In a fringed band, what is wider than this is left to the fringe pattern: fringes add, and must not divide."""
 MIN_RESPONSE_SCATTER = 1e-3
-COSMIC_RAY_SIGMA = 4.0
+OUTLIER_SIGMA = 4.0
 MAX_NOISE_FOR_DEFECTS = 0.05
 """A pixel whose response is known less well than this cannot be called bad."""
 
@@ -36,13 +36,13 @@ def combine_sky_flat(name: str, frames: Iterable[Frame], fringed: bool, notes: l
     light, members = Illumination(), []
     total: _Share | None = None
     for frame in frames:
-        sky = bin_sky(frame)
+        sky, dark = _sky(frame)
         if sky.level < MIN_SKY:
             notes.append(f"{frame.name} is left out of the flat: only {sky.level:.0f} electrons of sky")
             continue
         members.append(frame.name)
         light.add(frame, sky.smooth)
-        share = _share(frame, sky, fringed)
+        share = _share(frame, sky, dark, fringed)
         total = _Share(total.weighted + share.weighted, total.weight + share.weight) if total else share
     if total is None or len(members) < MIN_FRAMES:
         return Master(name, "sky_flat", None)
@@ -60,19 +60,28 @@ def fine_response(sums: PixelSums, frame: Frame) -> np.ndarray:
     """The pixel-to-pixel response according to all frames but this one."""
     weighted, weight = sums.weighted, sums.weight
     if frame.name in sums.members:
-        own = _share(frame, bin_sky(frame), sums.fringed)
+        own = _share(frame, *_sky(frame), sums.fringed)
         weighted, weight = weighted - own.weighted, np.maximum(weight - own.weight, 0)
     return np.maximum(1 + weighted / (weight + np.float32(sums.prior_weight)), MIN_RESPONSE)
 
 
-def _share(frame: Frame, sky: BinnedSky, fringed: bool) -> _Share:
+def _sky(frame: Frame) -> tuple[BinnedSky, np.ndarray]:
+    """The sky, and the insensitive pixels, which are no part of it."""
+    good = frame.mask == 0
+    smooth = enlarge(bin_sky(frame.pixels, good).smooth, BIN_PX, good.shape)
+    _, scatter = level_and_scatter(frame.pixels - smooth, good)
+    dark = good & (frame.pixels < smooth - OUTLIER_SIGMA * scatter)
+    return bin_sky(frame.pixels, good & ~dark), dark
+
+
+def _share(frame: Frame, sky: BinnedSky, dark: np.ndarray, fringed: bool) -> _Share:
     shape = frame.pixels.shape
     model = local_sky(sky, FRINGE_SIGMA_BINS) if fringed else sky.smooth
-    clear = (sky.cover > 0) & ~find_sources(sky.ripple + sky.smooth - model, sky.cover > 0)
+    clear = sky.clear & ~find_sources(sky.ripple + sky.smooth - model, sky.cover > 0)
     good = (frame.mask == 0) & clear.repeat(BIN_PX, 0).repeat(BIN_PX, 1)[: shape[0], : shape[1]]
     relative = frame.pixels / enlarge(np.maximum(model, MIN_RESPONSE * sky.level), BIN_PX, shape) - 1
     _, scatter = level_and_scatter(relative, good)
-    good &= relative < COSMIC_RAY_SIGMA * scatter
+    good = good & (relative < OUTLIER_SIGMA * scatter) | dark
     # The pixels are electrons, so the sky's level is the inverse of their relative variance.
     weight = good * np.float32(sky.level)
     return _Share(relative * weight, weight)
