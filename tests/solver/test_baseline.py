@@ -73,6 +73,10 @@ def test_automatic_choice(flux, used):
     assert_array_equal(np.flatnonzero(level_of(flux, mjd=np.full(len(flux), np.nan)).used), used)
 
 
+def test_a_bright_last_epoch_is_never_part_of_the_level():
+    assert not level_of([3] * 8 + [2, 0, -3, 70]).used[-1]
+
+
 def test_a_template_a_year_later_is_the_zero():
     assert level_of([50] * 9 + [0], mjd=np.array([*range(9), 365])).level == 0
 

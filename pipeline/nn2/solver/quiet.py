@@ -41,6 +41,9 @@ def quiet_epochs(time: np.ndarray, flux: np.ndarray, sigma: np.ndarray) -> tuple
     # Beside an event, a faint first or last epoch is no outlier: it may be the only one without the source.
     smooth[[0, -1]] = np.minimum(smooth, flux)[[0, -1]]
     quiet, reason = _outside_event(time, smooth, weight)
+    quiet &= flux <= smooth  # a bright spike is left out here, since a short stretch cannot outvote it
+    if not quiet.any():
+        return typical
     quiet[quiet] = _typical(flux[quiet], sigma[quiet])
     # A source that keeps falling back to that level in mid-event is a star with eclipses, caught in one.
     level = np.average(flux[quiet], weights=weight[quiet])
