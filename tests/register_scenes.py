@@ -56,7 +56,9 @@ class Scene:
     def wcs(self, shape, **geometry):
         return make_wcs(shape, **{"centre": self.centre, **geometry})
 
-    def frame(self, name, shape=(600, 800), *, throughput=1.0, noise=100.0, varying=0.0, header=True, meta=(), **geometry):
+    def frame(
+        self, name, shape=(600, 800), *, throughput=1.0, noise=100.0, varying=0.0, header=True, meta=(), **geometry
+    ):
         """``header`` is True for the right WCS, None for none, or the cards to claim."""
         rng, cards = self.rng, self.wcs(shape, **geometry)
         self.truth[name] = cards
@@ -89,7 +91,9 @@ class Scene:
             header = make_wcs(shape, claimed, place + offset, turn + miss, cubic=0.97 * cubic, **common)
             meta = {"camera": camera, "chip": chip, "exposure": str(number), "mjd": 53000.0 + number}
             geometry = {"centre": centre, "shift": place, "degrees": turn, "cubic": cubic, **common}
-            frames.append(self.frame(f"{camera}{number:03d}-{chip}", shape, header=header, meta=meta, **options | geometry))
+            frames.append(
+                self.frame(f"{camera}{number:03d}-{chip}", shape, header=header, meta=meta, **options | geometry)
+            )
         return frames
 
     def catalog(self, folder, rows=slice(None), error_arcsec=0.0, magnitudes=True):

@@ -2,6 +2,7 @@ import logging
 
 import numpy as np
 import pytest
+
 from register_scenes import Scene, make_wcs, run, to_pixels
 
 

@@ -3,15 +3,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from register_scenes import Scene, run, with_sources
 
 from nn2.register.groups import split_fields
+from register_scenes import Scene, run, with_sources
 
 DITHERS = [(0, 0), (180, 150), (-170, 120), (60, -190)]
 
 
 def survey(seed, dithers=DITHERS, **options):
-    scene = Scene.make(seed, 3000, 4000)
+    scene = Scene.make(seed, 1500, 4000)
     throughputs = [1 + 0.3 * k for k in range(len(dithers))]
     return scene, [
         chip for k, d in enumerate(dithers) for chip in scene.exposure(k, d, throughput=throughputs[k], **options)
@@ -70,14 +70,16 @@ def test_two_cameras_and_a_quarter_turn(tmp_path):
 
 
 def test_an_exposure_of_another_field_is_refused():
-    frames = survey(6, DITHERS[:3])[1] + Scene.make(60, 3000, 4000).exposure(9)
+    frames = survey(6, DITHERS[:3])[1] + Scene.make(60, 600, 4000).exposure(9)
     assert sorted(run(frames).refused) == [f"cam009-{chip}" for chip in range(4)]
 
 
 def test_a_catalogue_too_sparse_for_any_chip_still_places_the_field(tmp_path):
     scene, frames = survey(7, DITHERS[:3])
     result = run(frames, catalog=scene.catalog(tmp_path, np.argsort(-scene.flux)[:24]))
-    assert max(scene.sky_error_arcsec(result, name) for name in scene.truth) < 1.0
+    # Six stars on the chips remove the pointing error of 30 arcsec, but not the shear that the chips' offsets
+    # (8 px on each axis) leave in the field.
+    assert max(scene.sky_error_arcsec(result, name) for name in scene.truth) < np.hypot(8, 8) * 0.2
 
 
 def test_a_reference_chip_sets_the_axes_and_the_flux_scale(caplog):

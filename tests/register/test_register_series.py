@@ -3,10 +3,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from register_scenes import Scene, make_wcs, run, with_sources
 
 from nn2.errors import NN2Error, UsageError
 from nn2.grid import Box
+from register_scenes import Scene, make_wcs, run, with_sources
 
 
 def dithered(scene, count, **options):
@@ -109,7 +109,9 @@ def test_proper_motions_and_saturation_do_not_pull_the_fit():
     scene = Scene.make(9, 150, 900)
     first, second = dithered(scene, 2)
     rank = np.arange(len(second.sources.x))
-    second = with_sources(second, x=second.sources.x + np.where((rank < 3) | (rank % 5 == 0), 0.8, 0), saturated=rank < 2)
+    second = with_sources(
+        second, x=second.sources.x + np.where((rank < 3) | (rank % 5 == 0), 0.8, 0), saturated=rank < 2
+    )
     assert scene.misplacement(run([first, second], reference="f00"), "f01") < 0.02
 
 

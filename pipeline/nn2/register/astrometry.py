@@ -1,13 +1,13 @@
 """Tie a grid to the sky with a catalogue."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nn2.grid import Box
 from nn2.read.catalog import Catalog
-from nn2.register.fit import fit_mapping
+from nn2.register.fit import OUTLIER_SIGMA, fit_mapping
 from nn2.register.mapping import Mapping
 from nn2.register.match import Match, find_match, pair_up
 from nn2.register.sky import (
@@ -26,6 +26,9 @@ log = logging.getLogger(__name__)
 CATALOG_ERROR_ARCSEC = 0.02
 """The least that is assumed; the fit finds out if a catalogue is worse."""
 CATALOG_RADIUS_ARCSEC = 1.5
+LOOSE_RADIUS_ARCSEC = 5.0
+PLENTY = 20
+"""Matches that leave no doubt."""
 CATALOG_FALSE_ALARM = 1e-4
 """Less strict than between frames, since it is risked once a run, and three rough stars can do no better."""
 POINTING_ERRORS_ARCSEC = (60.0, 600.0)
@@ -66,8 +69,7 @@ def correct_wcs(wcs: str | None, master: Stars, extent: Box, catalog: Catalog, b
     stars = Stars(master.xy - origin, master.variance, master.radius, Mapping(extent.shape))
     header, known = sky_map(wcs, extent) if wcs else None, SkyStars.of(catalog, band)
     for start, radius in _searches(header, known, extent):
-        target = known.near(start.plane, radius)
-        match = find_match(stars, target, [start.mapping], false_alarm=CATALOG_FALSE_ALARM, ranked=known.ranked)
+        match = _best_match(stars, known.near(start.plane, radius), start.mapping, known.ranked)
         if match is not None:
             return wcs_cards(_solve(stars, known, start, match), origin)
     log.warning(
@@ -76,6 +78,17 @@ def correct_wcs(wcs: str | None, master: Stars, extent: Box, catalog: Catalog, b
         "positions rest on the header WCS" if wcs else "there are no sky positions",
     )
     return wcs
+
+
+def _best_match(stars: Stars, target: Stars, hint: Mapping, ranked: bool) -> Match | None:
+    """A loose radius is tried too if the usual one finds little: a sparse catalogue cannot follow a bent field."""
+    match = find_match(stars, target, [hint], false_alarm=CATALOG_FALSE_ALARM, ranked=ranked)
+    if match is not None and len(match.rows) >= min(PLENTY, len(target)):
+        return match
+    loose = replace(target, radius=LOOSE_RADIUS_ARCSEC)
+    brightest = stars.subset(np.arange(len(stars))[: PLENTY * len(target)])
+    matches = [match, find_match(brightest, loose, [hint], ranked=ranked)]
+    return max(filter(None, matches), key=lambda found: found.fit.inliers.sum(), default=None)
 
 
 def _searches(header: SkyMap | None, known: SkyStars, extent: Box) -> list[tuple[SkyMap, float]]:
@@ -95,7 +108,7 @@ def _solve(stars: Stars, known: SkyStars, start: SkyMap, match: Match) -> SkyMap
     plane = TangentPlane(found.to_sky(np.array(start.mapping.shape[::-1]) / 2))
     rough = Mapping.sampled(start.mapping.shape, lambda xy: plane.project(found.to_sky(xy)))
     target = known.near(plane, 1.1 * found.radius_arcsec)
-    radius = max(target.radius, stars.radius * rough.magnification)
+    radius = max(target.radius, stars.radius * rough.magnification, OUTLIER_SIGMA * match.fit.rms)
     rows, others = pair_up(rough.forward(stars.xy), target.tree, radius)
     if len(rows) < match.fit.inliers.sum() / 2:
         return found

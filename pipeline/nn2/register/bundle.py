@@ -28,6 +28,8 @@ RUN_PRIOR = [2.0, 0.5, 0.5]
 RUN_GAP_DAYS = 20.0
 STARS_PER_CHIP = 150
 """The best ones, which carry nearly all of the weight."""
+MODEL_ERROR_PX = 0.005
+"""No number of stars places a chip better. With more weight, the model's own flaws would override the priors."""
 ROUGH_ERROR_PX = 0.5
 LEAST_WEIGHT = 1e-6
 """Of an outlier; a source must keep a mean even if all its sightings disagree."""
@@ -46,7 +48,7 @@ class Bundle:
         for frame in frames:
             outlines.setdefault(exposure_of(frame), []).append(as_complex(headers[frame.name].outline(1)))
         self._fields = {frame.name: np.concatenate(outlines[exposure_of(frame)]) for frame in frames}
-        self._solution = np.zeros(len(self._parameters.prior_sigma), complex)
+        self._exposures = np.unique([exposure_of(frame) for frame in frames], return_inverse=True)[1]
 
     def solve(self, stars: dict[str, Stars], tracks: Tracks, rough: bool = False) -> None:
         """One step. A ``rough`` one trusts every identification, and may start from far off."""
@@ -63,15 +65,17 @@ class Bundle:
                 # Terms are taken at the source's mean place: at the noisy one, shrinking the field would pay.
                 xy = stars[name].xy[rows] if rough else self.mappings[name].inverse(mean[tracks.ids[name][rows]])
                 blocks.append((self._terms(name, xy), self._columns[name]))
-                values.append(z - blocks[-1][0] @ self._solution[self._columns[name]])
+                values.append(z - as_complex(self.mappings[name].forward(xy) - self.headers[name].forward(xy)))
             weights.append(_weights(consensus, name, rows, rough))
         if not blocks:
             return
         source = np.concatenate([tracks.ids[name][rows] for name, rows in chosen.items()])
         design = self._parameters.design(blocks)
-        prior = self._parameters.prior_sigma
-        self._solution = solve_jointly(design, np.concatenate(values), np.concatenate(weights), source, prior)
-        self.mappings = {name: self._mapping(name) for name in self.headers}
+        weight = np.concatenate(weights) * min(1, MODEL_ERROR_PX**-2 / np.median([w.sum() for w in weights]))
+        solution = solve_jointly(design, np.concatenate(values), weight, source, self._parameters.prior_sigma)
+        self.mappings = {name: self._mapping(name, solution[self._columns[name]]) for name in self.headers}
+        if CATALOG not in stars:
+            self._return_to_headers()
 
     def placed(self, stars: dict[str, Stars]) -> dict[str, Stars]:
         """The stars on the grid. The catalogue is there already."""
@@ -85,12 +89,25 @@ class Bundle:
     def _terms(self, name: str, xy: np.ndarray) -> np.ndarray:
         header, field = self.headers[name], self._fields[name]
         z = (as_complex(header.forward(xy)) - field.mean()) / abs(field - field.mean()).max()
-        x_axis = as_complex(header.matrix[:, 0])
+        x_axis = as_complex(self.mappings[name].matrix[:, 0])
         chip = frame_terms(header.shape, xy, CHIP_ORDER) * x_axis / abs(x_axis)
         return np.hstack([monomials(z, z.conj(), EXPOSURE_ORDER), chip, chip[:, : len(RUN_PRIOR)]])
 
-    def _mapping(self, name: str) -> Mapping:
-        header, solution = self.headers[name], self._solution[self._columns[name]]
+    def _return_to_headers(self) -> None:
+        """No star can tell the scale, rotation, shear or place of the whole field: take the headers' average."""
+        solved, claimed = (
+            np.array([mapping.outline(1) for mapping in mappings.values()])
+            for mappings in (self.mappings, self.headers)
+        )
+        both = np.concatenate([solved, claimed], axis=2)
+        means = np.array([both[self._exposures == k].mean(axis=(0, 1)) for k in range(self._exposures.max() + 1)])
+        centred = (both - means[self._exposures, None]).reshape(-1, 4)
+        matrix = np.linalg.lstsq(centred[:, :2], centred[:, 2:], rcond=None)[0].T
+        offset = np.median(means[:, 2:] - means[:, :2] @ matrix.T, axis=0)
+        self.mappings = {name: mapping.followed_by(matrix, offset) for name, mapping in self.mappings.items()}
+
+    def _mapping(self, name: str, solution: np.ndarray) -> Mapping:
+        header = self.headers[name]
         return Mapping.sampled(
             header.shape, lambda xy: header.forward(xy) + as_points(self._terms(name, xy) @ solution)
         )

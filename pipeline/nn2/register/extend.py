@@ -105,7 +105,7 @@ def _place_chips(
         if frame.name in skies:
             header = skies[frame.name].onto(grid)
             exposures.setdefault(exposure_of(frame), {})[frame.name] = _like_before(frame, header, old, previous)
-    placements = {}
+    placements: dict[str, Placement] = {}
     for chips in exposures.values():
         margins = tuple(error * arcsec for error in HEADER_ERRORS_ARCSEC)
         found = {name: _fit_chip(stars[name], start, master, margins) for name, start in chips.items()}

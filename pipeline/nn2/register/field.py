@@ -57,10 +57,12 @@ def register(
         result = _register_afresh(ordered, stars, reference, catalog, patch_px)
     for name, placement in result.placements.items():
         log.info("%s: %d matches, %.3f px, flux scale %.4g", name, placement.matches, placement.rms_px, placement.scale)
+    mosaic = result.grid.reference is None
+    refused = {f.name: _refusal(f, stars[f.name], mosaic) for f in frames if f.name not in result.placements}
     return replace(
         result,
         placements=dict(sorted(result.placements.items())),
-        refused={name: _refusal(stars[name]) for name in sorted(stars) if name not in result.placements},
+        refused=dict(sorted(refused.items())),
         settings=settings,
         checksums={name: checksums[name] for name in sorted(result.placements)},
     )
@@ -100,7 +102,8 @@ def _register_afresh(
 def _tie_scales(
     frames: list[FrameSummary], layout: Layout
 ) -> tuple[dict[str, Placement], dict[str, str], dict[str, Brightness]]:
-    placements, references, brightness = {}, {}, {}
+    placements: dict[str, Placement] = {}
+    references, brightness = {}, {}
     mappings = {name: placement.mapping for name, placement in layout.placements.items()}
     for band in sorted({frame.meta.band for frame in frames}):
         members = [frame for frame in frames if frame.meta.band == band]
@@ -127,7 +130,9 @@ def _master_list(
     )
 
 
-def _refusal(stars: Stars) -> str:
+def _refusal(frame: FrameSummary, stars: Stars, mosaic: bool) -> str:
+    if mosaic and frame.meta.wcs is None:
+        return "its header has neither a WCS nor a pointing, and a chip of a mosaic needs one"
     if len(stars) < FEWEST_MATCHES:
         return f"{len(stars)} sources, and registration needs {FEWEST_MATCHES}"
     return f"another field, or too little of this one: its {len(stars)} sources do not match those of the other frames"

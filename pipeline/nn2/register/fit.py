@@ -129,7 +129,7 @@ def _best_model(
 ) -> np.ndarray:
     root = np.sqrt(weight)
     rows = np.column_stack([design, offset]) * root[:, None]
-    factor = np.linalg.qr(np.vstack([rows, RIDGE * root.max() * np.eye(rows.shape[1])]), mode="r")
+    factor = np.asarray(np.linalg.qr(np.vstack([rows, RIDGE * root.max() * np.eye(rows.shape[1])]), mode="r"))
     inverse = solve_triangular(factor[:-1, :-1], np.eye(design.shape[1]), check_finite=False)
     chi2 = np.cumsum(abs(factor[::-1, -1]) ** 2)[::-1]
     corner_variance = np.cumsum(abs(corners @ inverse) ** 2, axis=1).max(axis=0)

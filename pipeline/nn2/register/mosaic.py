@@ -131,19 +131,20 @@ def _largest_group(exposures: dict[str, str], links: list[Link]) -> set[str]:
 
 def _converge(bundle: Bundle, stars: dict[str, Stars], exposures: dict[str, str]) -> Consensus:
     """Identify sources by their place and solve, in turn. The catalogue's errors in ``stars`` are updated."""
+    claimed = stars.get(CATALOG)
     for widen in WIDENINGS:
         placed = bundle.placed(stars)
         groups: dict[str, dict[str, Stars]] = {}
         for name, own in placed.items():
             groups.setdefault(exposures.get(name, CATALOG), {})[name] = own
         tracks = follow(list(groups.values()), widen)
-        if CATALOG in stars:
-            stars[CATALOG] = _with_actual_errors(Consensus(tracks, placed))
+        if claimed is not None:
+            stars[CATALOG] = _with_actual_errors(Consensus(tracks, placed), claimed.variance.min())
         bundle.solve(stars, tracks)
     return Consensus(tracks, bundle.placed(stars))
 
 
-def _with_actual_errors(consensus: Consensus) -> Stars:
+def _with_actual_errors(consensus: Consensus, least: float) -> Stars:
     """The catalogue, with the scatter that it shows against the frames as its error."""
     catalog = consensus.placed[CATALOG]
     rows, target, _ = consensus.seen_by_others(CATALOG)
@@ -151,7 +152,7 @@ def _with_actual_errors(consensus: Consensus) -> Stars:
         return catalog
     variance = np.median(np.sum((catalog.xy[rows] - target) ** 2, axis=1)) / MEDIAN_CHI2
     log.info("catalogue: %d stars, %.3f px", len(rows), np.sqrt(variance))
-    return replace(catalog, variance=np.full(len(catalog), max(variance, 0.01**2)))
+    return replace(catalog, variance=np.full(len(catalog), max(variance, least)))
 
 
 def _own_fit(name: str, stars: Stars, mapping: Mapping, consensus: Consensus) -> Placement:
