@@ -1,0 +1,58 @@
+"""Centroids and shapes of sources, through a Gaussian window that adapts to each (Bernstein & Jarvis 2002)."""
+
+import numpy as np
+
+from nn2_kernels.jit import vector_kernel
+
+ROUNDS = 40
+WINDOW_SIGMAS = 3.5
+TOLERANCE = 2e-3
+LEAST_VARIANCE = 0.1
+"""In px². A window this narrow has collapsed onto one row of pixels."""
+
+
+@vector_kernel
+def adaptive_moments(image: np.ndarray, starts: np.ndarray, largest_sigma: float) -> np.ndarray:
+    """The elliptical Gaussians that fit best, from rows of (x, y, sigma, background).
+
+    Returns rows of (x, y, xx, yy, xy, peak), NaN where the window ran away. A collapsed window stops there.
+    """
+    out = np.full((len(starts), 6), np.nan)
+    for n in range(len(starts)):
+        x, y, sigma, background = starts[n, 0], starts[n, 1], starts[n, 2], starts[n, 3]
+        xx, yy, xy = sigma**2, sigma**2, 0.0
+        for _ in range(ROUNDS):
+            total, dx, dy, mxx, myy, mxy = _windowed_moments(image, x, y, xx, yy, xy, background)
+            if not (total > 0 and mxx + myy < largest_sigma**2):
+                break
+            peak = total / (np.pi * np.sqrt(xx * yy - xy * xy))
+            change = (abs(2 * mxx - xx) + abs(2 * myy - yy)) / (xx + yy) + np.sqrt((dx * dx + dy * dy) / (xx + yy))
+            x, y, xx, yy, xy = x + 1.5 * dx, y + 1.5 * dy, 2 * mxx, 2 * myy, 2 * mxy
+            minor = (xx + yy) / 2 - np.sqrt((xx - yy) ** 2 / 4 + xy * xy)
+            if change < TOLERANCE or minor < LEAST_VARIANCE:
+                out[n, 0], out[n, 1], out[n, 2], out[n, 3], out[n, 4], out[n, 5] = x, y, xx, yy, xy, peak
+                break
+    return out
+
+
+@vector_kernel
+def _windowed_moments(
+    image: np.ndarray, x: float, y: float, xx: float, yy: float, xy: float, background: float
+) -> tuple[float, float, float, float, float, float]:
+    determinant = xx * yy - xy * xy
+    a, b, c = yy / determinant / 2, -xy / determinant, xx / determinant / 2
+    reach_x, reach_y = WINDOW_SIGMAS * np.sqrt(xx), WINDOW_SIGMAS * np.sqrt(yy)
+    left, right = max(int(x - reach_x), 0), min(int(x + reach_x) + 2, image.shape[1])
+    total = su = sv = suu = svv = suv = 0.0
+    curvature = np.exp(-2 * a)
+    for row in range(max(int(y - reach_y), 0), min(int(y + reach_y) + 2, image.shape[0])):
+        u, v = left - x, row - y
+        # Along a row, the ratio of neighbouring weights is geometric: two exponentials serve all its pixels.
+        weight, ratio = np.exp(-(a * u * u + b * u * v + c * v * v)), np.exp(-(a * (2 * u + 1) + b * v))
+        for column in range(left, right):
+            value = weight * (image[row, column] - background)
+            total, su, sv = total + value, su + value * u, sv + value * v
+            suu, svv, suv = suu + value * u * u, svv + value * v * v, suv + value * u * v
+            weight, ratio, u = weight * ratio, ratio * curvature, u + 1
+    dx, dy = su / total, sv / total
+    return total, dx, dy, suu / total - dx * dx, svv / total - dy * dy, suv / total - dx * dy

@@ -1,0 +1,1 @@
+"""What the pixels of one frame tell: sky, noise, gain, saturation, defects, sources and seeing."""

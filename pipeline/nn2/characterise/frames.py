@@ -1,0 +1,87 @@
+"""Characterise one frame: subtract its sky, mend its defects, and measure its noise, sources and seeing."""
+
+import logging
+
+import numpy as np
+
+from nn2.characterise.fill import fill_defects
+from nn2.characterise.lines import flag_lines, striped_share
+from nn2.characterise.mesh import has_data, sample
+from nn2.characterise.noise import checked_gain, sky_variance
+from nn2.characterise.saturation import flag_saturation
+from nn2.characterise.sky import sky_model
+from nn2.characterise.sources import find_sources, first_look
+from nn2.characterise.spots import flag_cosmic_rays, flag_dead
+from nn2.errors import InputError
+from nn2.frame import CleanFrame, Frame, FrameSummary
+
+log = logging.getLogger(__name__)
+
+LEAST_SIDE_PX = 24
+"""Room for one star and some sky."""
+MOST_STRIPES = 0.04
+"""Of the columns or rows. A poor CCD has jumps at one in a hundred."""
+PROVISIONAL_FWHM_PX = 3.0
+"""For filling dead columns before the stars that they cut can be measured."""
+
+
+def characterise(frame: Frame, sky_box_px: int | None = None) -> CleanFrame:
+    """Measure and clean a frame, which is left unchanged. One that is starless or unusable is an InputError."""
+    name, raw, mask = (
+        frame.name,
+        np.ascontiguousarray(frame.pixels, np.float32),
+        np.array(frame.mask, np.uint8, order="C"),
+    )
+    _check_size(name, mask)
+    model = sky_model(raw, mask, sky_box_px)
+    sky = float(np.median(sample(model, mask)))
+    pixels = np.subtract(raw, model, out=model)
+    pixels *= has_data(mask)
+
+    variance = sky_variance(frame, pixels, mask)
+    if variance is None:
+        raise InputError(name, "has no measurable noise: it is blank, saturated or a model. Check how it was made.")
+    noise = float(np.sqrt(np.median(sample(variance, mask))))
+    _check_stripes(name, pixels, noise)
+    gain = checked_gain(name, frame.meta, sky, noise)
+    saturation = flag_saturation(name, raw, pixels, mask, frame.meta.saturation, sky, noise)
+
+    flag_lines(pixels, mask, noise)
+    flag_dead(pixels, variance, mask, noise)
+    fill_defects(pixels, variance, mask, PROVISIONAL_FWHM_PX)
+    rough = first_look(pixels, variance, mask)
+    if rough is None:
+        raise _starless(name)
+    flag_cosmic_rays(pixels, variance, mask, rough.minor, noise, gain)
+    fill_defects(pixels, variance, mask, rough.size)
+
+    found = find_sources(pixels, variance, mask, rough, gain)
+    if found is None:
+        raise _starless(name)
+    sources, fwhm_px = found
+    log.info("%s: sky %.5g, noise %.3g, FWHM %.2f px, %d sources", name, sky, noise, fwhm_px, sources.x.size)
+    summary = FrameSummary(name, raw.shape, frame.meta, sources, fwhm_px, sky, noise, gain, saturation)
+    return CleanFrame(pixels, variance, mask, summary)
+
+
+def _check_size(name: str, mask: np.ndarray) -> None:
+    count = np.count_nonzero(has_data(mask))
+    if min(mask.shape) < LEAST_SIDE_PX or count < LEAST_SIDE_PX**2:
+        raise InputError(
+            name,
+            f"is {mask.shape[1]}×{mask.shape[0]} pixels, {count} of them with data, and measuring the sky needs "
+            f"{LEAST_SIDE_PX}×{LEAST_SIDE_PX}. Use a larger cut-out.",
+        )
+
+
+def _check_stripes(name: str, pixels: np.ndarray, noise: float) -> None:
+    share = striped_share(pixels, noise)
+    if share > MOST_STRIPES:
+        raise InputError(
+            name,
+            f"is covered in stripes: the sky jumps at {share:.0%} of its columns or rows. Check its read-out and bias.",
+        )
+
+
+def _starless(name: str) -> InputError:
+    return InputError(name, "has no stars, only noise and defects. Was it cloudy, or the shutter closed?")

@@ -1,0 +1,146 @@
+"""Saturated pixels, whatever the header says of them."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from nn2.flags import PixelFlag
+from nn2_kernels.defects import flood
+
+log = logging.getLogger(__name__)
+
+LEAST_LEVEL_SIGMAS = 30.0
+"""No detector saturates this close to its sky."""
+NEAR_FULL = 0.98
+"""Of a level: a clipped plateau is not quite even once the bias is subtracted."""
+BLEED_SHARE = 0.75
+"""Pixels this high that touch a saturated one belong to its bleed, which may lie below the core's level."""
+CONVERTER_LIMITS = (32767, 65535)
+LEAST_TIES = 4
+"""So many pixels that share the frame's highest value have been clipped."""
+TOP_SHARE = 0.9
+FLAT_RATIO, FLAT_EXTRA_PX = 0.27, 4
+"""A star has 15% as many pixels above `TOP_SHARE` of its height as above half of it; a sharp one up to 4 more."""
+LEVEL_RANGE = 0.6
+"""Flat-fielding spreads one full well over levels down to this share of the highest."""
+STARS_EXAMINED = 30
+STAR_RADIUS_PX = 24
+MOST_WRAPPED = 2000
+
+
+@dataclass(frozen=True)
+class Top:
+    """The top of one bright source."""
+
+    height: float
+    level: float
+    """The typical raw value of its highest pixels."""
+    is_flat: bool
+
+
+def flag_saturation(
+    name: str, raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, declared: float | None, sky: float, noise: float
+) -> float | None:
+    """Flag saturated pixels and bleeds in `mask`, and return the raw level, if any is known.
+
+    `pixels` is `raw` without its sky. Cores that wrapped round are raised in it to the height of their rims.
+    """
+    least = LEAST_LEVEL_SIGMAS * noise
+    if declared is not None and declared < sky + least:
+        log.info("%s: the declared saturation, %.5g, is within the sky's noise and was ignored", name, declared)
+        declared = None
+    wrapped_at = _flag_wrapped(raw, pixels, mask, least)
+    bright = np.flatnonzero(pixels > least)
+    values = raw.ravel()[bright]
+    unflagged = bright[(mask.ravel()[bright] == 0) & (values < NEAR_FULL * (declared or np.inf))]
+    measured = [_clipped_level(values, sky + 3 * least), _plateau_level(raw, pixels, mask, unflagged, sky)]
+    level = min((each for each in (declared, *measured) if each is not None), default=None)
+    if level is None:
+        return wrapped_at
+    if level < NEAR_FULL * (declared or np.inf):
+        log.info("%s: stars saturate at %.5g (header: %s)", name, level, declared)
+    seeds = bright[values >= sky + NEAR_FULL * (level - sky)]
+    seeds = seeds[_is_supported(pixels, seeds)]
+    flood(pixels, seeds, BLEED_SHARE * (level - sky), mask, int(PixelFlag.SATURATED))
+    _flag_bleed_ends(mask, bright)
+    return level
+
+
+def _is_supported(pixels: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """A hot pixel may be at full scale too, but its neighbours are dark: it is left to be filled."""
+    flat, width = pixels.ravel(), pixels.shape[1]
+    neighbours = flat.take(at[:, None] + [-1, 1, -width, width], mode="clip")
+    return neighbours.max(axis=1) > 0.1 * flat[at]
+
+
+def _flag_bleed_ends(mask: np.ndarray, bright: np.ndarray) -> None:
+    """The last pixel of a bleed is only partly full. Flag every bright pixel that touches a saturated one."""
+    flat, width = mask.ravel(), mask.shape[1]
+    touching = np.zeros(bright.size, np.uint8)
+    for step in (-1, 1, -width, width):
+        touching |= flat.take(bright + step, mode="clip")
+    flat[bright] |= touching & np.uint8(PixelFlag.SATURATED)
+
+
+def _clipped_level(values: np.ndarray, least: float) -> float | None:
+    top = float(values.max(initial=-np.inf))
+    return top if top > least and (top in CONVERTER_LIMITS or np.sum(values == top) >= LEAST_TIES) else None
+
+
+def _plateau_level(
+    raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, bright: np.ndarray, sky: float
+) -> float | None:
+    """The level at which the brightest stars have flat tops, unless fainter ones have them too, as out of focus."""
+    tops = _tops(raw, pixels, mask, bright)
+    highest = max((top.height for top in tops), default=0)
+    flat = [top for top in tops if top.is_flat and top.height > LEVEL_RANGE * highest]
+    fainter = [top.is_flat for top in tops if top.height <= LEVEL_RANGE * highest]
+    if not flat or sum(fainter) > len(fainter) / 2:
+        return None
+    return sky + NEAR_FULL * (min(top.level for top in flat) - sky)
+
+
+def _tops(raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, bright: np.ndarray) -> list[Top]:
+    """The highest sources, leaving out hot pixels, cosmic rays and what is flagged already."""
+    flat, width, tops = pixels.ravel(), pixels.shape[1], []
+    for step in (1, width):
+        bright = bright[flat[bright] >= np.maximum(*(flat.take(bright + s, mode="clip") for s in (step, -step)))]
+    across = [flat.take(bright[:, None] + [-s, s], mode="clip").max(axis=1) for s in (1, width, width - 1, width + 1)]
+    bright = bright[np.min(across, axis=0) > 0.1 * flat[bright]]
+    y, x = np.divmod(bright[np.argsort(-flat[bright])], width)
+    while y.size and len(tops) < STARS_EXAMINED:
+        y0, x0, height = max(y[0] - STAR_RADIUS_PX, 0), max(x[0] - STAR_RADIUS_PX, 0), pixels[y[0], x[0]]
+        window = np.s_[y0 : y[0] + STAR_RADIUS_PX + 1, x0 : x[0] + STAR_RADIUS_PX + 1]
+        labels, _ = ndimage.label(pixels[window] > height / 2)
+        body = labels == labels[y[0] - y0, x[0] - x0]
+        if pixels[window][body].max() <= height and not np.any(mask[window][body] & np.uint8(PixelFlag.SATURATED)):
+            top = body & (pixels[window] > TOP_SHARE * height)
+            is_whole = not (body[[0, -1]].any() and body[:, [0, -1]].any())  # else a galaxy, or a step in the sky
+            is_flat = is_whole and top.sum() > FLAT_RATIO * body.sum() + FLAT_EXTRA_PX
+            tops.append(Top(float(height), float(np.median(raw[window][top])), bool(is_flat)))
+        far = np.maximum(abs(y - y[0]), abs(x - x[0])) > STAR_RADIUS_PX / 2
+        y, x = y[far], x[far]
+    return tops
+
+
+def _flag_wrapped(raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, least: float) -> float | None:
+    """Flag deep holes whose rims are bright, and return the highest raw value on those rims."""
+    y, x = np.divmod(np.flatnonzero(pixels < -least), pixels.shape[1])
+    rim = pixels.ravel().take((y * pixels.shape[1] + x)[:, None] + [-1, 1], mode="clip").max(axis=1)
+    steep = np.flatnonzero((rim > least) & (rim > -pixels[y, x] / 4))[:MOST_WRAPPED]
+    levels = []
+    for row, column in zip(y[steep], x[steep], strict=True):
+        if pixels[row, column] > 0:
+            continue
+        y0, x0 = max(row - 2 * STAR_RADIUS_PX, 0), max(column - 2 * STAR_RADIUS_PX, 0)
+        window = np.s_[y0 : row + 2 * STAR_RADIUS_PX + 1, x0 : column + 2 * STAR_RADIUS_PX + 1]
+        labels, _ = ndimage.label(pixels[window] < -least, np.ones((3, 3)))
+        hole = ndimage.binary_fill_holes(labels == labels[row - y0, column - x0])
+        around = ndimage.binary_dilation(hole) & ~hole
+        if around.any() and np.median(pixels[window][around]) > max(least, -pixels[window][hole].min() / 10):
+            levels.append(float(raw[window][around].max()))
+            pixels[window][hole] = pixels[window][around].max()
+            mask[window][hole] |= np.uint8(PixelFlag.SATURATED)
+    return max(levels, default=None)

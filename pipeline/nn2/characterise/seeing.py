@@ -1,0 +1,90 @@
+"""Which sources are stars, and how wide they are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from nn2.characterise.shapes import Shapes
+from nn2.flags import UNUSABLE
+
+NARROWEST_STAR_PX = 1.35
+"""Anything narrower, along its narrow axis, is a hit or a hot pixel."""
+LEAST_ROUNDNESS = 0.35
+LEAST_SIGNIFICANCE = 7.0
+LOCUS_WIDTH = 0.05
+"""Of the sizes of one frame's stars, relative: the PSF changes over the field."""
+SIZE_ERROR = 1.5
+"""The relative error of a size, times the source's significance."""
+FULL_VOTE = 100.0
+"""Above this significance all sources count alike: fainter ones are ever more often galaxies."""
+LEAST_PEAK = 0.4
+"""The stars are the narrowest clump of sizes that is at least this dense, relative to the densest."""
+STAR_SIGMAS = 2.5
+PROFILE_STARS = 25
+
+
+@dataclass(frozen=True)
+class Locus:
+    """The typical star, as the Gaussian that fits it best."""
+
+    size: float
+    minor: float
+
+    def holds(self, shapes: Shapes) -> np.ndarray:
+        """Which sources have the size and the elongation of a star."""
+        limit = STAR_SIGMAS * np.hypot(LOCUS_WIDTH, np.minimum(SIZE_ERROR / shapes.significance, 2 * LOCUS_WIDTH))
+        return (abs(np.log(shapes.size / self.size)) < limit) & (abs(np.log(shapes.minor / self.minor)) < 1.2 * limit)
+
+
+def stellar_locus(shapes: Shapes) -> Locus | None:
+    """Stars all have one size; galaxies are wider, and scattered. None if nothing could be a star."""
+    possible = (
+        (shapes.minor > NARROWEST_STAR_PX)
+        & (shapes.minor > LEAST_ROUNDNESS * shapes.major)
+        & (shapes.significance > LEAST_SIGNIFICANCE)
+    )
+    whole = possible & (shapes.flags & UNUSABLE == 0)
+    shapes = shapes[whole if whole.any() else possible]
+    if not len(shapes):
+        return None
+    shapes = shapes[np.argsort(shapes.size)]
+    sizes = np.log(shapes.size)
+    width = np.hypot(LOCUS_WIDTH, SIZE_ERROR / shapes.significance)
+    votes = np.minimum(shapes.significance / FULL_VOTE, 1) * (shapes.minor / shapes.major) ** 2 / width
+    trials = np.arange(sizes[0], sizes[-1] + 0.01, 0.01)
+    shares = votes * np.exp(-0.5 * ((trials[:, None] - sizes) / width) ** 2)
+    density = shares.sum(axis=1)
+    first = np.argmax((density >= LEAST_PEAK * density.max()) & (density >= np.append(density[1:], 0)))
+    size, minor = (
+        np.quantile(values, 0.5, weights=shares[first], method="inverted_cdf") for values in (shapes.size, shapes.minor)
+    )
+    return Locus(float(size), float(minor))
+
+
+def best_stars(shapes: Shapes, locus: Locus) -> Shapes:
+    """The brightest stars, without flagged ones if there is a choice."""
+    stars = shapes[locus.holds(shapes)]
+    for unwanted in (UNUSABLE, 255):
+        if np.any(clean := stars.flags & unwanted == 0):
+            stars = stars[clean]
+    return stars[np.argsort(-stars.significance)[:PROFILE_STARS]]
+
+
+def true_fwhm(pixels: np.ndarray, stars: Shapes, locus: Locus) -> float:
+    """The width at half height of a Moffat profile fitted to the stars. A Gaussian's is about a tenth too large."""
+    reach = int(np.ceil(locus.size))
+    dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    x = np.clip(np.rint(stars.x).astype(int)[:, None] + dx, 0, pixels.shape[1] - 1)
+    y = np.clip(np.rint(stars.y).astype(int)[:, None] + dy, 0, pixels.shape[0] - 1)
+    radius = np.hypot(x - stars.x[:, None], y - stars.y[:, None]) / stars.size[:, None]
+    inside = radius < 1
+    values, squared = (pixels[y, x] / stars.peak[:, None])[inside], 4 * radius[inside] ** 2
+    weights = np.broadcast_to(np.minimum(stars.significance / FULL_VOTE, 1)[:, None], x.shape)[inside]
+
+    def misfit(guess: np.ndarray) -> np.ndarray:
+        height, width, softness = guess
+        return weights * (height * (1 + (2**softness - 1) * squared / width**2) ** (-1 / softness) - values)
+
+    fit = least_squares(misfit, [1.05, 0.93, 0.3], bounds=([0.5, 0.7, 0.01], [2, 1.2, 0.7]), ftol=1e-4)
+    return float(fit.x[1] * locus.size)

@@ -1,0 +1,95 @@
+"""Find the sources of a frame with sep, and measure their positions and shapes."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+import sep
+from scipy.spatial import cKDTree
+
+from nn2.characterise.mesh import binned
+from nn2.flags import PixelFlag
+from nn2_kernels.moments import adaptive_moments
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+SMOOTHING = np.outer([1, 2, 1], [1, 2, 1]).astype(np.float32)
+MOST_COVER = 0.15
+"""Of the frame. The threshold rises until no more is above it, so that a crowded field falls apart into stars."""
+SAME_SOURCE_PX = 1.0
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Sources as the elliptical Gaussians that fit them best. Widths are FWHM in pixels."""
+
+    x: np.ndarray
+    y: np.ndarray
+    major: np.ndarray
+    minor: np.ndarray
+    peak: np.ndarray
+    significance: np.ndarray
+    """Flux over the sky's noise."""
+    flags: np.ndarray
+    """The mask's bits under the source."""
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: np.ndarray) -> "Shapes":
+        return Shapes(*(getattr(self, each.name)[rows] for each in fields(self)))
+
+    @property
+    def size(self) -> np.ndarray:
+        return np.sqrt(self.major * self.minor)
+
+
+def detect(pixels: np.ndarray, variance: np.ndarray, mask: np.ndarray, step: int, sigmas: float) -> np.ndarray:
+    """Rows of (x, y, sigma) of the sources in a copy binned by `step`, the highest first."""
+    small = np.nan_to_num(binned(pixels, mask, step), copy=False)
+    small *= step / np.sqrt(variance[::step, ::step])
+    smoothed_noise = np.linalg.norm(SMOOTHING) / SMOOTHING.sum()
+    crowding = np.quantile(small[::7, ::7], 1 - MOST_COVER)
+    threshold = max(sigmas * smoothed_noise, crowding)
+    sep.set_extract_pixstack(max(sep.get_extract_pixstack(), small.size // 2))
+    sep.set_sub_object_limit(4096)
+    options = {"minarea": 1, "filter_kernel": SMOOTHING, "filter_type": "conv", "clean": False}
+    try:
+        found = sep.extract(small, threshold, deblend_nthresh=16, deblend_cont=1e-4, **options)
+    except Exception:  # sep's only way to say that one blend has too many parts
+        found = sep.extract(small, threshold, deblend_nthresh=1, deblend_cont=1.0, **options)
+    found = found[np.argsort(-found["cpeak"], kind="stable")]
+    # The barycentre of a blend's part may be far from its peak; the peak of a flat top is anywhere.
+    drifted = np.hypot(found["x"] - found["xcpeak"], found["y"] - found["ycpeak"]) > np.maximum(found["b"], 1)
+    x, y = (np.where(drifted, found[axis + "cpeak"], found[axis]) for axis in "xy")
+    return np.column_stack([(x + 0.5) * step - 0.5, (y + 0.5) * step - 0.5, np.minimum(found["b"], 2) * step])
+
+
+def measure_shapes(
+    pixels: np.ndarray, variance: np.ndarray, mask: np.ndarray, starts: np.ndarray, largest_fwhm_px: float
+) -> Shapes:
+    """Fit each of `starts`, rows of (x, y, sigma, background). Those that fail, or slide onto another, are dropped."""
+    fits = adaptive_moments(pixels, np.ascontiguousarray(starts, float), largest_fwhm_px / FWHM_PER_SIGMA)
+    height, width = pixels.shape
+    fits = fits[(fits[:, 0] > 0) & (fits[:, 0] < width - 1) & (fits[:, 1] > 0) & (fits[:, 1] < height - 1)]
+    repeats = cKDTree(fits[:, :2]).query_pairs(SAME_SOURCE_PX, output_type="ndarray")[:, 1]
+    x, y, xx, yy, xy, peak = np.delete(fits, repeats, axis=0).T
+    mean, half_difference = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    major, minor = (np.sqrt(np.maximum(mean + sign * half_difference, 0.01)) for sign in (1, -1))
+    significance = peak * np.sqrt(np.pi * major * minor / variance[np.rint(y).astype(int), np.rint(x).astype(int)])
+    flags = _flags_under(mask, x, y, FWHM_PER_SIGMA * np.sqrt(major * minor))
+    return Shapes(x, y, FWHM_PER_SIGMA * major, FWHM_PER_SIGMA * minor, peak, significance, flags)
+
+
+def ring_values(image: np.ndarray, x: np.ndarray, y: np.ndarray, radii: np.ndarray, points: int) -> np.ndarray:
+    """The pixels (source, radius, point) nearest to points on circles; beyond the edge, those on it."""
+    turn = np.exp(2j * np.pi * (np.arange(points) + 0.38 * np.arange(radii.shape[-1])[:, None]) / points)
+    offsets = radii[..., None] * turn
+    columns = np.clip(np.rint(x[:, None, None] + offsets.real), 0, image.shape[1] - 1).astype(np.intp)
+    rows = np.clip(np.rint(y[:, None, None] + offsets.imag), 0, image.shape[0] - 1).astype(np.intp)
+    return image[rows, columns]
+
+
+def _flags_under(mask: np.ndarray, x: np.ndarray, y: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    flags = np.bitwise_or.reduce(ring_values(mask, x, y, radius[:, None] * [0, 0.3, 0.6, 1], 12), axis=(1, 2))
+    height, width = mask.shape
+    flags[np.min([x, y, width - 1 - x, height - 1 - y], axis=0) < radius] |= np.uint8(PixelFlag.NO_DATA)
+    return flags

@@ -1,0 +1,85 @@
+"""The sky: a polynomial that passes under the hosts, plus sep's mesh through what the sources leave free."""
+
+import numpy as np
+import sep
+from numpy.polynomial.legendre import legvander
+from scipy import ndimage
+
+from nn2.characterise.mesh import binned, expand, lower_spread
+
+BOX_PX = 128
+"""Of the mesh. Hosts and wings are masked, so it need not be larger than they are."""
+BINNED_SIDE = 256
+"""The sky is measured on a copy binned to about this size, but by no more than `LARGEST_BIN`."""
+LARGEST_BIN = 8
+ORDERS = (0, 1, 2, 2, 2, 4, 4, 4)
+"""The polynomial gains freedom only as the mask closes round the hosts. Vignetting needs the fourth order."""
+PX_PER_ORDER = 100
+"""A cut-out smaller than this has no room for a gradient beside its sources."""
+SOURCE_SIGMAS = 2.5
+FIT_POINTS = 4000
+LEAST_FREE = 0.1
+"""Of the frame. Where wings would leave less, the field is crowded and only the sources are masked."""
+
+
+def sky_model(pixels: np.ndarray, mask: np.ndarray, box_px: int | None = None) -> np.ndarray:
+    """The sky under each pixel."""
+    step = int(np.clip(np.sqrt(pixels.size) // BINNED_SIDE, 2, LARGEST_BIN))
+    small = binned(pixels, mask, step)
+    valid = np.isfinite(small)
+    level = np.median(small[valid])
+    small = np.where(valid, small - level, np.float32(0))
+    surface, free = _under_sources(small, valid, min(pixels.shape) // PX_PER_ORDER)
+    box = max(2, (box_px or BOX_PX) // step)
+    mesh = sep.Background(small - surface, mask=~free, bw=box, bh=box, fw=3, fh=3).back()
+    if not np.all(np.abs(mesh) <= np.abs(small - surface).max()):  # sep gives -1e30 if no cell is half free
+        mesh = np.median((small - surface)[free])
+    return expand(level + surface + mesh, (step, step), pixels.shape)
+
+
+def _under_sources(small: np.ndarray, valid: np.ndarray, highest_order: int) -> tuple[np.ndarray, np.ndarray]:
+    """A polynomial through the sky, and the pixels that are free of sources."""
+    free = valid
+    cover = ndimage.uniform_filter(valid.astype(np.float32), 3)
+    smooth = ndimage.uniform_filter(small, 3) / np.maximum(cover, 0.1)
+    for order in ORDERS:
+        surface = _polynomial(smooth, free, min(order, highest_order))
+        residual = smooth - surface
+        values = residual[free][:: max(1, free.size // (4 * FIT_POINTS))]
+        sources = valid & (residual > np.median(values) + SOURCE_SIGMAS * lower_spread(values))
+        free = valid & ~_with_wings(sources)
+        if free.sum() < LEAST_FREE * valid.sum():
+            free = valid & ~sources
+    return surface, free
+
+
+def _with_wings(sources: np.ndarray) -> np.ndarray:
+    """Grow each source in proportion to its size, an octave of sizes at a time."""
+    grown, blocks, size = _dilated(sources), sources, 1
+    while min(blocks.shape) >= 4 and blocks.any():
+        blocks = np.pad(blocks, [(0, side % 2) for side in blocks.shape], mode="edge")
+        blocks, size = blocks[::2, ::2] & blocks[1::2, ::2] & blocks[::2, 1::2] & blocks[1::2, 1::2], 2 * size
+        if size > 2:
+            grown |= _dilated(blocks).repeat(size, 0).repeat(size, 1)[: grown.shape[0], : grown.shape[1]]
+    return grown
+
+
+def _dilated(region: np.ndarray) -> np.ndarray:
+    wide = np.pad(region, 1)
+    wide = wide[:-2] | wide[1:-1] | wide[2:]
+    return wide[:, :-2] | wide[:, 1:-1] | wide[:, 2:]
+
+
+def _polynomial(image: np.ndarray, free: np.ndarray, order: int) -> np.ndarray:
+    """A fit that dark defects and the sources not yet masked do not steer."""
+    points = np.flatnonzero(free)
+    y, x = np.unravel_index(points[np.linspace(0, points.size - 1, FIT_POINTS).astype(int)], image.shape)
+    along_y, along_x = (legvander(np.linspace(-1, 1, size), order) for size in image.shape)
+    j, i = np.nonzero(np.add.outer(np.arange(order + 1), np.arange(order + 1)) <= order)
+    design, values, weights = along_y[y][:, j] * along_x[x][:, i], image[y, x], np.ones(y.size)
+    for _ in range(5):
+        weighted = design.T * weights
+        terms = np.linalg.lstsq(weighted @ design, weighted @ values, rcond=1e-8)[0]
+        misfit = np.abs(values - design @ terms)
+        weights = 1 / (1 + (misfit / (3 * np.median(misfit) or 1)) ** 2)
+    return ((along_y[:, j] * terms) @ along_x[:, i].T).astype(np.float32)

@@ -1,0 +1,1 @@
+"""Frames onto the common grid, and a night's exposures into one epoch."""
