@@ -64,7 +64,7 @@ class Runner:
         shared: Path | None = None,
     ) -> None:
         self.timings: dict[str, Timing] = {}
-        self._progress = progress or Silent()
+        self._progress = Silent() if progress is None else progress
         self._workers: _Inline | LocalWorkers | ClusterWorkers
         with contextlib.ExitStack() as stack:
             if scheduler is None:

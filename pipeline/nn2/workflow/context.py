@@ -15,6 +15,9 @@ from nn2.store.products import Store
 
 log = logging.getLogger(__name__)
 
+_FIRST_TASKS = ("nn2.workflow.frames",)
+"""Workers import these while the main process reads the headers."""
+
 
 @dataclass(frozen=True)
 class Context:
@@ -37,11 +40,11 @@ def open_context(
     output: Path, config: Config, progress: Progress | None = None, client: Any = None, *, create: bool = True
 ) -> Iterator[Context]:
     """Lock the run folder and start the workers. ``client`` is a `distributed.Client` to use for them."""
-    progress = progress or Silent()
+    progress = Silent() if progress is None else progress
     scheduler = config.scheduler if client is None else client
     with (
         RunFolder(output, create=create) as folder,
-        Runner(config.jobs, scheduler, progress, shared=folder.root) as runner,
+        Runner(config.jobs, scheduler, progress, preload=_FIRST_TASKS if create else (), shared=folder.root) as runner,
     ):
         log.info("settings: %s", config.model_dump_json())
         yield Context(config, folder, folder.store, runner, progress)

@@ -59,7 +59,8 @@ def gather_inputs(paths: Sequence[Path], context: Context, fates: Fates) -> Inpu
         elif identity in kept:
             fates.refuse_file(file, f"a copy of {kept[identity].name}")
         else:
-            kept[identity], sources[file.name] = file, make_key(identity, parts)
+            kept[identity] = file
+            sources[file.name] = make_key(identity, parts, [(plane.role, plane.image.hdu) for plane in file.planes])
     ids = {file.name: identity for identity, file in kept.items()}
     reference = _reference(context.config.reference, list(kept.values()), digests, fates)
     return Inputs(tuple(kept.values()), cameras, ids, sources, reference)

@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+
+from nn2.store.smooth import TOLERANCE, SmoothImage
+
+
+@pytest.mark.parametrize("shape", [(301, 202), (200, 403), (1, 3)])
+def test_steps_and_holes_survive_in_little_space(shape):
+    y, x = np.indices(shape, dtype="f4")
+    image = 100 + 0.1 * x + 0.05 * y
+    image[:, 101:] *= 1.3
+    image[50:57, 20:23] = 1e12
+    packed = SmoothImage.of(image)
+    np.testing.assert_allclose(packed.unpack(), image, rtol=TOLERANCE)
+    assert packed.unpack().flags.c_contiguous
+    assert packed.samples.nbytes + packed.exceptions.nbytes + packed.values.nbytes <= max(image.nbytes / 10, 4)
+
+
+def test_a_rough_image_is_kept_exactly():
+    image = np.random.default_rng(0).uniform(1, 2, (30, 50)).astype("f4")
+    np.testing.assert_array_equal(SmoothImage.of(image).unpack(), image)

@@ -1,0 +1,59 @@
+"""The first half of a run on a raw mosaic: masters, nights, and more than one field."""
+
+import shutil
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from cfh12k_simulation import write_cfh12k
+from nn2.config import Config
+from nn2.workflow.context import open_context
+from nn2.workflow.epochs import prepare_surveys
+
+
+def prepare(folder):
+    with open_context(folder / "run", Config(jobs=1)) as context:
+        surveys = prepare_surveys([folder / "images"], context)
+    return surveys, {label.split()[0]: timing.tasks for label, timing in context.runner.timings.items()}
+
+
+def test_raw_chips_become_nights_and_are_not_detrended_twice(tmp_path):
+    truth = write_cfh12k(tmp_path / "a", chips=(0, 1), nights=2, split=True)
+    (survey,), tasks = prepare(tmp_path / "a")
+    assert (tasks["Building"], tasks["Measuring"]) == (6, 12)
+    np.testing.assert_allclose([epoch.mjd for epoch in survey.epochs], truth.mjd, rtol=0, atol=0.002)
+    assert sorted(record.name for record in survey.inputs) == sorted(path.name for path in truth.images.iterdir())
+    assert {record.reason for record in survey.inputs if record.epoch is None} == {
+        "a bias frame, used for a master bias",
+        "a flat frame, used for a master flat",
+    }
+    shutil.move(tmp_path / "a", tmp_path / "b")
+    (again,), tasks = prepare(tmp_path / "b")
+    assert (again.epochs, set(tasks)) == (survey.epochs, {"Hashing"})
+
+
+def move_on_the_sky(source, target):
+    """Copy an exposure as one of another field, with a name that sorts first."""
+    with fits.open(source) as hdus:
+        for header in (hdu.header for hdu in hdus):
+            for card, step in (("CRVAL1", 20), ("EXPNUM", 5000)):
+                if card in header:
+                    header[card] += step
+        for hdu in hdus[1:]:
+            hdu.data = hdu.data + 1
+        hdus.writeto(target / f"0{source.name}")
+
+
+@pytest.mark.filterwarnings("ignore::astropy.io.fits.verify.VerifyWarning")
+def test_a_new_field_leaves_the_old_one_as_it_was(tmp_path):
+    truth = write_cfh12k(tmp_path, elixir=True, chips=(0, 1), nights=2, exposures=1)
+    (old,), _ = prepare(tmp_path)
+    for path in sorted(truth.images.iterdir()):
+        move_on_the_sky(path, truth.images)
+    (first, second), tasks = prepare(tmp_path)
+    assert first == old
+    assert (tasks["Measuring"], tasks["Registering"]) == (4, 1)
+    assert not {patch.name for patch in first.grid.patches} & {patch.name for patch in second.grid.patches}
+    assert len({epoch.id for epoch in first.epochs + second.epochs}) == 4
+    assert len({record.name for record in first.inputs + second.inputs}) == 8
