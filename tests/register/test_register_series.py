@@ -183,8 +183,8 @@ def test_bad_input():
         run(frames, reference="nope")
     empty, two = replace(with_sources(frames[0], slice(0)), name="empty"), with_sources(frames[2], slice(2))
     assert run([*frames[:2], two, empty]).refused == {
-        "empty": "0 sources, and registration needs 3",
-        "f02": "2 sources, and registration needs 3",
+        "empty": "no stars: none of its 0 sources reaches 8 sigma. Cloud, or a closed dome?",
+        "f02": "another field, or too little of this one: it has 2 sources, and a match needs 3",
     }
     for alone in (frames[0], empty):
         assert run([alone]).grid.patches == ()

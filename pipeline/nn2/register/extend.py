@@ -7,13 +7,12 @@ import numpy as np
 
 from nn2.frame import FrameSummary
 from nn2.grid import Box
-from nn2.register.fit import fit_mapping
+from nn2.register.fit import fit_mapping, similarity
 from nn2.register.layout import placement_of
 from nn2.register.links import match_chip, rows_near
-from nn2.register.mapping import Mapping, lattice
+from nn2.register.mapping import Mapping
 from nn2.register.match import FEWEST_MATCHES, find_match, pair_up
 from nn2.register.mosaic import CHIP_ERROR_ARCSEC, HEADER_ERRORS_ARCSEC, OWN_ORDER
-from nn2.register.patterns import as_complex
 from nn2.register.placement import Placement
 from nn2.register.registration import Registration
 from nn2.register.scales import brightness_of, common_offset, expected_levels, tie_band
@@ -147,10 +146,8 @@ def _fit_chip(stars: Stars, start: Mapping, master: Stars, margins: tuple[float,
 
 def _moved_like(chip: Mapping, before: list[Mapping], after: list[Mapping]) -> Mapping:
     """Shift and turn a chip as the others of its exposure were."""
-    old, new = (as_complex(np.concatenate([m.forward(lattice(m.shape, 2)) for m in maps])) for maps in (before, after))
-    turn, shift = np.linalg.lstsq(np.column_stack([old, np.ones(len(old))]), new, rcond=None)[0]
-    matrix = np.array([[turn.real, -turn.imag], [turn.imag, turn.real]])
-    return chip.followed_by(matrix, np.array([shift.real, shift.imag]))
+    old, new = (np.concatenate([mapping.outline(1) for mapping in mappings]) for mappings in (before, after))
+    return chip.followed_by(*similarity(old, new))
 
 
 def _master_rows(result: Registration, stars: dict[str, Stars], names: list[str]) -> Tracks:

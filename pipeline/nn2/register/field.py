@@ -27,6 +27,9 @@ __all__ = ["Registration", "register"]
 
 log = logging.getLogger(__name__)
 
+CLEAR_STAR_SIGMA = 8
+"""Noise peaks do not reach this. It only words the refusal of a frame that did not match."""
+
 
 def register(
     frames: Sequence[FrameSummary],
@@ -133,9 +136,13 @@ def _master_list(
 def _refusal(frame: FrameSummary, stars: Stars, mosaic: bool) -> str:
     if mosaic and frame.meta.wcs is None:
         return "its header has neither a WCS nor a pointing, and a chip of a mosaic needs one"
+    if not np.any(frame.sources.saturated | (frame.sources.flux > CLEAR_STAR_SIGMA * frame.sources.flux_error)):
+        return f"no stars: none of its {len(stars)} sources reaches {CLEAR_STAR_SIGMA} sigma. Cloud, or a closed dome?"
     if len(stars) < FEWEST_MATCHES:
-        return f"{len(stars)} sources, and registration needs {FEWEST_MATCHES}"
-    return f"another field, or too little of this one: its {len(stars)} sources do not match those of the other frames"
+        cause = f"it has {len(stars)} sources, and a match needs {FEWEST_MATCHES}"
+    else:
+        cause = f"its {len(stars)} sources do not match those of the other frames"
+    return f"another field, or too little of this one: {cause}"
 
 
 def _checksum(*arrays: np.ndarray) -> int:

@@ -84,6 +84,13 @@ def fit_mapping(
     return Fit(base.plus(_polynomial(base, coefficients)), len(coefficients), residual2, scatter)
 
 
+def similarity(points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Matrix and offset of the shift, turn and scale that best take points to their targets."""
+    design = np.column_stack([as_complex(points), np.ones(len(points))])
+    turn, shift = np.linalg.lstsq(design, as_complex(targets), rcond=None)[0]
+    return np.array([[turn.real, -turn.imag], [turn.imag, turn.real]]), as_points(shift)
+
+
 def biweight(chi2: np.ndarray) -> np.ndarray:
     """Tukey's weight, which ignores outliers altogether."""
     return np.maximum(1 - chi2 / OUTLIER_SIGMA**2, 0) ** 2

@@ -95,6 +95,9 @@ class Mapping:
         """This map, then an affine one."""
         return Mapping(self.shape, matrix @ self.matrix, matrix @ self.offset + offset, self.distortion @ matrix.T)
 
+    def mirrored(self) -> "Mapping":
+        return self.followed_by(np.diag([1.0, -1.0]), np.zeros(2))
+
     def plus(self, coefficients: np.ndarray) -> "Mapping":
         """This map with a polynomial added, given by its coefficients (terms, 2) of `frame_terms`."""
         size = np.array(self.shape[::-1])

@@ -79,10 +79,9 @@ def _guesses(
             for hint in hints:
                 yield from ((hint, pairs, True) for pairs in _shifts(stars, target, hint, SHIFT_DEPTHS[level], ranked))
         base = hints[-1]
-        mirror = base.followed_by(np.diag([1.0, -1.0]), np.zeros(2))
         own = stars.mapped(base) if len(base.distortion) or np.any(base.matrix != np.eye(2)) else stars
         for pairs, mirrored in similar_triangles(own.triangles(depth), target.triangles(depth)):
-            yield mirror if mirrored else base, pairs, False
+            yield base.mirrored() if mirrored else base, pairs, False
         if max(len(stars), len(target)) <= SHIFT_DEPTHS[0]:
             return
 

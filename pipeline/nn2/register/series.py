@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nn2.frame import FrameSummary
-from nn2.register.fit import Fit, fit_mapping
+from nn2.register.fit import Fit, fit_mapping, similarity
 from nn2.register.layout import Layout, placement_of
 from nn2.register.mapping import Mapping, lattice
 from nn2.register.match import FEWEST_MATCHES, find_match
@@ -63,6 +63,7 @@ def fit_frame(
     if sky is None or grid is None or max(_bend_px(sky.mapping), _bend_px(grid.mapping)) < NOTABLE_DISTORTION_PX:
         return fit
     informed = fit_mapping(_through_headers(fit.mapping, sky.mapping, grid.mapping), xy, target, variance)
+    informed = replace(informed, terms=max(informed.terms, min(fit.terms, 2)))  # It took over the plain fit's turn.
     common = np.minimum(fit.variance, informed.variance)
     return informed if informed.cost(common) < fit.cost(common) - CONFIRMATION else fit
 
@@ -157,7 +158,7 @@ def _bend_px(mapping: Mapping) -> float:
 
 def _through_headers(rough: Mapping, own: Mapping, grid: Mapping) -> Mapping:
     """Undo the frame's distortion, shift and turn as the stars demand, and apply the reference's distortion."""
+    if np.linalg.det(own.matrix) * np.linalg.det(grid.matrix @ rough.matrix) < 0:
+        own = own.mirrored()
     xy = lattice(rough.shape)
-    design = np.column_stack([own.forward(xy), np.ones(len(xy))])
-    affine = np.linalg.lstsq(design, grid.forward(rough.forward(xy)), rcond=None)[0]
-    return _rebased(own.followed_by(affine[:2].T, affine[2]), grid)
+    return _rebased(own.followed_by(*similarity(own.forward(xy), grid.forward(rough.forward(xy)))), grid)
