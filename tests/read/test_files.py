@@ -1,4 +1,5 @@
 import gzip
+import re
 import shutil
 
 import numpy as np
@@ -180,6 +181,8 @@ def test_sizes_are_refused_before_memory_is_spent(tmp_path):
     assert "the limit is 400,000,000" in refusal(path)
     path.write_bytes(path.read_bytes().replace(b"64000000", b"   64000"))
     assert "more pixels than its tiles hold" in refusal(path)
+    path.write_bytes(re.sub(rb"(TFIELDS = ).{20}", rb"\g<1>" + b"9" * 20, path.read_bytes()))
+    assert "TFIELDS is 999" in refusal(path)
     path = write(tmp_path / "d.fits")
     empty = block(["XTENSION= 'IMAGE'", "BITPIX  = 8", "NAXIS   = 0"])
     path.write_bytes(path.read_bytes() + empty * (limits.MAX_EXTENSIONS + 1))

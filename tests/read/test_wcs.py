@@ -71,6 +71,7 @@ def test_poles_projections_and_frames_agree_with_astropy(changes):
     [
         NO_MATRIX,
         TAN | {"CRVAL2": 95.0},
+        TAN | {"CTYPE1": "RA---T  -SIP"},
         TAN | {"CRPIX1": "centre"},
         TAN | {"CD2_1": -8e-5, "CD2_2": 6e-5},
         TAN | {"CTYPE1": "LINEAR", "CTYPE2": "LINEAR"},

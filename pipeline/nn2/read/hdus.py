@@ -23,7 +23,8 @@ from nn2.read.cards import CARD_LENGTH, Cards, parse_cards
 
 _BLOCK = 2880
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_MAX_AXES = 999  # of the FITS standard
+# The FITS standard's limit for both. astropy loops over either count, however large.
+_MAX_AXES_OR_COLUMNS = 999
 _MAX_GZIP_RATIO = 1032  # the most that deflate can pack
 _END_CARD = re.compile(rb"(?s)(?:.{80})*?END[ \0]{5}")
 _TABLE_CARDS = re.compile(
@@ -104,7 +105,7 @@ def read_values(image: StoredImage, name: str, rows: slice = slice(None)) -> np.
             values = stored.astype(np.float32)
         else:
             # Unsigned 32-bit values are stored near -2^31, where float32 has steps of 128.
-            exact = np.float32 if stored.itemsize <= 2 and image.scale == 1 else np.float64
+            exact: np.dtype = np.dtype("f4" if stored.itemsize <= 2 and image.scale == 1 else "f8")
             values = (stored.astype(exact) * image.scale + image.zero).astype(np.float32, copy=False)
         if image.bitpix == 64 and image.zero == 2**63 and image.scale == 1:  # even float64 is too coarse for these
             values = (stored.astype(np.int64).view(np.uint64) + np.uint64(2**63)).astype(np.float32)
@@ -145,7 +146,7 @@ def _next_hdu(stream: io.BufferedIOBase, path: Path, name: str, index: int, room
         return Hdu(cards, None)
     prefix = "Z" if tiled else ""
     bitpix, shape = _bitpix(cards, prefix, name), _shape(cards, prefix, name)
-    if tiled and _tiles_needed(cards, name) > _count(cards, "NAXIS2", name):
+    if tiled and _tiles_needed(cards, name) > _tiles_held(cards, name):
         raise InputError(name, f"is damaged: header {index} claims more pixels than its tiles hold. {_AGAIN}")
     image = StoredImage(
         str(path), index, shape, bitpix, header_start, data_start, size, tiled, *_scaling(cards, bitpix)
@@ -178,7 +179,8 @@ def _reaches(stream: io.BufferedIOBase, end: int, name: str) -> bool:
 
 def _count(cards: Cards, key: str, name: str, default: int | None = None) -> int:
     value = cards.number(key) if key in cards.values else default
-    if value is None or value < 0 or value != int(value) or (key.endswith("NAXIS") and value > _MAX_AXES):
+    most = _MAX_AXES_OR_COLUMNS if key.endswith(("NAXIS", "TFIELDS")) else math.inf
+    if value is None or not 0 <= value <= most or value != int(value):
         raise InputError(name, f"has a damaged header: {key} is {cards.text(key) or 'missing'}. {_AGAIN}")
     return int(value)
 
@@ -208,6 +210,10 @@ def _shape(cards: Cards, prefix: str, name: str) -> tuple[int, ...]:
         size = " x ".join(map(str, axes[:2]))
         raise InputError(name, f"has {size} pixels, and the limit is {limits.MAX_PIXELS:,}. Cut out a part.")
     return tuple(length for length in reversed(axes) if length != 1)
+
+
+def _tiles_held(cards: Cards, name: str) -> int:
+    return _count(cards, "NAXIS2", name) if _count(cards, "TFIELDS", name) and _count(cards, "NAXIS1", name) else 0
 
 
 def _tiles_needed(cards: Cards, name: str) -> int:

@@ -91,7 +91,7 @@ def row_for(rows: Sequence[Row], hdu: int) -> Row | None:
 def override(meta: Metadata, row: Row, rates: bool) -> Metadata:
     """Metadata with the row's values in place of the header's. `rates` says that the pixels are per second."""
     values = row.values
-    changes = {name: values[name] for name in ("band", "gain", "saturation", "kind") if name in values}
+    changes: dict[str, Any] = {name: values[name] for name in ("band", "gain", "saturation", "kind") if name in values}
     changes |= {"exptime_s": values["exptime"]} if "exptime" in values else {}
     origins = dict.fromkeys(changes, row.origin)
     if column := next((column for column in _MOMENTS if column in values), None):

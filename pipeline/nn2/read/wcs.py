@@ -66,7 +66,7 @@ def _celestial(cards: Cards, notes: list[str]) -> tuple[dict[str, Value], str]:
     types = [cards.text(f"CTYPE{axis}").upper() for axis in (1, 2)]
     lon, lat = (2, 1) if types[1][:4] in _LATITUDES else (1, 2)
     kind = types[lon - 1]
-    if _LATITUDES.get(kind[:4]) != types[lat - 1][:4] or len(kind) < 8:
+    if _LATITUDES.get(kind[:4]) != types[lat - 1][:4] or not re.match(r".{4}-[A-Z]{3}", kind):
         raise _UnusableError(f"CTYPE1 and CTYPE2 ({', '.join(map(repr, types))}) are not a projection of the sky")
     units = [_DEGREES_PER_UNIT.get(cards.text(f"CUNIT{axis}").lower(), 1.0) for axis in (1, 2)]
     matrix, origin = _matrix(cards, np.array(units))
