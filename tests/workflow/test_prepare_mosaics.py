@@ -3,7 +3,6 @@
 import shutil
 
 import numpy as np
-import pytest
 from astropy.io import fits
 
 from cfh12k_simulation import write_cfh12k
@@ -33,6 +32,20 @@ def test_raw_chips_become_nights_and_are_not_detrended_twice(tmp_path):
     assert (again.epochs, set(tasks)) == (survey.epochs, {"Hashing"})
 
 
+def test_a_new_night_with_new_fringes_keeps_the_grid(tmp_path):
+    truth = write_cfh12k(tmp_path, chips=(0, 1), nights=3, exposures=2)
+    last_night = sorted(truth.images.glob("60012*"))
+    for path in last_night:
+        path.rename(tmp_path / path.name)
+    (old,), _ = prepare(tmp_path)
+    for path in last_night:
+        (tmp_path / path.name).rename(path)
+    (new,), tasks = prepare(tmp_path)
+    assert tasks["Building"] == 2
+    assert (len(new.epochs), new.grid) == (3, old.grid)
+    assert [epoch.id for epoch in new.epochs[:2]] == [epoch.id for epoch in old.epochs]
+
+
 def move_on_the_sky(source, target):
     """Copy an exposure as one of another field, with a name that sorts first."""
     with fits.open(source) as hdus:
@@ -45,7 +58,6 @@ def move_on_the_sky(source, target):
         hdus.writeto(target / f"0{source.name}")
 
 
-@pytest.mark.filterwarnings("ignore::astropy.io.fits.verify.VerifyWarning")
 def test_a_new_field_leaves_the_old_one_as_it_was(tmp_path):
     truth = write_cfh12k(tmp_path, elixir=True, chips=(0, 1), nights=2, exposures=1)
     (old,), _ = prepare(tmp_path)

@@ -215,8 +215,21 @@ def test_a_night_is_stacked_at_its_weighted_mean_time(folder):
     (folder / "times.csv").write_text("file,mjd\nobs0.fits,57000.2\nobs1.fits,57000.3\n")
     survey, _ = prepare(folder, manifest=folder / "times.csv", stack="night")
     assert [epoch.name for epoch in survey.epochs] == ["2014-12-09 R (2 exposures)", "obs2.fits", "obs3.fits"]
-    # Half the transparency is a quarter of the weight.
-    assert survey.epochs[0].mjd == pytest.approx(57000.22, abs=0.004)
+    weight = (0.5 * 1.5 / 1.55) ** 2  # from the second exposure's transparency and seeing
+    assert survey.epochs[0].mjd == pytest.approx(57000.2 + 0.1 * weight / (1 + weight), abs=0.003)
+
+
+def test_a_night_too_long_for_the_memory_is_stacked_in_parts(folder, monkeypatch):
+    draw(folder / "images", 4)
+    (folder / "times.csv").write_text("file,mjd\n" + "".join(f"obs{n}.fits,57000.2{n}\n" for n in range(4)))
+    whole = pixels_of(folder, prepare(folder, manifest=folder / "times.csv", stack="night")[0])[0]
+    shutil.rmtree(folder / "run/products/patches")
+    monkeypatch.setattr(warps, "STACK_BYTES", 1)
+    monkeypatch.setattr(warps, "LEAST_BATCH", 2)
+    parts = pixels_of(folder, prepare(folder, manifest=folder / "times.csv", stack="night")[0])[0]
+    inner = np.s_[30:-30, 30:-30]
+    assert 0 < np.std((parts.pixels - whole.pixels)[inner]) < 0.1 * np.sqrt(np.median(whole.variance))
+    assert np.median(parts.variance) == pytest.approx(np.median(whole.variance), rel=0.01)
 
 
 def test_a_note_is_shown_once_for_all_frames(tmp_path, caplog):

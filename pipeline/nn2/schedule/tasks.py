@@ -57,7 +57,10 @@ class Task:
     def __call__(self) -> Outcome:
         start = time.thread_time()
         value, fatal = None, None
-        with contextlib.nullcontext([]) if self._origin == _THIS_PROCESS else _as_worker() as records:
+        records: list[logging.LogRecord] = []
+        with contextlib.ExitStack() as stack:
+            if self._origin != _THIS_PROCESS:
+                records = stack.enter_context(_as_worker())
             try:
                 value = self._function(*self._arguments)
             except InputError as error:

@@ -21,7 +21,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray], path: str = "") -> Any:
         arrays[path or "array"] = value
         return {"array": path or "array", "dtype": value.dtype.str, "shape": value.shape}
     if dataclasses.is_dataclass(value):
-        fields = {name: encode(getattr(value, name), arrays, prefix + name) for name in _field_names(type(value))}
+        names = [field.name for field in dataclasses.fields(value) if field.init]
+        fields = {name: encode(getattr(value, name), arrays, prefix + name) for name in names}
         return {"class": type(value).__name__, "fields": fields}
     if isinstance(value, dict):
         if not all(isinstance(key, str) for key in value):
@@ -77,13 +78,8 @@ def _item_hints(hint: Any, count: int) -> tuple[Any, ...]:
 
 
 @functools.cache
-def _enumeration(hint: Any) -> type[enum.Enum] | None:
+def _enumeration(hint: Any) -> Any:
     return next((option for option in _options(hint) if isinstance(option, enum.EnumType)), None)
-
-
-@functools.cache
-def _field_names(cls: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(cls) if field.init)
 
 
 @functools.cache

@@ -149,8 +149,13 @@ def _mean_time(exposures: Exposures, summaries: dict[str, FrameSummary]) -> floa
     times = [chips[0].handle.file.meta.mjd for chips in exposures]
     if len(times) == 1:
         return times[0]
-    noises = [np.median([summaries[c.handle.file.name].noise * c.placement.scale for c in each]) for each in exposures]
-    return float(np.average(np.array(times, float), weights=1 / np.square(noises)))
+    errors = [np.median([_flux_error(chip, summaries[chip.handle.file.name]) for chip in each]) for each in exposures]
+    return float(np.average(np.array(times, float), weights=1 / np.square(errors)))
+
+
+def _flux_error(frame: PlacedFrame, summary: FrameSummary) -> float:
+    """Of a faint star on the common scale, but for a constant factor."""
+    return summary.noise * summary.fwhm_px * frame.placement.scale
 
 
 def _name(exposures: Exposures, mjd: float | None) -> str:

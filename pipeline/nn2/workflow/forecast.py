@@ -18,7 +18,7 @@ PAIR_S_PER_PIXEL = 6e-8
 LONG_S = 600
 """Longer than anyone watches a progress bar."""
 
-SUGGESTED_PARTNERS = 12
+SUGGESTED_PARTNERS = 8
 
 
 def announce_plan(files: Sequence[FrameFile], context: Context) -> None:
@@ -48,7 +48,7 @@ def _frames(files: Sequence[FrameFile]) -> str:
 
 
 def _pairs(epochs: int, partners: int | None) -> int:
-    return epochs * min(epochs - 1, partners or epochs) // 2
+    return min(epochs * (epochs - 1) // 2, epochs * (partners or epochs))
 
 
 def _pairs_cpu_s(pixels: dict[str, list[int]], partners: int | None) -> float:

@@ -1,12 +1,14 @@
 """Warp and stack each epoch onto each patch that it covers."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from nn2.frame import Epoch
 from nn2.grid import Box, Patch
 from nn2.register.placement import Placement
 from nn2.schedule.runner import Failure
@@ -24,6 +26,13 @@ log = logging.getLogger(__name__)
 LEAST_COVER = 0.05
 """Of a patch, or of the epoch if that is smaller. A narrower strip has too few stars for a PSF and a kernel."""
 
+STACK_BYTES = 800_000_000
+"""Of warped chips in memory at once: ten dithers on a mosaic's patch, or ten whole chips."""
+
+LEAST_BATCH = 3
+"""Exposures in a partial stack: the fewest in which two outvote a third."""
+
+_BYTES_PER_PIXEL = 9
 _SAMPLES = 48
 """Along each side of a patch, to measure the cover."""
 
@@ -96,9 +105,17 @@ def _cover(placement: Placement, box: Box) -> np.ndarray:
 
 
 def _make_epoch(store: Store, job: Warp) -> None:
-    exposures = [
-        [warp(chip.handle.clean_frame(store), chip.placement, job.patch.box) for chip in chips]
-        for chips in job.exposures
-    ]
-    is_single = len(exposures) == len(exposures[0]) == 1
-    store.save(job.product, job.key, exposures[0][0] if is_single else stack(exposures))
+    parts = [_stacked(store, batch, job.patch.box) for batch in _batches(job)]
+    store.save(job.product, job.key, parts[0] if len(parts) == 1 else stack([[part] for part in parts]))
+
+
+def _batches(job: Warp) -> list[Exposures]:
+    """A night too long for the memory is stacked in parts, and then those are."""
+    size = sum(map(len, job.exposures)) * math.prod(job.patch.box.shape) * _BYTES_PER_PIXEL
+    count = max(1, min(math.ceil(size / STACK_BYTES), len(job.exposures) // LEAST_BATCH))
+    return [job.exposures[first::count] for first in range(count)]
+
+
+def _stacked(store: Store, exposures: Exposures, box: Box) -> Epoch:
+    warped = [[warp(chip.handle.clean_frame(store), chip.placement, box) for chip in chips] for chips in exposures]
+    return warped[0][0] if len(warped) == len(warped[0]) == 1 else stack(warped)
