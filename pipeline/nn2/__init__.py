@@ -1,3 +1,42 @@
-"""Light curves from all pairs of images."""
+"""Light curves from all pairs of a field's images, with no single template.
+
+Only the names in ``__all__`` are public.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nn2.config import Config
+    from nn2.errors import NN2Error
+    from nn2.output.difference import Subtraction
+    from nn2.running import measure_at, run
+    from nn2.runs import Run, open_run
+    from nn2.solving import solve
+    from nn2.subtracting import subtract
 
 __version__ = "0.1.0"
+__all__ = ["Config", "NN2Error", "Run", "Subtraction", "measure_at", "open_run", "run", "solve", "subtract"]
+
+# Imported when first used, so that `nn2 --help` does not wait for numba and astropy.
+_HOMES = {
+    "Config": "config",
+    "NN2Error": "errors",
+    "Run": "runs",
+    "Subtraction": "output.difference",
+    "measure_at": "running",
+    "open_run": "runs",
+    "run": "running",
+    "solve": "solving",
+    "subtract": "subtracting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nn2' has no attribute {name!r}")
+    return getattr(import_module(f"nn2.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -22,6 +22,9 @@ class Config(BaseModel):
     catalog: Path | None = Field(
         None, description="A table of stars (ra, dec, and mag or one magnitude per band) for astrometry and zero points."
     )
+    zpsys: Literal["ab", "vega"] = Field(
+        "ab", description="The magnitude system of the catalogue or the headers. It is recorded, not converted."
+    )
     manifest: Path | None = Field(None, description="A table of files whose columns override the headers.")
     keywords: dict[str, str] = Field(
         {}, description='Header keywords to read in place of the usual ones, such as { band = "FILTNAM" }.'

@@ -1,0 +1,108 @@
+"""The filters that measure a point source in every difference, in Fourier space.
+
+A spectrum is a float32 array (2, mode) of real and imaginary parts. Its first mode is k = 0.
+"""
+
+import numpy as np
+
+from nn2_kernels.jit import vector_kernel
+
+
+@vector_kernel
+def pair_filter(
+    profile: np.ndarray,
+    shaping: np.ndarray,
+    undo: np.ndarray,
+    sky: np.ndarray,
+    transfer: np.ndarray,
+    factor: float,
+    out: np.ndarray,
+    sky_factor: np.ndarray,
+) -> None:
+    """The filter of one difference, carried back to one of its two images.
+
+    On the difference it is factor × profile × shaping × undo, less as much of ``sky`` as makes its sum zero.
+    The image reaches the difference through ``transfer``, so the filter reaches the image through its conjugate.
+    ``sky_factor`` receives what ``sky`` was multiplied by, so that another sky can be put in its place.
+    """
+    scale = np.float32(factor)
+    level = scale * profile[0, 0] * shaping[0] * undo[0] / sky[0, 0]
+    for m in range(out.shape[1]):
+        gain = scale * shaping[m] * undo[m]
+        real = gain * profile[0, m] - level * sky[0, m]
+        imaginary = gain * profile[1, m] - level * sky[1, m]
+        out[0, m] = real * transfer[0, m] + imaginary * transfer[1, m]
+        out[1, m] = imaginary * transfer[0, m] - real * transfer[1, m]
+    for m in range(sky_factor.shape[1]):
+        sky_factor[0, m] = level * transfer[0, m]
+        sky_factor[1, m] = -level * transfer[1, m]
+
+
+@vector_kernel
+def epoch_filters(
+    epoch: int,
+    partners: np.ndarray,
+    is_target: np.ndarray,
+    smoothing: np.ndarray,
+    kernels: np.ndarray,
+    smoothers: np.ndarray,
+    undoers: np.ndarray,
+    psfs: np.ndarray,
+    shapings: np.ndarray,
+    weights: np.ndarray,
+    sky: np.ndarray,
+    sky_modes: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each of an epoch's differences does to that epoch's image: one spectrum for each partner.
+
+    The signs make the epoch count as positive in all of them. ``kernels`` holds, in order, those of the pairs in
+    which the epoch is convolved; ``smoothing`` indexes each pair's pre-convolution in ``smoothers`` and the
+    factor that makes up for it in ``undoers``. Also returns each filter's factor on the first ``sky_modes``.
+    """
+    filters = np.empty((len(partners), 2, psfs.shape[2]), np.float32)
+    sky_factors = np.empty((len(partners), 2, sky_modes), np.float32)
+    used = 0
+    for n in range(len(partners)):
+        target, convolved = (epoch, partners[n]) if is_target[n] else (partners[n], epoch)
+        if is_target[n]:
+            transfer = smoothers[smoothing[n]]
+        else:
+            transfer = kernels[used]
+            used += 1
+        undo = undoers[smoothing[n]]
+        pair_filter(psfs[target], shapings[convolved], undo, sky, transfer, weights[target], filters[n], sky_factors[n])
+    return filters, sky_factors
+
+
+@vector_kernel
+def add_spectra(
+    epoch: int,
+    partners: np.ndarray,
+    filters: np.ndarray,
+    image: np.ndarray,
+    noise: float,
+    sums: np.ndarray,
+    variances: np.ndarray,
+) -> np.ndarray:
+    """Add an epoch's image, filtered, to its own sum of differences and take it from its partners'.
+
+    ``variances`` gains the noise of each mode of those sums. Returns the sum of the filters.
+    """
+    own = np.zeros(image.shape, np.float32)
+    level = np.float32(noise)
+    for n in range(len(partners)):
+        applied, total, variance = filters[n], sums[partners[n]], variances[partners[n]]
+        for m in range(image.shape[1]):
+            real, imaginary = applied[0, m], applied[1, m]
+            own[0, m] += real
+            own[1, m] += imaginary
+            total[0, m] -= real * image[0, m] + imaginary * image[1, m]
+            total[1, m] -= real * image[1, m] - imaginary * image[0, m]
+            variance[m] += level * (real * real + imaginary * imaginary)
+    total, variance = sums[epoch], variances[epoch]
+    for m in range(image.shape[1]):
+        real, imaginary = own[0, m], own[1, m]
+        total[0, m] += real * image[0, m] + imaginary * image[1, m]
+        total[1, m] += real * image[1, m] - imaginary * image[0, m]
+        variance[m] += level * (real * real + imaginary * imaginary)
+    return own

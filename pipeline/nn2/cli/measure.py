@@ -1,0 +1,29 @@
+from nn2.cli import options
+from nn2.errors import UsageError
+
+
+def command(
+    folder: options.RunFolder,
+    at: options.At = None,
+    at_pixel: options.AtPixel = None,
+    positions: options.Positions = None,
+    jobs: options.Jobs = None,
+    quiet: options.Quiet = False,
+    verbose: options.Verbose = False,
+) -> None:
+    """Add light curves at given positions to a finished run, without subtracting again.
+
+    \b
+    Example:
+      nn2 measure out --at 14.26329,-37.03989 --at-pixel 120,88.5
+    """
+    if not (at or at_pixel or positions):
+        raise UsageError("Say where to measure, with --at, --at-pixel or --positions.")
+
+    from nn2.cli.summary import conclude
+    from nn2.cli.terminal import Terminal
+    from nn2.running import measure_at
+
+    with Terminal(quiet=quiet, verbose=verbose) as terminal:
+        result = measure_at(folder, progress=terminal, at=at, at_pixel=at_pixel, positions=positions, jobs=jobs)
+    conclude(result, folder, quiet, only_forced=True)

@@ -1,0 +1,47 @@
+from typing import Annotated
+
+from typer import Option
+
+from nn2.cli import options
+
+
+def command(
+    inputs: options.Inputs,
+    output: options.Output,
+    config: options.ConfigFile = None,
+    reference: options.Reference = None,
+    at: options.At = None,
+    at_pixel: options.AtPixel = None,
+    positions: options.Positions = None,
+    catalog: options.Catalog = None,
+    manifest: options.Manifest = None,
+    baseline: Annotated[
+        str | None, Option(metavar="RULE", help="Zero level: auto (default), last, mean, none, or MJD ranges A:B,C:")
+    ] = None,
+    method: options.Method = None,
+    stack: options.Stack = None,
+    partners: options.Partners = None,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    quiet: options.Quiet = False,
+    verbose: options.Verbose = False,
+) -> None:
+    """Find what varies in a field's images, and write its light curves.
+
+    The same command again resumes, or adds the frames that are new.
+
+    \b
+    Example:
+      nn2 run frames/ -o out --at 00:57:03.19,-37:02:23.6
+    """
+    from nn2.cli.summary import conclude
+    from nn2.cli.terminal import Terminal
+    from nn2.running import run
+
+    with Terminal(quiet=quiet, verbose=verbose) as terminal:
+        result = run(
+            inputs, output, config, progress=terminal, reference=reference, at=at, at_pixel=at_pixel,
+            positions=positions, catalog=catalog, manifest=manifest, baseline=baseline, method=method, stack=stack,
+            partners=partners, jobs=jobs, scheduler=scheduler,
+        )  # fmt: skip
+    conclude(result, output, quiet)

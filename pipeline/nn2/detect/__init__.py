@@ -1,0 +1,1 @@
+"""The search for what varies, in the differences of all pairs."""

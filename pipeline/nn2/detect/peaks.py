@@ -1,0 +1,84 @@
+"""From the sums of differences to a list of places that may vary."""
+
+import numpy as np
+import sep
+
+from nn2.detect.sums import WINGS, epoch_weights, valid_pixels
+from nn2.errors import FitError
+from nn2.grid import Box
+from nn2.statistics import FWHM_PER_SIGMA, best_of_sigmas, chi2_sigmas, robust_sigma
+from nn2.subtraction.basis import gaussian_taps
+from nn2.subtraction.difference import smoothed, whole_strips
+from nn2.subtraction.series import Series
+from nn2_kernels.variation import add_epoch
+
+MARGIN_SIGMAS = 0.8
+"""The maps use Gaussian filters at whole pixels. They are cut this much lower, and the exact filter decides."""
+SKY_MESH_FWHM = 16
+
+
+def find_peaks(sums: np.ndarray, series: Series, tile: Box, floors: np.ndarray, threshold: float) -> np.ndarray:
+    """(peak, 3): x, y and the χ² of variation against sky noise, of every peak of either sign on a tile.
+
+    ``floors`` is the fraction of the constant scene that each epoch's subtractions may leave behind.
+    """
+    plain, guarded, largest, freedom = _statistics(sums, series, tile, floors)
+    least = threshold - MARGIN_SIGMAS
+    # Either test needs at least this χ², so the logarithms are taken of few pixels.
+    near = np.nonzero((guarded > freedom + least * np.sqrt(2 * freedom)) | (largest > least**2))
+    sigmas = np.maximum(chi2_sigmas(guarded[near], freedom[near]), best_of_sigmas(largest[near], freedom[near] + 1))
+    # The floor flattens the top of a bright variable, so its peak is taken from the plain statistic.
+    image = np.zeros(tile.shape, np.float32)
+    image[near] = np.where(sigmas > least, np.sqrt(plain[near]), 0)
+    if not image.any():
+        return np.zeros((0, 3))
+    sep.set_extract_pixstack(max(300_000, image.size + 1))
+    sep.set_sub_object_limit(4096)
+    try:
+        found = sep.extract(image, 1.0, minarea=1, filter_kernel=None, deblend_cont=1e-3, clean=False)
+    except Exception as error:  # sep has no class for its overflows
+        raise FitError(f"the differences near ({tile.x0}, {tile.y0}) are too ragged to search: {error}") from None
+    return np.c_[found["xpeak"] + tile.x0, found["ypeak"] + tile.y0, found["peak"] ** 2]
+
+
+def _statistics(sums: np.ndarray, series: Series, tile: Box, floors: np.ndarray) -> np.ndarray:
+    weights, valid = epoch_weights(series).astype(np.float32), valid_pixels(series, tile)
+    own = valid * weights[:, None, None]
+    others = (series.linked.astype(np.float32) @ own.reshape(len(own), -1)).reshape(own.shape)
+    scene, unit = _scene_flux(series, tile), series.scene.noise
+    step = max(1, round(0.8 * series.scene.fwhm_px))
+    sample = np.s_[step // 2 :: step, step // 2 :: step]
+    faint = scene[sample] <= max(np.median(scene[sample]), 3 / np.sqrt(np.median(weights)))
+    totals = np.zeros((4, *tile.shape), np.float32)
+    for n, (epoch, psf) in enumerate(zip(series.epochs, series.psfs, strict=True)):
+        share = valid[n] * others[n]
+        measured = share[sample] > 0
+        if not measured.any():
+            continue
+        inverse = 1 / np.maximum(others[n], np.float32(1e-20))
+        share /= np.maximum(others[n] + weights[n], np.float32(1e-20))
+        excess = sums[n] * inverse
+        excess -= _local_sky(excess[sample], measured, step, tile)
+        variance = epoch.variance[tile.slices] * np.float32(psf.noise_area_px / unit**2) + inverse
+        pulls = (excess[sample] / np.sqrt(variance[sample]))[measured & faint]
+        # Few samples, or identical images, must not make the noise look small.
+        variance *= np.float32(np.clip(robust_sigma(pulls) ** 2, 0.6, None) if len(pulls) > 200 else 1)
+        photons = 0.0 if psf.gain is None else 2 / (psf.gain * unit)
+        add_epoch(excess, variance, scene, photons, floors[n], share, totals)
+    return totals
+
+
+def _scene_flux(series: Series, tile: Box) -> np.ndarray:
+    """The constant scene as the flux of a point source, spread a little to cover the residuals around stars."""
+    variance = WINGS * (series.scene.fwhm_px / FWHM_PER_SIGMA) ** 2
+    taps = gaussian_taps(round(2 * variance, 1))
+    light = smoothed(series.scene.image, whole_strips(tile), taps, taps)[:, : tile.shape[1]]
+    return np.maximum(light, 0) * np.float32(6 * np.pi * variance / series.scene.noise)
+
+
+def _local_sky(sample: np.ndarray, measured: np.ndarray, step: int, tile: Box) -> np.ndarray:
+    mesh = round(SKY_MESH_FWHM / 0.8)
+    level = sep.Background(np.ascontiguousarray(sample), mask=~measured, bw=mesh, bh=mesh).back()
+    rows, columns = (np.minimum(np.arange(size) // step, most - 1) for size, most in zip(tile.shape, level.shape,
+                                                                                        strict=True))  # fmt: skip
+    return level[:, columns][rows]

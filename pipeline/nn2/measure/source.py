@@ -1,0 +1,110 @@
+"""One source's light curve, with any epoch that holds a defect made to count for little."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nn2.flags import PointFlag
+from nn2.measure.pairs import Pairs, measure_pairs
+from nn2.measure.photometer import Photometer, Site
+from nn2.measure.position import Points
+from nn2.measure.shape import Residuals, light_under_psf, residual_shapes
+from nn2.statistics import best_of_sigmas, chi2_sigmas
+
+BAD_SHAPE_CHI2 = 22.0
+"""Noise exceeds this, with five degrees of freedom, in one epoch of 2,000."""
+SHAPE_TOLERANCE = 0.015
+"""No PSF model is trusted beyond this fraction of the light."""
+DEFECT_FLUX = 1.5
+"""A defect shifts the flux by up to about this many times the misshapen part that gives it away."""
+FILL_ERROR = 0.1
+"""Fractional error of the light in filled pixels."""
+SEAM_ERROR = 0.03
+"""Fractional error of a flux where a stack's PSF jumps."""
+MOST_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A source as measured with the N-epoch filter, in the site's unit."""
+
+    site: Site
+    pairs: Pairs
+    flux: np.ndarray
+    penalty: np.ndarray
+    """Per epoch, the factor on its variance for filled pixels, blending and a bad shape."""
+    misshapen: np.ndarray
+    """Per epoch, whether its residual was not the PSF's."""
+    first: Residuals
+    """Before any epoch was down-weighted."""
+    residuals: Residuals
+    tolerance: np.ndarray
+    """Per epoch, the misshapen flux that subtraction errors alone may leave."""
+    total: np.ndarray
+    """Per epoch, the PSF flux with nothing subtracted."""
+    light: np.ndarray
+    """Per epoch, the flux that subtraction errors scale with."""
+
+    @property
+    def flags(self) -> np.ndarray:
+        lost = self.site.usable & ~self.pairs.measured
+        return self.site.flags | self.misshapen * int(PointFlag.BAD_SHAPE) | lost * int(PointFlag.DISCONNECTED)
+
+    def systematics(self, fractions: np.ndarray) -> np.ndarray:
+        """Per epoch, the variance from fractional errors of the subtraction, of filled pixels and at chip edges."""
+        seam = SEAM_ERROR * (self.site.flags & PointFlag.CHIP_EDGE > 0)
+        return (fractions**2 + (FILL_ERROR * self.site.filled) ** 2 + seam**2) * self.light**2
+
+    def significance(self, floors: np.ndarray) -> tuple[float, np.ndarray]:
+        """Of the variation, in Gaussian sigmas; and the χ² that each epoch alone would explain."""
+        used = self.pairs.measured
+        single = np.zeros(len(used))
+        if used.sum() < 2:
+            return 0.0, single
+        covariance = self.pairs.covariance(self.site.noise * self.penalty) + np.diag(self.systematics(floors))
+        covariance, flux = covariance[np.ix_(used, used)], self.flux[used]
+        # A constant added to the covariance changes nothing once the level is fitted out, and makes it invertible.
+        precision = np.linalg.inv(covariance + np.median(np.diag(covariance)))
+        level = precision.sum(1)
+        precision -= np.outer(level, level) / level.sum()
+        pull = precision @ flux
+        single[used] = pull**2 / np.diag(precision)
+        sigmas = max(chi2_sigmas(flux @ pull, used.sum() - 1), best_of_sigmas(single.max(), used.sum()))
+        return float(sigmas), single
+
+
+def without_neighbours(photometer: Photometer, site: Site, pairs: Pairs, others: Points) -> tuple[Site, float]:
+    """Take other variables out of a site's stamps. Also returns the factor by which fitting them raises the variance."""
+    if not len(others.offsets):
+        return site, 1.0
+    phases = np.array([photometer.space.phase(*-offset) for offset in others.offsets])
+    images = site.images - site.psfs * (others.flux.T.astype(np.float32) @ phases)
+    profile = pairs.sum_variances.sum(0)
+    overlap = np.sum((phases.real @ profile / profile.sum()) ** 2)
+    return replace(site, images=images), float(1 / max(1 - overlap, 0.05))
+
+
+def assess(photometer: Photometer, site: Site, blending: float = 1.0) -> Assessment:
+    """Measure a site, and measure it again while the worst-shaped epochs are down-weighted.
+
+    One defect shows in every epoch's residual, because each is compared with the others; it is strongest in its own.
+    """
+    total, light = light_under_psf(site, photometer.space)
+    penalty, misshapen = blending / (1 - site.filled), np.zeros(len(total), bool)
+    fractions = np.maximum(photometer.calibration.floors, SHAPE_TOLERANCE)
+    typical = np.median(light[site.usable]) if site.usable.any() else 0.0
+    tolerance = fractions * np.maximum(light, typical)
+    history = []
+    for _ in range(MOST_ROUNDS):
+        pairs = measure_pairs(photometer, site, site.noise * penalty)
+        flux = pairs.solve()
+        history.append(residuals := residual_shapes(pairs, flux, photometer.space))
+        misfit = np.sum(residuals.shapes**2, 1)
+        chi2 = misfit / (residuals.sigma**2 + tolerance**2)
+        bad = chi2 > max(BAD_SHAPE_CHI2, chi2.max() / 2)
+        if not bad.any() or len(history) == MOST_ROUNDS:
+            break
+        own_variance = site.noise * penalty / np.sum(np.abs(site.psfs) ** 2, 1)
+        penalty = penalty * (1 + bad * DEFECT_FLUX**2 * misfit / own_variance)
+        misshapen |= bad
+    return Assessment(site, pairs, flux, penalty, misshapen, history[0], residuals, tolerance, total, light)

@@ -1,0 +1,26 @@
+"""Polynomials of the position on a patch, which describe how PSFs and kernels vary."""
+
+import numpy as np
+
+
+def term_count(order: int) -> int:
+    return (order + 1) * (order + 2) // 2
+
+
+def term_degrees(count: int) -> np.ndarray:
+    """Degree of each of the first ``count`` terms: 0, 1, 1, 2, 2, 2, ..."""
+    return ((np.sqrt(8 * np.arange(count) + 1) - 1) // 2).astype(int)
+
+
+def spatial_terms(x: np.ndarray | float, y: np.ndarray | float, shape: tuple[int, int], count: int) -> np.ndarray:
+    """The first ``count`` of 1, u, v, u², uv, v², ... along a last axis, with u and v from −1 to 1 over the patch."""
+    u, v = np.broadcast_arrays(2 * (np.asarray(x) + 0.5) / shape[1] - 1, 2 * (np.asarray(y) + 0.5) / shape[0] - 1)
+    degrees = term_degrees(count)
+    power_of_v = np.arange(count) - degrees * (degrees + 1) // 2
+    return u[..., None] ** (degrees - power_of_v) * v[..., None] ** power_of_v
+
+
+def fit_smooth(terms: np.ndarray, values: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Weighted least squares in which each coefficient is expected to be about as large as its ``prior``."""
+    weighted = terms.T * weights
+    return np.linalg.solve(weighted @ terms + np.diag(1 / prior**2), weighted @ values)

@@ -1,0 +1,1 @@
+"""The deep image of a patch, its stars, and the PSF of each epoch."""

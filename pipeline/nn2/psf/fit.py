@@ -1,0 +1,148 @@
+"""Fit an epoch's PSF to its stars."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from nn2.errors import FitError
+from nn2.flags import FILLED, UNUSABLE
+from nn2.frame import Epoch
+from nn2.grid import Box
+from nn2.polynomial import fit_smooth, spatial_terms, term_count, term_degrees
+from nn2.psf.model import MODES, Psf, deformations, shift_images
+from nn2.psf.profile import Moffat, half_maximum_ellipse, smooth_profile
+from nn2.statistics import robust_sigma, weighted_median
+
+RADIUS_FWHM = 5.0
+"""Beyond this lies well under one per cent of a seeing-limited star."""
+ROUNDS = 4
+STAR_TO_STAR = 0.02
+"""Pixels of different stars agree no better than this fraction, so the brightest does not outvote the rest."""
+MODE_SCATTER = np.array([0.01, 0.01, 0.003, 0.003, 0.003])
+"""Irreducible scatter of a star's shifts (pixels), dilation and shears about any smooth model."""
+MODE_VARIATION = np.array([0.05, 0.05, 0.03, 0.02, 0.02])
+"""Their expected change from the centre of the field to its edge."""
+LEAST_SIGNAL_TO_NOISE = 7.0
+OUTLIER_SIGMAS = 4.0
+
+
+@dataclass(frozen=True)
+class _Stars:
+    """Cut-outs centred on the stars' common positions, so that an epoch's misregistration is part of its PSF."""
+
+    positions: np.ndarray
+    pixels: np.ndarray
+    sky_variance: np.ndarray
+    valid: np.ndarray
+
+
+def fit_psf(epoch: Epoch, positions: np.ndarray) -> Psf:
+    """Alternate between fitting each star with the PSF's modes, and averaging the stars into a better PSF."""
+    size = 2 * int(min(np.ceil(RADIUS_FWHM * epoch.fwhm_px), max(min(epoch.pixels.shape) / 6, 2 * epoch.fwhm_px))) + 1
+    stars = _cut_stars(epoch, positions, size)
+    terms = spatial_terms(*stars.positions.T, epoch.pixels.shape, term_count(2 if len(stars.pixels) >= 25 else 1))
+    moffat = Moffat(epoch.fwhm_px)
+    modes = deformations(moffat.image(size))
+    weights = stars.valid / stars.sky_variance
+    for _ in range(ROUNDS):
+        amounts, errors, residuals = _fit_stars(stars, modes, weights)
+        flux = amounts[:, 0]
+        variation, good = _fit_variation(amounts, errors, terms)
+        weights = _pixel_weights(stars, np.abs(flux)[:, None, None] * modes[0], residuals, epoch.gain, moffat.fwhm_px)
+        leverage = weights * (good * flux)[:, None, None]
+        precision = np.einsum("syx,s->yx", leverage, flux) + 1e-30
+        mean = np.tensordot(variation[0], modes, 1) + np.sum(leverage * residuals, 0) / precision
+        image, moffat = smooth_profile(mean, 1 / precision, moffat)
+        if not np.isfinite(image).all() or image.max() <= -image.min():
+            raise FitError("its stars do not add up to a PSF")
+        modes = deformations(image)
+    amounts, errors, residuals = _fit_stars(stars, modes, weights)
+    variation, good = _fit_variation(amounts, errors, terms)
+    fwhm, moments = half_maximum_ellipse(modes[0], moffat)
+    psf = Psf(modes.astype(np.float32), variation, epoch.pixels.shape, fwhm, moments, int(good.sum()), epoch.gain)
+    if epoch.gain is None:
+        light = amounts[good, 0, None, None] * modes[0]
+        return replace(psf, gain=_photon_gain(light, residuals[good], stars.sky_variance[good]))
+    return psf
+
+
+def _cut_stars(epoch: Epoch, positions: np.ndarray, size: int) -> _Stars:
+    radius = np.hypot(*(np.mgrid[:size, :size] - size // 2))
+    boxes = [Box.around(x, y, size) for x, y in positions]
+    masks = np.array([box.cut(epoch.mask, UNUSABLE) for box in boxes], np.uint8).reshape(-1, size, size)
+    whole = ~np.any(masks[:, radius < 2 * epoch.fwhm_px] & UNUSABLE, 1)
+    unfilled = whole & ~np.any(masks[:, radius < epoch.fwhm_px] & FILLED, 1)
+    chosen = np.flatnonzero(unfilled if unfilled.sum() >= 3 else whole)
+    if not len(chosen):
+        raise FitError("it has no unsaturated star to measure the PSF on")
+    positions = positions[chosen]
+    pixels = np.array([boxes[n].cut(epoch.pixels) for n in chosen], float)
+    columns, rows = np.round(positions).astype(int).T
+    return _Stars(
+        positions,
+        shift_images(pixels, columns - positions[:, 0], rows - positions[:, 1]),
+        epoch.variance[rows, columns].astype(float)[:, None, None],
+        (masks[chosen] & UNUSABLE) == 0,
+    )
+
+
+def _fit_stars(stars: _Stars, modes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each star's amount of each mode over a level sky, the errors of those, and what is left."""
+    design = np.concatenate([modes.reshape(MODES, -1), np.full((1, modes[0].size), modes[0].max())])
+    pixels, weights = stars.pixels.reshape(len(weights), -1), weights.reshape(len(weights), -1)
+    products = (design[:, None] * design).reshape(-1, design.shape[1])
+    covariance = np.linalg.pinv((weights @ products.T).reshape(-1, MODES + 1, MODES + 1), hermitian=True)
+    amounts = np.einsum("sab,sb->sa", covariance, (weights * pixels) @ design.T)
+    errors = np.sqrt(np.abs(np.einsum("saa->sa", covariance)))
+    return amounts[:, :MODES], errors[:, :MODES], (pixels - amounts @ design).reshape(stars.pixels.shape)
+
+
+def _fit_variation(amounts: np.ndarray, errors: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Polynomials for the modes, and the stars that follow them: galaxies and doubles do not."""
+    signal_to_noise = amounts[:, 0] / np.maximum(errors[:, 0], 1e-30)
+    if signal_to_noise.max() < LEAST_SIGNAL_TO_NOISE / 2:
+        raise FitError("its stars are too faint to measure the PSF on")
+    bright = signal_to_noise >= min(LEAST_SIGNAL_TO_NOISE, signal_to_noise.max())
+    flux = np.where(bright, amounts[:, 0], 1)[:, None]
+    values, variance = amounts[:, 1:] / flux, (errors[:, 1:] / flux) ** 2 + MODE_SCATTER**2
+    prior = np.array([100, 1, 0.3])[term_degrees(terms.shape[1])]
+    variation = np.zeros((terms.shape[1], MODES))
+    variation[0] = 1, *np.median(values[bright][:15], 0)
+    good = bright
+    for step in range(4):
+        deviation = values - terms @ variation[:, 1:]
+        spread = np.maximum(robust_sigma(deviation[bright] / np.sqrt(variance[bright]), 0), 1)
+        allowed = variance * spread**2 + (step == 0) * MODE_VARIATION**2 / 4
+        # A star that has moved still has the right shape.
+        follows = bright & np.all(deviation[:, 2:] ** 2 < OUTLIER_SIGMAS**2 * allowed[:, 2:], 1)
+        good = follows if follows.any() else good
+        weights = good[:, None] / (allowed + deviation**2 / OUTLIER_SIGMAS)
+        for mode in range(MODES - 1):
+            variation[:, mode + 1] = fit_smooth(terms, values[:, mode], weights[:, mode], prior * MODE_VARIATION[mode])
+    return variation, good
+
+
+def _pixel_weights(
+    stars: _Stars, light: np.ndarray, residuals: np.ndarray, gain: float | None, fwhm: float
+) -> np.ndarray:
+    """Inverse variances, in which a neighbour's light counts as noise."""
+    light = np.maximum(light, 0)
+    variance = stars.sky_variance + light / (gain or np.inf) + (STAR_TO_STAR * light) ** 2
+    side = 2 * round(fwhm / 2) + 1
+    foreign = ndimage.uniform_filter(residuals, (1, side, side))
+    excess = np.maximum(foreign**2 - 6 * stars.sky_variance / side**2 - (0.1 * light) ** 2, 0)
+    return stars.valid / (variance + side**2 * ndimage.maximum_filter(excess, (1, 3, 3)))
+
+
+def _photon_gain(light: np.ndarray, residuals: np.ndarray, sky_variance: np.ndarray) -> float | None:
+    """The gain from how the finest noise grows on the flanks of stars, where errors of the PSF are smooth."""
+    fine = np.diff(np.diff(residuals, 2, axis=1), 2, axis=2) ** 2 / sky_variance
+    height = (light / np.sqrt(sky_variance))[:, 1:-1, 1:-1]
+    on_sky, on_flank = height < 1, (height > 3) & (height < 100)
+    if on_sky.sum() < 100 or on_flank.sum() < 100 or not np.median(fine[on_sky]) > 0:
+        return None
+    ratio, excess = fine[on_flank] / np.median(fine[on_sky]), (light / sky_variance)[:, 1:-1, 1:-1][on_flank]
+    # The inverse gain is the one that leaves half of the flank pixels above the sky's median.
+    estimate = weighted_median((ratio - 1) / excess, np.sqrt(excess))
+    return float(1 / estimate) if estimate > 0 else None

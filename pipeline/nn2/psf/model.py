@@ -1,0 +1,69 @@
+"""The PSF of an epoch: a mean image, and small changes of its centre, size and shape over the field."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from nn2.polynomial import spatial_terms
+
+MODES = 6
+"""The mean PSF; its shifts in x and y; its dilation; its two shears."""
+
+
+@dataclass(frozen=True)
+class Psf:
+    """The image of a point source of unit flux, centred on the middle pixel.
+
+    It sums to slightly less than 1: the rest lies in the wings beyond the image.
+    """
+
+    modes: np.ndarray
+    """(MODES, size, size)"""
+    variation: np.ndarray
+    """(spatial term, MODES): the amount of each mode, as a polynomial of the position."""
+    field_shape: tuple[int, int]
+    fwhm_px: float
+    moments: np.ndarray
+    """(2, 2): covariance of the Gaussian that has the same half-maximum contour."""
+    stars: int
+    gain: float | None
+    """Electrons per unit: the epoch's, or else measured from the stars' photon noise."""
+
+    def amounts(self, x: float, y: float) -> np.ndarray:
+        return spatial_terms(x, y, self.field_shape, len(self.variation)) @ self.variation
+
+    def image(self, x: float, y: float) -> np.ndarray:
+        return np.tensordot(self.amounts(x, y), self.modes, 1)
+
+    def stamp(self, x: float, y: float) -> np.ndarray:
+        """The source at (x, y) as it falls on the pixels around the nearest one."""
+        return shift_images(self.image(x, y), x - round(x), y - round(y))
+
+    @property
+    def noise_area_px(self) -> float:
+        """The variance of a fitted flux, over that of a pixel."""
+        return float(1 / np.sum(self.modes[0].astype(float) ** 2))
+
+
+def shift_images(images: np.ndarray, dx: np.ndarray | float, dy: np.ndarray | float) -> np.ndarray:
+    """Move square images of odd size by fractions of a pixel, keeping their noise white."""
+    size = images.shape[-1]
+    phase = fft.rfftfreq(size) * np.asarray(dx)[..., None, None]
+    phase = phase + fft.fftfreq(size)[:, None] * np.asarray(dy)[..., None, None]
+    return fft.irfft2(fft.rfft2(images) * np.exp(-2j * np.pi * phase), (size, size))
+
+
+def deformations(image: np.ndarray) -> np.ndarray:
+    """An image and its first-order changes, in the order of `MODES`. None of the changes carries flux."""
+    size = len(image)
+    y, x = np.mgrid[:size, :size] - size // 2
+    spectrum = -2j * np.pi * fft.rfft2(image)
+    along_x = fft.irfft2(spectrum * fft.rfftfreq(size), image.shape)
+    along_y = fft.irfft2(spectrum * fft.fftfreq(size)[:, None], image.shape)
+    changes = np.array(
+        [along_x, along_y, x * along_x + y * along_y - 2 * image, x * along_x - y * along_y, y * along_x + x * along_y]
+    )
+    # Far out, the derivatives hold only noise and the ringing of the image's edge.
+    changes *= np.clip(4 * (1 - np.hypot(x, y) / (size // 2)), 0, 1)
+    return np.concatenate([image[None], changes])

@@ -1,0 +1,111 @@
+"""From a noisy mean of stars to a smooth, normalised PSF: a Moffat profile plus what the data show beyond it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from photutils.aperture import CircularAperture
+from scipy import ndimage, optimize
+
+from nn2.statistics import FWHM_PER_SIGMA
+
+PROFILE_TOLERANCE = 0.03
+"""No real core follows a Moffat profile better than this; without it the core would dictate the wings."""
+BETA_RANGE = (2.0, 12.0)
+"""Below 2, the light beyond the image would be a large and wild extrapolation."""
+
+
+@dataclass(frozen=True)
+class Moffat:
+    """An elliptical Moffat profile of unit flux."""
+
+    fwhm_px: float
+    beta: float = 3.0
+    e1: float = 0.0
+    e2: float = 0.0
+    x: float = 0.0
+    y: float = 0.0
+
+    @property
+    def _alpha2(self) -> float:
+        return self.fwhm_px**2 / (4 * (2 ** (1 / self.beta) - 1))
+
+    @property
+    def shape_matrix(self) -> np.ndarray:
+        """The ellipse, with unit determinant."""
+        trace = np.sqrt(1 + self.e1**2 + self.e2**2)
+        return np.array([[trace + self.e1, self.e2], [self.e2, trace - self.e1]])
+
+    def image(self, size: int) -> np.ndarray:
+        x, y = np.arange(size) - size // 2 - self.x, np.arange(size)[:, None] - size // 2 - self.y
+        (xx, xy), (_, yy) = self.shape_matrix
+        radius2 = (yy * x**2 - 2 * xy * x * y + xx * y**2) / self._alpha2
+        return (self.beta - 1) / (np.pi * self._alpha2) * (1 + radius2) ** -self.beta
+
+    def beyond(self, radius: float) -> float:
+        """The share of the flux outside a circle."""
+        return float((1 + radius**2 / self._alpha2) ** (1 - self.beta))
+
+
+def smooth_profile(mean: np.ndarray, variance: np.ndarray, start: Moffat) -> tuple[np.ndarray, Moffat]:
+    """Denoise the mean of the stars, and scale it to a total flux of 1, wings included."""
+    moffat, flux, pedestal = _fit_moffat(mean, variance, start)
+    size = len(mean)
+    smooth = flux * moffat.image(size)
+    image = smooth + _significant_part(mean - pedestal - smooth, variance, moffat.fwhm_px)
+    radius = size // 2
+    inside = CircularAperture((radius, radius), radius).do_photometry(image)[0][0]
+    return image / (inside + flux * moffat.beyond(radius)), moffat
+
+
+def _fit_moffat(mean: np.ndarray, variance: np.ndarray, start: Moffat) -> tuple[Moffat, float, float]:
+    size = len(mean)
+    weight = (1 / np.sqrt(variance + (PROFILE_TOLERANCE * start.image(size)) ** 2)).ravel()
+    data = mean.ravel() * weight
+
+    def linear_fit(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        design = np.array([Moffat(*parameters).image(size).ravel() * weight, weight])
+        amounts = np.linalg.solve(design @ design.T, design @ data)
+        return amounts, amounts @ design - data
+
+    reach = size / 8
+    low = np.array([0.8, BETA_RANGE[0], -1.5, -1.5, -reach, -reach])
+    high = np.array([size / 2, BETA_RANGE[1], 1.5, 1.5, reach, reach])
+    first = np.clip([start.fwhm_px, start.beta, start.e1, start.e2, start.x, start.y], low + 1e-3, high - 1e-3)
+
+    def misfit(parameters: np.ndarray) -> np.ndarray:
+        # Where the wings are lost in noise, beta stays near that of most telescopes.
+        return np.append(linear_fit(parameters)[1], np.log(parameters[1] / 3) / 0.4)
+
+    best = optimize.least_squares(misfit, first, bounds=(low, high), ftol=1e-4, xtol=1e-4, max_nfev=20).x
+    flux, pedestal = linear_fit(best)[0]
+    return Moffat(*best), float(flux), float(pedestal)
+
+
+def _significant_part(residual: np.ndarray, variance: np.ndarray, fwhm: float) -> np.ndarray:
+    """Shrink each ring's mean, and then its detail, by the share of its power that is noise."""
+    size = len(residual)
+    radius = np.hypot(*(np.mgrid[:size, :size] - size // 2))
+    ring = (np.log1p(radius / fwhm) / 0.2).astype(int)
+    count = np.maximum(np.bincount(ring.ravel()), 1)
+
+    def ring_mean(values: np.ndarray) -> np.ndarray:
+        return (np.bincount(ring.ravel(), values.ravel()) / count)[ring]
+
+    precision = ring_mean(1 / variance)
+    level = ring_mean(residual / variance) / precision
+    level *= np.clip(1 - 1 / np.maximum(level**2 * precision * count[ring], 1e-30), 0, 1)
+    # A PSF holds no detail much finer than its core, so a wide one can be smoothed.
+    blur = fwhm / 12
+    detail = ndimage.gaussian_filter(residual - level, blur)
+    power = ring_mean(detail**2 / variance) * max(1, 4 * np.pi * blur**2)
+    detail *= np.clip(1 - 1.2 / np.maximum(power, 1e-30), 0, 1) * np.clip(3.5 - radius / fwhm, 0, 1)
+    return (level + detail) * np.clip(5 * (1 - radius / (size // 2)), 0, 1)
+
+
+def half_maximum_ellipse(image: np.ndarray, moffat: Moffat) -> tuple[float, np.ndarray]:
+    """FWHM from the area above half the peak, and the Gaussian covariance of that size and the profile's shape."""
+    centre, reach = len(image) // 2, min(len(image) // 2, int(2 * moffat.fwhm_px) + 2)
+    fine = np.linspace(centre - reach, centre + reach, 161)
+    zoomed = ndimage.map_coordinates(image, np.meshgrid(fine, fine), order=3)
+    fwhm = float(2 * np.sqrt(np.count_nonzero(zoomed > zoomed.max() / 2) / np.pi) * (fine[1] - fine[0]))
+    return fwhm, (fwhm / FWHM_PER_SIGMA) ** 2 * moffat.shape_matrix

@@ -1,0 +1,137 @@
+"""The deep image of a patch, and the places on it that later stages use."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sep
+from scipy import ndimage
+
+from nn2.errors import FitError
+from nn2.flags import PixelFlag
+from nn2.frame import Epoch
+from nn2.statistics import FWHM_PER_SIGMA
+
+MAX_PSF_STARS = 120
+LOCUS_WIDTH = 0.035
+"""Stars' concentrations agree to this fraction, the PSF's variation over the field included."""
+EMPTY_SPACING_FWHM = 3.0
+"""Copies of a source this far apart have independent noise."""
+LEAST_EMPTY_SHARE = 0.4
+"""In a crowded field nothing is empty, and the faintest places serve."""
+_BAND_ROWS = 64
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What does not change on a patch."""
+
+    image: np.ndarray
+    """The weighted mean of the epochs."""
+    noise: float
+    """Per pixel of a typical single epoch."""
+    fwhm_px: float
+    sources: np.ndarray
+    """(source, 3): x, y and S/N in a typical single epoch, brightest first."""
+    stars: np.ndarray
+    """(star, 2): those that are points."""
+    empty: np.ndarray
+    """(place, 2): integer positions with no source."""
+
+
+def typical_variance(epoch: Epoch) -> float:
+    """Median sky variance of the pixels that hold data."""
+    step = max(1, round(np.sqrt(epoch.pixels.size / 4000)))
+    variance = epoch.variance[::step, ::step]
+    covered = (epoch.mask[::step, ::step] & PixelFlag.NO_DATA) == 0
+    return float(np.median(variance[covered] if covered.any() else variance))
+
+
+def describe_scene(epochs: Sequence[Epoch]) -> Scene:
+    """Average the epochs, and list the sources, stars and empty places of the result."""
+    variances = np.array([typical_variance(epoch) for epoch in epochs])
+    seeings = np.array([epoch.fwhm_px for epoch in epochs])
+    weights = 1 / (variances * seeings**2)
+    weights /= weights.sum()
+    image, coverage = _weighted_mean(epochs, weights)
+    fwhm = float(weights @ seeings)
+    deep_noise, noise = float(np.sqrt(weights**2 @ variances)), float(np.sqrt(np.median(variances)))
+    x, y = _find_sources(image, coverage, deep_noise, fwhm)
+    inner, outer, around = (sep.sum_circle(image, x, y, radius * fwhm, subpix=0)[0] for radius in (0.5, 1.2, 2.0))
+    signal_to_noise = inner / (noise * np.sqrt(np.pi) * fwhm / 2)
+    order = np.argsort(-signal_to_noise)
+    order = order[(signal_to_noise[order] > 2) & (outer[order] > 0)]
+    sources = np.c_[x, y, signal_to_noise][order]
+    deep_ratio = sources[:, 2] * noise / deep_noise
+    is_star = _stellar_locus((inner / np.abs(outer))[order], (around / np.abs(outer))[order], deep_ratio)
+    stars = sources[is_star][spread_over_field(sources[is_star], image.shape, MAX_PSF_STARS), :2]
+    return Scene(image, noise, fwhm, sources, stars, _empty_places(image, coverage, deep_noise, fwhm))
+
+
+def _weighted_mean(epochs: Sequence[Epoch], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    image, coverage = np.zeros((2, *epochs[0].pixels.shape), np.float32)
+    for top in range(0, len(image), _BAND_ROWS):  # bands of rows stay in the cache
+        rows = slice(top, top + _BAND_ROWS)
+        for epoch, weight in zip(epochs, weights.astype(np.float32), strict=True):
+            image[rows] += weight * epoch.pixels[rows]
+            coverage[rows] += weight * ((epoch.mask[rows] & int(PixelFlag.NO_DATA)) == 0)
+    image /= np.maximum(coverage, 1e-6)
+    return image, coverage
+
+
+def _find_sources(image: np.ndarray, coverage: np.ndarray, noise: float, fwhm: float) -> tuple[np.ndarray, np.ndarray]:
+    # A mesh of a few seeing discs takes out hosts and confusion, which would join the stars into one object.
+    mesh = max(16, round(8 * fwhm))
+    outside = coverage == 0
+    flat = image - sep.Background(image, mask=outside, bw=mesh, bh=mesh).back()
+    sep.set_extract_pixstack(max(300_000, image.size // 3))
+    sep.set_sub_object_limit(4096)
+    for sigmas in (4, 16, 64, 256):
+        try:
+            found = sep.extract(flat, sigmas * noise, mask=outside, minarea=max(3, round(fwhm**2 / 4)),
+                                deblend_nthresh=16, deblend_cont=0.002, clean=False)  # fmt: skip
+        except Exception:  # sep has no class for "too many pixels above the threshold"
+            continue
+        x, y, _ = sep.winpos(flat, found["x"], found["y"], fwhm / FWHM_PER_SIGMA)
+        settled = np.hypot(x - found["x"], y - found["y"]) < fwhm
+        return np.where(settled, x, found["x"]), np.where(settled, y, found["y"])
+    raise FitError("the mean of the epochs cannot be split into sources")
+
+
+def _stellar_locus(concentration: np.ndarray, surroundings: np.ndarray, signal_to_noise: np.ndarray) -> np.ndarray:
+    """Stars are the most concentrated sources that have company; a lone sharper one is a defect."""
+    if not len(concentration):
+        return np.zeros(0, bool)
+    bright = concentration[: max(4, min(150, np.count_nonzero(signal_to_noise > 60)))]
+    company = (np.abs(bright[:, None] / bright - 1) < LOCUS_WIDTH).sum(1)
+    sharpest = bright[company >= 0.4 * company.max()].max()
+    locus = np.median(bright[np.abs(bright / sharpest - 1) < 2 * LOCUS_WIDTH])
+    on_locus = np.abs(concentration / locus - 1) < 1.5 * LOCUS_WIDTH + np.minimum(2 / signal_to_noise, 0.1)
+    on_locus &= signal_to_noise >= min(20, signal_to_noise[on_locus].max(initial=0))
+    if not on_locus.any():
+        return on_locus
+    # Light just outside the core betrays a host or a neighbour.
+    return on_locus & (surroundings < 1.1 * np.median(surroundings[on_locus][:30]))
+
+
+def spread_over_field(sources: np.ndarray, shape: tuple[int, ...], count: int) -> np.ndarray:
+    """Indices of at most ``count`` of the sources (brightest first), taken from all parts of the field in turn."""
+    side = np.sqrt(shape[0] * shape[1] / max(count / 5, 1))
+    cell = (sources[:, 1] // side * 10_000 + sources[:, 0] // side).astype(int)
+    rank = np.empty(len(sources), int)
+    for members in (np.flatnonzero(cell == label) for label in np.unique(cell)):
+        rank[members] = np.arange(len(members))
+    return np.sort(np.argsort(rank, kind="stable")[:count])
+
+
+def _empty_places(image: np.ndarray, coverage: np.ndarray, noise: float, fwhm: float) -> np.ndarray:
+    step, side = max(4, round(EMPTY_SPACING_FWHM * fwhm)), 2 * round(fwhm) + 1
+    y, x = np.mgrid[step : image.shape[0] - step : step, step : image.shape[1] - step : step].reshape(2, -1)
+    keep = coverage[y, x] > 0
+    x, y = x[keep], y[keep]
+    if not len(x):
+        return np.zeros((0, 2), np.int32)
+    light = ndimage.uniform_filter(image, side)[y, x]
+    # The cut is well above the noise: one within it would pick places for their noise, and bias the copies.
+    limit = max(np.median(light) + 8 * noise / side, np.quantile(light, LEAST_EMPTY_SHARE))
+    return np.c_[x, y][light <= limit].astype(np.int32)

@@ -1,0 +1,34 @@
+"""Robust estimates and significances that several stages share."""
+
+import numpy as np
+
+FWHM_PER_SIGMA = 2.3548
+SIGMA_PER_MAD = 1.4826
+
+
+def robust_sigma(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """The standard deviation of Gaussian values, from their median absolute deviation."""
+    return SIGMA_PER_MAD * np.median(np.abs(values - np.median(values, axis, keepdims=True)), axis)
+
+
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    return float(values[order][np.searchsorted(cumulative, cumulative[-1] / 2)])
+
+
+def chi2_sigmas(chi2: np.ndarray | float, dof: np.ndarray | float) -> np.ndarray:
+    """The Gaussian deviation that is as unlikely as this χ².
+
+    This is the saddle-point form: within 0.1 of the exact value from 3σ on, and finite where the probability
+    itself underflows.
+    """
+    dof = np.maximum(dof, 1e-3)
+    ratio = np.maximum(chi2 / dof, 1.01)
+    root = np.sqrt(dof * (ratio - 1 - np.log(ratio)))
+    return np.where(chi2 > dof, root + np.log((ratio - 1) * np.sqrt(dof / 2) / root) / root, 0)
+
+
+def best_of_sigmas(chi2: np.ndarray | float, trials: np.ndarray | float) -> np.ndarray:
+    """The Gaussian deviation that is as unlikely as the largest of several χ² of one degree of freedom."""
+    return np.sqrt(np.maximum(chi2 - 2 * np.log(2 * np.maximum(trials, 1)), 0))

@@ -1,0 +1,1 @@
+"""Alard–Lupton subtraction: the kernel basis, the stamps, the fit, and the difference images."""

@@ -1,0 +1,104 @@
+"""Gaussians × polynomials, the functions that every kernel is made of."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import fft, linalg, special
+
+from nn2.statistics import FWHM_PER_SIGMA
+
+DEGREES = (2, 4, 3, 2)
+"""Of the polynomials on four Gaussians, from the narrowest to the widest."""
+RADIUS_FWHM = 2.8
+"""A kernel must hold the wings of the poorer PSF, or hosts and stars need different flux scales."""
+_INDEPENDENT = 1e-3
+"""Combinations of functions weaker than this would cost single precision its digits."""
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A delta function, and Gaussians × polynomials. All are products of a filter in x and one in y."""
+
+    radius: int
+    sigmas: tuple[float, ...]
+    degrees: tuple[int, ...]
+
+    @cached_property
+    def filters(self) -> np.ndarray:
+        """(filter, tap). Those on one Gaussian are orthonormal, which spans the same as the powers of x."""
+        x = np.arange(-self.radius, self.radius + 1)
+        rows = [1.0 * (x == 0)]
+        for sigma, degree in zip(self.sigmas, self.degrees, strict=True):
+            inside = np.abs(x) <= np.ceil(sigma * (3 + 0.2 * degree))
+            powers = np.exp(-0.5 * (x / sigma) ** 2)[:, None] * (x[:, None] / sigma) ** np.arange(degree + 1)
+            q, r = np.linalg.qr(powers * inside[:, None])
+            rows.extend((q * np.sign(np.diag(r)) * inside[:, None]).T)
+        return np.array(rows)
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """Half-width of each filter, the same for all on one Gaussian."""
+        widths = [min(self.radius, np.ceil(s * (3 + 0.2 * d))) for s, d in zip(self.sigmas, self.degrees, strict=True)]
+        return np.repeat([0, *widths], [1, *(degree + 1 for degree in self.degrees)]).astype(np.int64)
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        """(function, 2): its filters in x and in y."""
+        pairs, first = [(0, 0)], 1
+        for degree in self.degrees:
+            pairs += [(first + i, first + j) for i in range(degree + 1) for j in range(degree + 1 - i)]
+            first += degree + 1
+        return np.array(pairs, np.int64)
+
+    @cached_property
+    def images(self) -> np.ndarray:
+        """(function, y, x)"""
+        return self.filters[self.products[:, 1], :, None] * self.filters[self.products[:, 0], None, :]
+
+    @cached_property
+    def to_fitted(self) -> np.ndarray:
+        """(fitted function, function): the delta, which alone carries flux, then orthonormal ones of zero sum."""
+        flat = self.images.reshape(len(self.products), -1)
+        no_flux = np.eye(len(flat))[1:]
+        no_flux[:, 0] = -flat[1:].sum(1)
+        mixes, strengths, _ = np.linalg.svd(no_flux @ flat, full_matrices=False)
+        keep = strengths > _INDEPENDENT
+        return np.vstack([np.eye(1, len(flat)), (mixes[:, keep] / strengths[keep]).T @ no_flux])
+
+    @cached_property
+    def noise_gram(self) -> np.ndarray:
+        """The Gram matrix, per pixel, of the fitted functions on noise of unit variance.
+
+        Resampling takes the power out of the finest noise. Leaving it out here too errs on the stable side.
+        """
+        size = 2 * len(self.filters[0])
+        k = 2 * np.pi * np.hypot(fft.fftfreq(size), fft.fftfreq(size)[:, None])
+        spectra = fft.fft2(np.tensordot(self.to_fitted, self.images, 1), (size, size)) * np.exp(-((k / 2) ** 4) / 2)
+        spectra = spectra.reshape(len(spectra), -1) / size
+        return (spectra @ spectra.conj().T).real
+
+
+def choose_basis(seeings_px: np.ndarray, field_shape: tuple[int, ...], radius: int | None = None) -> Basis:
+    """Gaussians in even steps, from half the best seeing to what the poor seeing needs."""
+    if radius is None:
+        poor = min(np.quantile(seeings_px, 0.9), 1.8 * np.median(seeings_px))
+        radius = int(np.clip(np.ceil(RADIUS_FWHM * poor), 6, max(min(field_shape) // 12, 1.5 * poor, 6)))
+    narrow = min(max(0.6, 0.5 * seeings_px.min() / FWHM_PER_SIGMA), radius / 6)
+    return Basis(radius, tuple(np.geomspace(narrow, radius / 3, len(DEGREES)).round(3).tolist()), DEGREES)
+
+
+@lru_cache(maxsize=256)
+def gaussian_taps(variance: float) -> np.ndarray:
+    """The discrete Gaussian, whose variance is exact however small, and whose transform has no zero."""
+    if variance == 0:
+        return np.ones(1, np.float32)
+    reach = int(np.ceil(3.5 * np.sqrt(variance) + 0.5))
+    taps = special.ive(np.abs(np.arange(-reach, reach + 1)), variance)
+    return (taps / taps.sum()).astype(np.float32)
+
+
+def convolution_matrix(taps: np.ndarray, size: int, margin: int) -> np.ndarray:
+    """The matrix that convolves ``size + 2 margin`` pixels and keeps the middle ``size``."""
+    padded = np.pad(taps[::-1], margin - len(taps) // 2)
+    return linalg.toeplitz(np.r_[padded[0], np.zeros(size - 1)], np.r_[padded, np.zeros(size - 1)]).astype(np.float32)

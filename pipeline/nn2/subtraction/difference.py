@@ -1,0 +1,118 @@
+"""Difference images, of any part of a patch."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nn2.flags import FILLED, UNUSABLE, PixelFlag
+from nn2.frame import Epoch
+from nn2.grid import Box
+from nn2.polynomial import spatial_terms
+from nn2.subtraction.basis import Basis, gaussian_taps
+from nn2.subtraction.kernel import Kernel
+from nn2_kernels.convolve import BLOCK_ROWS, STRIP, correlate_basis, correlate_separable, grow_mask, subtract_from
+
+_VARIANCE_TILE = 256
+"""The squared kernel is taken as constant over this many pixels."""
+_VARIANCE_TAIL = 1e-3
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The target less the convolved epoch, in the target's flux unit."""
+
+    pixels: np.ndarray
+    variance: np.ndarray
+    mask: np.ndarray
+
+
+def whole_strips(box: Box) -> Box:
+    """Widen a box to the right, to a width that the compiled convolutions take."""
+    return Box(box.x0, box.y0, box.x0 - (box.x0 - box.x1) // STRIP * STRIP, box.y1)
+
+
+def smoothed(image: np.ndarray, box: Box, along_x: np.ndarray, along_y: np.ndarray) -> np.ndarray:
+    """A box of whole strips, correlated with a separable filter."""
+    source = box.grown(max(len(along_x), len(along_y)) // 2).cut(image)
+    if len(along_x) == len(along_y) == 1:
+        return source * (along_x[0] * along_y[0]) if along_x[0] * along_y[0] != 1 else source
+    out = np.empty(box.shape, np.float32)
+    correlate_separable(source, along_x, along_y, out)
+    return out
+
+
+def subtract_box(
+    convolved: Epoch, targets: Sequence[Epoch], kernels: Sequence[Kernel], basis: Basis, box: Box
+) -> np.ndarray:
+    """(target, y, x): the differences of one epoch from all its targets, on a box of whole strips."""
+    height, width = box.shape
+    count = max(len(kernel.sky) for kernel in kernels)
+    coefficients = np.zeros((count, len(kernels), len(basis.products)))
+    for n, kernel in enumerate(kernels):
+        coefficients[: len(kernel.sky), n] = kernel.coefficients
+    x = box.x0 + np.arange(0, width, STRIP) + (STRIP - 1) / 2
+    y = box.y0 + np.arange(0, height, BLOCK_ROWS) + (BLOCK_ROWS - 1) / 2
+    terms = spatial_terms(x[:, None], y, convolved.pixels.shape, count)
+    out = np.empty((len(kernels), height, width), np.float32)
+    correlate_basis(
+        box.grown(basis.radius).cut(convolved.pixels),
+        np.ascontiguousarray(basis.filters[:, ::-1], np.float32),
+        basis.reach,
+        basis.products,
+        np.tensordot(terms, coefficients, 1).astype(np.float32),
+        out,
+    )
+    for image, target, kernel in zip(out, targets, kernels, strict=True):
+        taps = gaussian_taps(kernel.smoothing)
+        sky = (terms[..., : len(kernel.sky)] @ kernel.sky).T.astype(np.float32)
+        subtract_from(smoothed(target.pixels, box, taps, taps), sky, image)
+    return out
+
+
+def whole_differences(
+    convolved: Epoch, targets: Sequence[Epoch], kernels: Sequence[Kernel], basis: Basis
+) -> list[Difference]:
+    """The differences of one epoch from all its targets, with variance and mask."""
+    shape = convolved.pixels.shape
+    spread = grow_mask(convolved.mask, UNUSABLE, basis.radius // 2) | grow_mask(convolved.mask, FILLED, 1)
+    spread |= convolved.mask
+    results = [Difference(np.empty(shape, np.float32), np.empty(shape, np.float32), spread | t.mask) for t in targets]
+    for tile in tiles(shape, _VARIANCE_TILE):
+        box = whole_strips(tile)
+        around = _pixel_variance(convolved, box.grown(basis.radius))
+        images = subtract_box(convolved, targets, kernels, basis, box)
+        variance = np.empty(box.shape, np.float32)
+        for image, target, kernel, result in zip(images, targets, kernels, results, strict=True):
+            squared = kernel.image(basis, (tile.x0 + tile.x1) / 2, (tile.y0 + tile.y1) / 2, shape) ** 2
+            correlate_separable(around, _marginal(squared.sum(0)), _marginal(squared.sum(1) / squared.sum()), variance)
+            own = _pixel_variance(target, tile)
+            # The pre-convolution is narrower than anything that the variance does.
+            own *= np.sum(gaussian_taps(kernel.smoothing) ** 2) ** 2
+            np.add(own, variance[:, : tile.shape[1]], out=result.variance[tile.slices])
+            covered = (result.mask[tile.slices] & int(PixelFlag.NO_DATA)) == 0
+            np.multiply(image[:, : tile.shape[1]], covered, out=result.pixels[tile.slices])
+    return results
+
+
+def tiles(shape: tuple[int, ...], side: int) -> Iterator[Box]:
+    for y in range(0, shape[0], side):
+        for x in range(0, shape[1], side):
+            yield Box(x, y, min(x + side, shape[1]), min(y + side, shape[0]))
+
+
+def _pixel_variance(epoch: Epoch, box: Box) -> np.ndarray:
+    height, width = epoch.pixels.shape
+    variance = box.cut(epoch.variance, epoch.variance[min(max(box.y0, 0), height - 1), min(max(box.x0, 0), width - 1)])
+    if epoch.gain:
+        # Negative pixels count too: clipping them at zero would add variance to empty sky.
+        variance += np.maximum(box.cut(epoch.pixels) * np.float32(1 / epoch.gain), np.float32(-0.5) * variance)
+    return variance
+
+
+def _marginal(sums: np.ndarray) -> np.ndarray:
+    """One axis of the squared kernel as correlation taps, without its faint tails. Exact for a Gaussian."""
+    tails = np.cumsum(sums + sums[::-1])
+    skip = min(int(np.searchsorted(tails, _VARIANCE_TAIL * sums.sum())), len(sums) // 2)
+    taps = sums[skip : len(sums) - skip][::-1]
+    return (taps * sums.sum() / taps.sum()).astype(np.float32)

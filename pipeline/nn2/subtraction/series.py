@@ -1,0 +1,44 @@
+"""All that is known of one band on one patch once its pairs are subtracted."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nn2.frame import Epoch
+from nn2.psf.model import Psf
+from nn2.psf.scene import Scene
+from nn2.subtraction.basis import Basis
+from nn2.subtraction.kernel import Kernel
+
+
+@dataclass(frozen=True)
+class Series:
+    """The epochs, in order of time, and the kernels from which any part of any difference can be made."""
+
+    epochs: tuple[Epoch, ...]
+    psfs: tuple[Psf, ...]
+    scene: Scene
+    basis: Basis
+    stamps: np.ndarray
+    kernels: dict[tuple[int, int], Kernel]
+    """By the indices of (convolved, target)."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.scene.image.shape[0], self.scene.image.shape[1]
+
+    @property
+    def linked(self) -> np.ndarray:
+        """(epoch, epoch): which were subtracted from each other."""
+        linked = np.zeros((len(self.epochs),) * 2, bool)
+        linked[tuple(np.reshape(list(self.kernels), (-1, 2)).astype(int).T)] = True
+        return linked | linked.T
+
+
+def by_convolved(pairs: list[tuple[int, int]]) -> Iterator[tuple[int, list[int]]]:
+    """Each convolved epoch with its targets: the unit in which pairs share work."""
+    targets: dict[int, list[int]] = {}
+    for convolved, target in sorted(pairs):
+        targets.setdefault(convolved, []).append(target)
+    yield from targets.items()

@@ -1,0 +1,42 @@
+"""Subtract one pair that has no series around it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nn2.errors import FitError
+from nn2.frame import Epoch
+from nn2.psf.fit import fit_psf
+from nn2.psf.scene import describe_scene
+from nn2.subtraction.basis import Basis, choose_basis
+from nn2.subtraction.difference import Difference, whole_differences
+from nn2.subtraction.fit import Side, fit_kernels
+from nn2.subtraction.kernel import Kernel, is_sharper
+from nn2.subtraction.stamps import choose_stamps, cut_stamps
+
+PSF_STARS = 12
+"""Here the PSFs only decide the direction and the pre-convolution, for which a few stars do."""
+
+
+@dataclass(frozen=True)
+class SinglePair:
+    difference: Difference
+    kernel: Kernel
+    basis: Basis
+    target: int
+    """0 or 1: which of the two images was not convolved."""
+
+
+def subtract_pair(epochs: tuple[Epoch, Epoch], radius: int | None = None, order: int | None = None) -> SinglePair:
+    """Find the stars and stamps of two aligned images, fit their kernel and subtract."""
+    scene = describe_scene(epochs)
+    psfs = [fit_psf(epoch, scene.stars[:PSF_STARS]) for epoch in epochs]
+    basis = choose_basis(np.array([psf.fwhm_px for psf in psfs]), scene.image.shape, radius)
+    positions = choose_stamps(scene, epochs, basis)
+    sides = [Side(cut_stamps(epoch, psf, positions, basis), psf) for epoch, psf in zip(epochs, psfs, strict=True)]
+    target = int(is_sharper(*psfs))
+    (fit,) = fit_kernels(sides[1 - target], [sides[target]], positions, basis, order)
+    if isinstance(fit, FitError):
+        raise fit
+    (difference,) = whole_differences(epochs[1 - target], [epochs[target]], [fit.kernel], basis)
+    return SinglePair(difference, fit.kernel, basis, target)

@@ -1,0 +1,124 @@
+"""The stamps that kernels are fitted on, and the sums over them that do not depend on the fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nn2.flags import FILLED, UNUSABLE
+from nn2.frame import Epoch
+from nn2.grid import Box
+from nn2.psf.model import Psf
+from nn2.psf.scene import Scene, spread_over_field
+from nn2.subtraction.basis import Basis, convolution_matrix, gaussian_taps
+
+MAX_STAMPS = 200
+MAX_STAMP_PIXELS = 400_000
+"""Bounds the cost where the seeing spans many pixels."""
+GOOD_SIGNAL_TO_NOISE = 20.0
+FEW_STAMPS = 15
+"""A sparse field takes fainter sources until it has this many."""
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """One epoch's pixels around the stamps, with a margin of one kernel radius."""
+
+    pixels: np.ndarray
+    valid: np.ndarray
+    sky_variance: np.ndarray
+    variance: np.ndarray
+    """With the photon noise of the pixels that hold the signal."""
+    signal: np.ndarray
+    """Sum of the squared pixels, less the share of the noise."""
+    photons: np.ndarray
+    """Sum of the pixels' photon variance."""
+
+
+@dataclass(frozen=True)
+class PairSums:
+    """The least-squares problem of one pair. Each stamp has its mean taken out: its sky is free."""
+
+    grams: np.ndarray
+    """(stamp, function, function), shared by all pairs of the convolved epoch."""
+    function_means: np.ndarray
+    projections: np.ndarray
+    """(stamp, function): of the target on the convolved functions."""
+    target_squares: np.ndarray
+    target_means: np.ndarray
+
+
+def stamp_size(basis: Basis) -> int:
+    return 2 * basis.radius + 5
+
+
+def choose_stamps(scene: Scene, epochs: Sequence[Epoch], basis: Basis) -> np.ndarray:
+    """(stamp, 2) integer positions: bright sources of any shape that most epochs see whole, brightest first."""
+    size = stamp_size(basis)
+    wanted = max(FEW_STAMPS, np.count_nonzero(scene.sources[:, 2] > GOOD_SIGNAL_TO_NOISE))
+    sources = scene.sources[:wanted]
+    apart = np.ones(len(sources), bool)
+    for brighter, fainter in sorted(KDTree(sources[:, :2]).query_pairs(size / 2, p=np.inf)):
+        apart[fainter] &= ~apart[brighter]
+    count = min(MAX_STAMPS, max(MAX_STAMP_PIXELS // size**2, 40))
+    sources = sources[apart][spread_over_field(sources[apart], scene.image.shape, 2 * count)]
+    positions = sources[:, :2].round().astype(np.int64)
+    sample = epochs[:: max(1, len(epochs) // 12)]
+    seen = np.sum([_valid(epoch, positions, size, epoch.fwhm_px) for epoch in sample], 0) >= max(2, len(sample) / 3)
+    return positions[seen][spread_over_field(sources[seen], scene.image.shape, count)]
+
+
+def _valid(epoch: Epoch, positions: np.ndarray, size: int, fwhm: float) -> np.ndarray:
+    masks = np.array([Box.around(x, y, size).cut(epoch.mask, UNUSABLE) for x, y in positions], np.uint8)
+    masks = masks.reshape(-1, size, size)
+    core = np.hypot(*(np.mgrid[:size, :size] - size // 2)) < fwhm
+    return ~np.any(masks & UNUSABLE, (1, 2)) & ~np.any(masks[:, core] & FILLED, 1)
+
+
+def cut_stamps(epoch: Epoch, psf: Psf, positions: np.ndarray, basis: Basis) -> Stamps:
+    size, margin = stamp_size(basis), basis.radius
+    wide = size + 2 * margin
+    pixels = np.array([Box.around(x, y, wide).cut(epoch.pixels) for x, y in positions], np.float32)
+    pixels = pixels.reshape(-1, wide, wide)
+    inner = pixels[:, margin:-margin, margin:-margin].reshape(len(pixels), size**2).astype(float)
+    height, width = epoch.pixels.shape
+    sky = epoch.variance[positions[:, 1].clip(0, height - 1), positions[:, 0].clip(0, width - 1)].astype(float)
+    light = np.where(inner > 2 * np.sqrt(sky)[:, None], inner, 0)
+    photons = light / (psf.gain or np.inf)
+    squares = np.sum(light**2, 1) + sky
+    return Stamps(
+        pixels=pixels,
+        valid=_valid(epoch, positions, size, psf.fwhm_px),
+        sky_variance=sky,
+        variance=sky + np.sum(light**2 * photons, 1) / squares,
+        signal=np.maximum(size**2 * (inner.var(1) - sky), sky),
+        photons=photons.sum(1),
+    )
+
+
+def pair_sums(
+    convolved: Stamps, targets: Sequence[Stamps], smoothings: Sequence[float], basis: Basis
+) -> list[PairSums]:
+    """Convolve one epoch's stamps with the basis once, and project all of its targets on the result."""
+    size, count, functions = stamp_size(basis), len(convolved.pixels), len(basis.to_fitted)
+    wanted = np.empty((count, len(targets), size**2), np.float32)
+    for n, (target, smoothing) in enumerate(zip(targets, smoothings, strict=True)):
+        smooth = convolution_matrix(gaussian_taps(smoothing), size, basis.radius)
+        wanted[:, n] = (smooth @ target.pixels @ smooth.T).reshape(count, size**2)
+    matrices = np.array([convolution_matrix(taps, size, basis.radius) for taps in basis.filters])
+    along_y = matrices[basis.products[:, 1]]
+    grams, function_means = np.zeros((count, functions, functions)), np.zeros((count, functions))
+    projections = np.zeros((len(targets), count, functions))
+    squares, means = np.zeros((2, len(targets), count))
+    for s in np.flatnonzero(convolved.valid):
+        across = convolved.pixels[s] @ matrices.transpose(0, 2, 1)
+        images = basis.to_fitted @ (along_y @ across[basis.products[:, 0]]).reshape(-1, size**2)
+        function_means[s] = images.mean(1)
+        images -= function_means[s, :, None]
+        grams[s] = images @ images.T
+        pixels = wanted[s].astype(float)
+        means[:, s], squares[:, s] = pixels.mean(1), pixels.var(1) * size**2
+        # One product for each target: a pair's sums then do not depend, even by rounding, on its company.
+        projections[:, s] = (images @ pixels[:, :, None])[..., 0]
+    return [PairSums(grams, function_means, *sums) for sums in zip(projections, squares, means, strict=True)]
