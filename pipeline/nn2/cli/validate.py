@@ -1,0 +1,73 @@
+import logging
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from nn2.cli import options
+from nn2.errors import NN2Error
+
+
+def command(
+    inputs: options.Inputs,
+    output: options.Output,
+    fakes: Annotated[int, Option(metavar="N", min=1, help="How many fake supernovae.")] = 200,
+    magnitudes: Annotated[
+        str | None, Option(metavar="BRIGHT,FAINT", help="Range of their peaks. Default: 21,25, or set by the depth.")
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Another seed gives other fakes.")] = 1,
+    config: options.ConfigFile = None,
+    reference: options.Reference = None,
+    catalog: options.Catalog = None,
+    manifest: options.Manifest = None,
+    method: Annotated[
+        str | None, Option(metavar="optimal|paper", help="Of the blind search. Curves are measured by both.")
+    ] = None,
+    stack: options.Stack = None,
+    partners: options.Partners = None,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    quiet: options.Quiet = False,
+    verbose: options.Verbose = False,
+) -> None:
+    """Put fake supernovae into a field, and see how they come back.
+
+    This is the experiment of Barris et al. (2005). It compares NN2 with every single template, and measures
+    completeness, bias and pulls. The inputs are not changed. The same command again resumes.
+
+    \b
+    Example:
+      nn2 validate frames/ -o check --fakes 500
+    """
+    from nn2.cli.terminal import Terminal, printable
+    from nn2.read.settings import load_config
+    from nn2.validation.experiment import parse_magnitudes, validate
+
+    peaks = None if magnitudes is None else parse_magnitudes(magnitudes)
+    settings = load_config(
+        config, reference=reference, catalog=catalog, manifest=manifest, method=method, stack=stack,
+        partners=partners, jobs=jobs, scheduler=scheduler,
+    )  # fmt: skip
+    with Terminal(quiet=quiet, verbose=verbose) as terminal:
+        terminal.addFilter(_WarnOnce())
+        results = validate(inputs, output, settings, fakes=fakes, seed=seed, magnitudes=peaks, progress=terminal)
+    if not quiet:
+        for line in ["", *results.headlines(), "", f"Tables and figures: {output}"]:
+            typer.echo(printable(line))
+    if results.failures:
+        raise NN2Error(f"The results are incomplete: {results.failures[0]} (see nn2.log)")
+
+
+class _WarnOnce(logging.Filter):
+    """Every round reduces the same frames, and would repeat their warnings."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:
+            return True
+        is_new = record.getMessage() not in self._seen
+        self._seen.add(record.getMessage())
+        return is_new

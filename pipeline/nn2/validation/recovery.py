@@ -1,0 +1,105 @@
+"""How a fake came back, and how far each method's curve is from the true one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nn2.validation.fakes import Fake
+
+METHODS = ("optimal", "paper")
+"""Arrays with an axis of methods have them in this order."""
+ZERO_LEVEL_RULE = (
+    "Every curve is shifted so that its weighted mean residual from the true curve is zero. "
+    "All methods share the weights, which are the inverse variances of the optimal curve."
+)
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """One fake in one band. Epochs without a flux, and missing pairs, are NaN; zero levels are still free."""
+
+    id: int
+    fake: Fake
+    band: str
+    found: bool
+    """If so, the curves are those of the blind candidate; if not, they were forced at the true position."""
+    significance: float
+    offset_px: float
+    """Of the detection that matches it, accepted or rejected; NaN if there is none."""
+    reason: str
+    """Why that detection was rejected."""
+    true: np.ndarray
+    flux: np.ndarray
+    """(method, epoch)"""
+    covariance: np.ndarray
+    """(method, epoch, epoch)"""
+    templates: np.ndarray
+    """(template, epoch): A, measured with the bare PSF. A row is the curve that one template gives."""
+
+
+@dataclass(frozen=True)
+class Score:
+    """NaN is what could not be measured."""
+
+    signal_to_noise: float
+    """Of the true curve's variation, under the covariance of the optimal method."""
+    residuals: np.ndarray
+    """(method, epoch)"""
+    pulls: np.ndarray
+    """(method, epoch)"""
+    rms: np.ndarray
+    """(method,)"""
+    ratio: np.ndarray
+    """(method,): the factor on the true curve that fits best."""
+    ratio_error: np.ndarray
+    template_rms: np.ndarray
+    """(template,)"""
+    matched_rms: np.ndarray
+    """(method, template): NN2's RMS over just those epochs that the template measured."""
+
+
+def score(recovery: Recovery) -> Score:
+    methods, count = recovery.flux.shape
+    variance = np.diag(recovery.covariance[0])
+    used = np.isfinite(recovery.flux).all(0) & (variance > 0)
+    weights = np.divide(1, variance, out=np.zeros(count), where=used)
+    residuals = levelled(recovery.flux - recovery.true, weights)
+    pulls, fits = np.full((methods, count), np.nan), np.full((methods, 2), np.nan)
+    if used.sum() > 1:
+        # The zero level comes from the same points, so a residual has less variance than its flux.
+        levelling = np.eye(used.sum()) - weights[used] / weights.sum()
+        for n, covariance in enumerate(recovery.covariance[:, used][:, :, used]):
+            pulls[n, used] = residuals[n, used] / np.sqrt(np.diag(levelling @ covariance @ levelling.T))
+            fits[n] = _fit_ratio(recovery.flux[n, used], recovery.true[used], covariance)
+    per_template = weights * np.isfinite(recovery.templates)
+    return Score(
+        signal_to_noise=float(np.nan_to_num(1 / fits[0, 1])),
+        residuals=residuals,
+        pulls=pulls,
+        rms=_rms(residuals),
+        ratio=fits[:, 0],
+        ratio_error=fits[:, 1],
+        template_rms=_rms(levelled(recovery.templates - recovery.true, per_template)),
+        matched_rms=_rms(levelled((recovery.flux - recovery.true)[:, None], per_template)),
+    )
+
+
+def levelled(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Apply `ZERO_LEVEL_RULE` along the last axis. A point without weight, or without company, becomes NaN."""
+    used = (weights > 0) & (np.count_nonzero(weights, axis=-1, keepdims=True) > 1)
+    residuals = np.where(used, residuals, np.nan)
+    total = np.sum(weights, -1, keepdims=True)
+    return residuals - np.nansum(weights * residuals, -1, keepdims=True) / np.where(total > 0, total, 1)
+
+
+def _rms(residuals: np.ndarray) -> np.ndarray:
+    points = np.isfinite(residuals).sum(-1)
+    return np.sqrt(np.nansum(residuals**2, -1) / np.where(points > 0, points, np.nan))
+
+
+def _fit_ratio(flux: np.ndarray, true: np.ndarray, covariance: np.ndarray) -> tuple[float, float]:
+    """Generalised least squares on the steps from epoch to epoch, which do not depend on the zero level."""
+    steps = np.diff(np.eye(len(flux)), axis=0)
+    weighted = np.linalg.pinv(steps @ covariance @ steps.T, hermitian=True) @ np.diff(true)
+    information = weighted @ np.diff(true)
+    return (weighted @ np.diff(flux) / information, information**-0.5) if information > 0 else (np.nan, np.nan)

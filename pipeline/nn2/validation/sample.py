@@ -1,0 +1,122 @@
+"""The fakes of one field and band, and the statistics that are drawn from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import stats
+
+from nn2.grid import Grid
+from nn2.validation.plan import BandPlan
+from nn2.validation.recovery import Recovery, Score, score
+
+BINS = 8
+"""Half a magnitude each, over the paper's range."""
+CLASS_EDGES = 0.5, 0.875
+"""Of the range of magnitudes: the paper's 23 and 24.5, between 21 and 25."""
+OUTLIER_SIGMAS = 5.0
+
+
+@dataclass(frozen=True)
+class Sample:
+    plan: BandPlan
+    grid: Grid
+    recoveries: tuple[Recovery, ...]
+    scores: tuple[Score, ...]
+
+    @classmethod
+    def of(cls, plan: BandPlan, recoveries: Sequence[Recovery], grid: Grid) -> Self:
+        own = tuple(each for each in recoveries if (each.fake.field, each.band) == plan.key)
+        return cls(plan, grid, own, tuple(map(score, own)))
+
+    def column(self, name: str) -> np.ndarray:
+        """A field of `Score`, with a first axis of fakes."""
+        return np.array([getattr(each, name) for each in self.scores])
+
+    @property
+    def found(self) -> np.ndarray:
+        return np.array([each.found for each in self.recoveries])
+
+    @property
+    def hosted(self) -> np.ndarray:
+        return np.array([each.fake.hosted for each in self.recoveries])
+
+    @property
+    def magnitudes(self) -> np.ndarray:
+        return np.array([self.plan.magnitude(each.fake) for each in self.recoveries])
+
+    @property
+    def everything(self) -> np.ndarray:
+        return np.ones(len(self.recoveries), bool)
+
+    def bins(self) -> list[tuple[float, float, np.ndarray]]:
+        """The bright and the faint end of each bin of peak magnitude, and its fakes."""
+        edges = np.linspace(self.plan.bright, self.plan.faint, BINS + 1)
+        index = np.digitize(self.magnitudes, edges[1:-1])
+        return [(edges[n], edges[n + 1], index == n) for n in range(BINS)]
+
+    def classes(self) -> dict[str, np.ndarray]:
+        """The paper's three classes of peak magnitude."""
+        low, high = (self.plan.bright + edge * (self.plan.faint - self.plan.bright) for edge in CLASS_EDGES)
+        index = np.digitize(self.magnitudes, [low, high])
+        names = f"m < {low:.4g}", f"{low:.4g} < m < {high:.4g}", f"m > {high:.4g}"
+        return {name: index == n for n, name in enumerate(names)}
+
+    def compare(self, method: int, chosen: np.ndarray, template: int | None = None) -> "Comparison":
+        """NN2 against one template, or against all of them pooled."""
+        templates = slice(None) if template is None else slice(template, template + 1)
+        single = self.column("template_rms")[chosen][:, templates]
+        nn2 = self.column("matched_rms")[chosen][:, method, templates]
+        valid = single > 0
+        # A fake counts once for NN2. Its RMS differs between templates only if they lack some pairs.
+        once = np.nanmedian(np.where(valid, nn2, np.nan)[valid.any(1)], 1) if valid.any() else np.zeros(0)
+        return Comparison(once, single[valid], nn2[valid] / single[valid])
+
+    def bias(self, method: int, chosen: np.ndarray) -> tuple[float, float]:
+        """The weighted mean of measured over true flux, less 1; and its error, raised if the fakes scatter more."""
+        ratio, error = (self.column(name)[chosen, method] for name in ("ratio", "ratio_error"))
+        ratio, weights = ratio[error > 0], error[error > 0] ** -2.0
+        if not len(ratio):
+            return np.nan, np.nan
+        mean = np.average(ratio, weights=weights)
+        scatter = np.sqrt(np.sum((weights * (ratio - mean)) ** 2)) / weights.sum()
+        return float(mean - 1), float(max(scatter, weights.sum() ** -0.5))
+
+    def pulls(self, method: int, chosen: np.ndarray) -> np.ndarray:
+        pulls = self.column("pulls")[chosen, method]
+        return pulls[np.isfinite(pulls)]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The RMS of the same fakes by NN2 and by single templates."""
+
+    nn2: np.ndarray
+    single: np.ndarray
+    ratios: np.ndarray
+    """NN2's over the template's, for each fake and template."""
+
+    def excess(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each RMS that occurs, and by how much NN2's cumulative distribution exceeds the templates' there."""
+        rms = np.sort(np.r_[self.nn2, self.single])
+        nn2, single = (np.searchsorted(np.sort(each), rms, "right") / max(len(each), 1)
+                       for each in (self.nn2, self.single))  # fmt: skip
+        return rms, nn2 - single
+
+    def ks_test(self) -> tuple[float, float]:
+        """The Kolmogorov–Smirnov statistic, positive if NN2 is the better; and its two-sided probability."""
+        if len(self.nn2) < 2:
+            return np.nan, np.nan
+        test = stats.ks_2samp(self.nn2, self.single, method="asymp")
+        return float(test.statistic * test.statistic_sign), float(test.pvalue)
+
+
+def median(values: np.ndarray) -> float:
+    """Of the finite values; NaN if there are none."""
+    return float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else np.nan
+
+
+def mean(values: np.ndarray) -> float:
+    """NaN if there are no values."""
+    return float(np.mean(values)) if len(values) else np.nan
