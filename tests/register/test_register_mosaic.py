@@ -32,8 +32,9 @@ def test_a_mosaic_is_tied_to_the_catalogue(error_arcsec, magnitudes, tmp_path):
     assert (result.grid.reference, result.grid.pixel_scale_arcsec) == (None, pytest.approx(0.2, rel=0.02))
 
 
-def test_with_no_catalogue_the_chips_agree_also_across_their_gaps():
-    scene, frames = survey(2)
+@pytest.mark.parametrize("error_arcsec", [30, 280])
+def test_with_no_catalogue_the_chips_agree_also_across_their_gaps(error_arcsec):
+    scene, frames = survey(2, error_arcsec=error_arcsec)
     result = run(frames)
     assert worst_misplacement(scene, result) < 0.03
     assert scene.misplacement(result, "cam001-0", "cam002-1") < 0.05

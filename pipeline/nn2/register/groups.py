@@ -9,6 +9,9 @@ from nn2.frame import FrameSummary
 from nn2.register.sky import SkyMap, header_maps, mean_direction, separation_arcsec
 from nn2.register.stars import exposure_of
 
+POINTING_SCATTER_ARCSEC = 600.0
+"""Headers of one field can be this far apart, which may exceed the radius of the chips at hand."""
+
 
 def split_fields(frames: Sequence[FrameSummary]) -> list[list[FrameSummary]]:
     """Fields in order of their first frame's name, each sorted by name.
@@ -39,5 +42,5 @@ def _pointing_groups(exposures: list[list[SkyMap]]) -> list[int]:
             for chips, centre in zip(exposures, centres, strict=True)
         ]
     )
-    near = separation_arcsec(centres[:, None], centres) < radii
+    near = separation_arcsec(centres[:, None], centres) < np.maximum(radii, POINTING_SCATTER_ARCSEC)
     return list(connected_components(near, directed=False)[1].tolist())

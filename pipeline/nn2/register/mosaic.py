@@ -55,6 +55,7 @@ def lay_out_mosaic(
 
     wide = tuple(error * arcsec for error in HEADER_ERRORS_ARCSEC)
     links = link_chips(stars, headers, exposures, wide, [])
+    links += _stray_links(frames, stars, headers, _largest_group(exposures, links))
     bundle = Bundle(frames, headers)
     bundle.solve(stars, linked_tracks(stars, links), rough=True)
     links += link_chips(stars, bundle.mappings, exposures, (CHIP_ERROR_ARCSEC * arcsec,), links)
@@ -100,6 +101,20 @@ def _on_grid(known: SkyStars, grid: SkyMap) -> Stars:
     reach = max(grid.mapping.shape) + HEADER_ERRORS_ARCSEC[-1] * arcsec
     xy = xy[np.all(abs(xy - grid.to_pixels(grid.plane.centre)) < reach, axis=1)]
     return Stars(xy, np.full(len(xy), (CATALOG_ERROR_ARCSEC * arcsec) ** 2), CATALOG_RADIUS_ARCSEC * arcsec / 2, None)
+
+
+def _stray_links(
+    frames: list[FrameSummary], stars: dict[str, Stars], headers: dict[str, Mapping], joined: set[str]
+) -> list[Link]:
+    """A header may be off by more than a chip's size, so look for each chip left over in the same chip of the rest."""
+    twins = {(frame.meta.camera, frame.meta.chip): frame.name for frame in frames[::-1] if frame.name in joined}
+    links = []
+    for frame in frames:
+        twin = twins.get((frame.meta.camera, frame.meta.chip))
+        if frame.name not in joined and twin is not None:
+            rows = match_chip(stars[frame.name], headers[frame.name], stars[twin].mapped(headers[twin]), (np.inf,))
+            links += [] if rows is None else [Link(frame.name, twin, *rows)]
+    return links
 
 
 def _catalog_links(
