@@ -1,0 +1,1 @@
+"""Pages that open from disk: the report of a run, and simple ones in the same style."""
