@@ -105,6 +105,13 @@ def test_dask_workers_must_see_the_run_folder(client, tmp_path):
         Runner(scheduler=client, shared=tmp_path / "elsewhere")
 
 
+def test_a_lost_connection_is_a_clear_error(client):
+    with type(client)(client.scheduler.address, set_as_default=False) as other, Runner(scheduler=other) as runner:
+        other.close()
+        with pytest.raises(NN2Error, match="scheduler was lost"):
+            runner.map("fail", sample_tasks.fail, [("fine",)])
+
+
 def test_a_scheduler_that_does_not_answer(monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 0.3)

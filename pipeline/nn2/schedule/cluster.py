@@ -20,6 +20,8 @@ CONNECT_TIMEOUT_S = 15
 TASKS_IN_FLIGHT = 10_000
 """Enough to keep any cluster busy; a scheduler that is handed millions at once runs out of memory."""
 
+_LOST = "The dask scheduler was lost, or cancelled the work. Give the same command again to resume."
+
 
 class ClusterWorkers:
     """Runs tasks through a `distributed.Client`: the caller's, which is left open, or one made for an address."""
@@ -47,6 +49,8 @@ class ClusterWorkers:
 
         def submit(count: int) -> None:
             for index, task in itertools.islice(waiting, count):
+                if self._client.status != "running":
+                    raise NN2Error(_LOST)
                 future = self._client.submit(task, key=f"nn2-{uuid.uuid4().hex}")
                 running[future] = index
                 finished.add(future)
@@ -72,9 +76,7 @@ class ClusterWorkers:
         except self._dask.KilledWorker:
             return WORKER_DIED
         except (CancelledError, OSError) as error:
-            raise NN2Error(
-                "The dask scheduler was lost, or cancelled the work. Give the same command again to resume."
-            ) from error
+            raise NN2Error(_LOST) from error
 
     def _connect(self, address: str) -> Any:
         try:

@@ -26,6 +26,7 @@ STANDARD_OUTPUTS = (
     "candidates.ecsv",
     "rejected.ecsv",
     "lightcurves.ecsv",
+    "zero_levels.ecsv",
     "epochs.ecsv",
     "pairs.ecsv",
     "matrices.fits",
