@@ -20,9 +20,13 @@ AUTOCORRELATION_WIDTH, AUTOCORRELATION_BETA = 1.55, 3.0
 CHUNK = 4096
 
 
-def fill_defects(pixels: np.ndarray, variance: np.ndarray, mask: np.ndarray, fwhm_px: float) -> None:
-    """Replace BAD and COSMIC_RAY pixels in place. Holes too large for that become NO_DATA, and zero."""
+def give_up_wide_holes(mask: np.ndarray) -> None:
+    """Bad areas that are too wide to be filled from their rims become NO_DATA."""
     mask[wide_parts(mask & np.uint8(PixelFlag.BAD | PixelFlag.NO_DATA) != 0)] = PixelFlag.NO_DATA
+
+
+def fill_defects(pixels: np.ndarray, variance: np.ndarray, mask: np.ndarray, fwhm_px: float) -> None:
+    """Replace BAD and COSMIC_RAY pixels in place, and zero NO_DATA ones. Those with too few neighbours join them."""
     flagged = np.flatnonzero(mask != 0)
     flags = mask.ravel()[flagged]
     holes = flagged[(flags & FILLED != 0) & (flags & UNUSABLE == 0)]

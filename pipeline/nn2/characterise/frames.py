@@ -4,10 +4,10 @@ import logging
 
 import numpy as np
 
-from nn2.characterise.fill import fill_defects
+from nn2.characterise.fill import fill_defects, give_up_wide_holes
 from nn2.characterise.lines import flag_lines, striped_share
 from nn2.characterise.mesh import has_data, sample
-from nn2.characterise.noise import checked_gain, sky_variance
+from nn2.characterise.noise import checked_gain, sky_noise
 from nn2.characterise.saturation import flag_saturation
 from nn2.characterise.sky import sky_model
 from nn2.characterise.sources import find_sources, first_look
@@ -38,29 +38,31 @@ def characterise(frame: Frame, sky_box_px: int | None = None) -> CleanFrame:
     pixels = np.subtract(raw, model, out=model)
     pixels *= has_data(mask)
 
-    variance = sky_variance(frame, pixels, mask)
-    if variance is None:
+    noise = sky_noise(frame, pixels, mask)
+    if noise is None:
         raise InputError(name, "has no measurable noise: it is blank, saturated or a model. Check how it was made.")
-    noise = float(np.sqrt(np.median(sample(variance, mask))))
-    _check_stripes(name, pixels, noise)
-    gain = checked_gain(name, frame.meta, sky, noise)
-    saturation = flag_saturation(name, raw, pixels, mask, frame.meta.saturation, sky, noise)
+    variance, sigma = noise.variance, noise.typical
+    _check_stripes(name, pixels)
+    gain = checked_gain(name, frame.meta, sky, sigma)
+    saturation = flag_saturation(name, raw, pixels, mask, frame.meta.saturation, sky, sigma)
 
-    flag_lines(pixels, mask, noise)
-    flag_dead(pixels, variance, mask, noise)
+    flag_lines(pixels, mask, sigma)
+    flag_dead(pixels, mask, noise)
+    give_up_wide_holes(mask)
     fill_defects(pixels, variance, mask, PROVISIONAL_FWHM_PX)
-    rough = first_look(pixels, variance, mask)
-    if rough is None:
+    stars = first_look(pixels, variance, mask)
+    if stars is None:
         raise _starless(name)
-    flag_cosmic_rays(pixels, variance, mask, rough.minor, noise, gain)
-    fill_defects(pixels, variance, mask, rough.size)
+    flag_cosmic_rays(pixels, mask, noise, stars, gain)
+    rough_fwhm_px = float(np.median(stars.size))
+    fill_defects(pixels, variance, mask, rough_fwhm_px)
 
-    found = find_sources(pixels, variance, mask, rough, gain)
+    found = find_sources(pixels, variance, mask, rough_fwhm_px, gain)
     if found is None:
         raise _starless(name)
     sources, fwhm_px = found
-    log.info("%s: sky %.5g, noise %.3g, FWHM %.2f px, %d sources", name, sky, noise, fwhm_px, sources.x.size)
-    summary = FrameSummary(name, raw.shape, frame.meta, sources, fwhm_px, sky, noise, gain, saturation)
+    log.info("%s: sky %.5g, noise %.3g, FWHM %.2f px, %d sources", name, sky, sigma, fwhm_px, sources.x.size)
+    summary = FrameSummary(name, raw.shape, frame.meta, sources, fwhm_px, sky, sigma, gain, saturation)
     return CleanFrame(pixels, variance, mask, summary)
 
 
@@ -74,8 +76,8 @@ def _check_size(name: str, mask: np.ndarray) -> None:
         )
 
 
-def _check_stripes(name: str, pixels: np.ndarray, noise: float) -> None:
-    share = striped_share(pixels, noise)
+def _check_stripes(name: str, pixels: np.ndarray) -> None:
+    share = striped_share(pixels)
     if share > MOST_STRIPES:
         raise InputError(
             name,

@@ -4,7 +4,7 @@ import numpy as np
 
 from nn2.characterise.mesh import SAMPLE_PIXELS
 from nn2.flags import UNUSABLE, PixelFlag
-from nn2.statistics import SIGMA_PER_MAD
+from nn2.statistics import SIGMA_PER_MAD, robust_sigma
 from nn2_kernels.defects import SIDE_COLUMNS, above_neighbours, column_runs
 from nn2_kernels.meshes import block_means
 
@@ -14,9 +14,11 @@ DRIFT_SIGMAS = 1.3
 """A block speaks for a line when it is this far off: about half the noise of one pixel."""
 BLOCK_EVIDENCE, LINE_EVIDENCE = 3.0, 14.0
 """One block can give only so much of what a line needs, so that no star, however bright, makes one."""
-EDGE_SHARE = 0.3
-"""Beside a hot line the excess falls below this share at once. Beside a trail or a spike, seeing keeps it higher."""
-STRIPE_SIGMAS = 3.0
+SHARP_SHARE, SHARP_SIGMAS = 0.4, 5.0
+"""A cubic misses a bad line by half its height or more. It follows a trail, or a lane between stars, far better."""
+SHADOW_RATIO = 4.0
+"""A line spoils the medians beside it: what is so much weaker there is not a line of its own."""
+STRIPE_SIGMAS = 2.5
 
 
 def flag_lines(pixels: np.ndarray, mask: np.ndarray, noise: float) -> None:
@@ -27,12 +29,13 @@ def flag_lines(pixels: np.ndarray, mask: np.ndarray, noise: float) -> None:
     _flag_columns(along, pixels.T, mask.T, noise)
 
 
-def striped_share(pixels: np.ndarray, noise: float) -> float:
+def striped_share(pixels: np.ndarray) -> float:
     """The share of the columns, or of the rows, at which the sky jumps by far more than its noise."""
     shares = []
     for image in (pixels, pixels.T):
-        steps = np.median(np.diff(image[:: max(1, len(image) // 32)], axis=1), axis=0)
-        shares.append(float(np.mean(np.abs(steps) > STRIPE_SIGMAS * noise)))
+        steps = np.diff(image[:: max(1, len(image) // 32)], axis=1)
+        noise = robust_sigma(steps, axis=0)
+        shares.append(float(np.mean((np.abs(np.median(steps, axis=0)) > STRIPE_SIGMAS * noise) & (noise > 0))))
     return max(shares)
 
 
@@ -42,40 +45,53 @@ def _flag_columns(blocks: np.ndarray, pixels: np.ndarray, mask: np.ndarray, nois
     excess = above_neighbours(blocks)
     some = excess.ravel()[:: (excess.size // SAMPLE_PIXELS) | 1]
     sigma = max(SIGMA_PER_MAD * float(np.median(np.abs(some))), noise / BLOCK_PX**0.5)
+    lines = []
     for sign in (-1, 1):
         scores = np.clip(excess * np.float32(sign / sigma) - np.float32(DRIFT_SIGMAS), -BLOCK_EVIDENCE, BLOCK_EVIDENCE)
         scores[unknown] = -BLOCK_EVIDENCE / 10  # a line goes on behind a saturated star
         for x, first, end in column_runs(scores, LINE_EVIDENCE):
-            if sign < 0 or _has_sharp_edges(blocks[first:end], x):
-                offset = float(np.median(excess[first:end, x]))
-                rows = _extent(pixels, x, first * BLOCK_PX, end * BLOCK_PX, offset or sign * sigma)
-                mask[rows, x] |= np.uint8(PixelFlag.BAD)
+            rows = pixels[first * BLOCK_PX : end * BLOCK_PX]
+            offset = float(np.median(_excess(rows, x)))  # of single pixels, since a row of stars raises most blocks
+            height = max(abs(offset), float(np.median(sign * excess[first:end, x])))
+            if sign * offset > DRIFT_SIGMAS * sigma and _is_sharp(rows, x, height):
+                lines.append((abs(offset), x, _extent(pixels, x, first * BLOCK_PX, end * BLOCK_PX, offset)))
+    strongest = np.zeros(pixels.shape[1])
+    for strength, x, rows_hit in sorted(lines, key=lambda line: -line[0]):
+        beside = np.s_[max(x - SIDE_COLUMNS, 0) : x + SIDE_COLUMNS + 1]
+        is_shadow = strongest[beside].max() > SHADOW_RATIO * strength and mask[rows_hit, beside].any(1).mean() > 0.9
+        if not is_shadow:
+            strongest[x] = max(strongest[x], strength)
+            mask[rows_hit, x] |= np.uint8(PixelFlag.BAD)
 
 
-def _has_sharp_edges(blocks: np.ndarray, x: int) -> bool:
-    reach = 2 * SIDE_COLUMNS
-    columns = np.clip(np.arange(x - reach, x + reach + 1), 0, blocks.shape[1] - 1)
-    profile = np.median(blocks[:, columns] - blocks[:, [x]], axis=0)
-    for side in (profile[reach:], profile[reach::-1]):
-        height = side - side[SIDE_COLUMNS + 1 :].mean()
-        drops = (height[1 : SIDE_COLUMNS + 1] < EDGE_SHARE * height[:SIDE_COLUMNS]) & (
-            height[:SIDE_COLUMNS] > height[0] / 2
-        )
-        if side.any() and not drops.any():
-            return False
-    return True
+def _around(rows: np.ndarray, x: int) -> np.ndarray:
+    """Column x and its neighbours, mirrored at the frame's edge."""
+    last = rows.shape[1] - 1
+    return rows[:, last - abs(last - abs(np.arange(x - SIDE_COLUMNS, x + SIDE_COLUMNS + 1)))]
+
+
+def _excess(rows: np.ndarray, x: int) -> np.ndarray:
+    return rows[:, x] - np.median(_around(rows, x), axis=1)
+
+
+def _is_sharp(rows: np.ndarray, x: int, height: float) -> bool:
+    """Whether a cubic through the neighbouring columns misses, at the line or beside it, in most of the rows."""
+    width = rows.shape[1]
+    first = int(np.clip(x - SIDE_COLUMNS, 0, width - 2 * SIDE_COLUMNS - 1))
+    misses = np.diff(rows[:, first : first + 2 * SIDE_COLUMNS + 1], 4) / (1 if x in (0, width - 1) else 6)
+    typical = np.abs(np.median(misses, axis=0))
+    error = robust_sigma(misses, axis=0) * np.sqrt(np.pi / 2 / len(rows))
+    return bool(np.any((typical > SHARP_SHARE * height) & (typical > SHARP_SIGMAS * error)))
 
 
 def _extent(pixels: np.ndarray, x: int, first: int, end: int, offset: float) -> slice:
     """Find to the pixel where a line ends. Within two blocks of the frame's edge, it is taken to reach it."""
-    height, width = pixels.shape
-    columns = np.clip(np.arange(x - SIDE_COLUMNS, x + SIDE_COLUMNS + 1), 0, width - 1)
 
     def length(rows: np.ndarray) -> int:
-        votes = np.clip((pixels[rows, x] - np.median(pixels[np.ix_(rows, columns)], axis=1)) / offset, -1, 2) - 0.5
+        votes = np.clip(_excess(rows, x) / offset, -1, 2) - 0.5
         return int(np.argmax(np.concatenate([[0], np.cumsum(votes)])))
 
-    span = 2 * BLOCK_PX
-    start = 0 if first <= span else first + BLOCK_PX - length(np.arange(first + BLOCK_PX - 1, first - span, -1))
-    stop = height if end >= height - span else end - BLOCK_PX + length(np.arange(end - BLOCK_PX, end + span))
+    height, span = len(pixels), 2 * BLOCK_PX
+    start = 0 if first <= span else first + span - length(pixels[first - span : first + span][::-1])
+    stop = height if end >= height - span else end - span + length(pixels[end - span : end + span])
     return slice(start, stop)

@@ -5,6 +5,8 @@ import numpy as np
 from nn2.flags import PixelFlag
 from nn2_kernels.meshes import blend_rows, block_means
 
+LARGE_FRAME = 2**21
+"""Pixels. Such a frame has sky and sources to spare, and is examined more coarsely."""
 SAMPLE_PIXELS = 100_000
 """Enough for a median good to half a per cent of the scatter."""
 

@@ -7,31 +7,38 @@ var(L⊗H) var(H⊗L) / var(H⊗H), and none of the three sees stars.
 """
 
 import logging
+from dataclasses import dataclass
 from itertools import pairwise, product
 
 import numpy as np
 from scipy import ndimage
 from scipy.special import comb
 
-from nn2.characterise.mesh import expand, has_data, sample
+from nn2.characterise.mesh import LARGE_FRAME, expand, has_data, sample
 from nn2.frame import Frame, Metadata
 from nn2_kernels.meshes import filtered_variances
 
 log = logging.getLogger(__name__)
 
 CELL_PX = 128
-"""Gives a cell's variance to about 7 per cent, and the median of nine to 3."""
+"""Gives a cell's variance to 4 per cent, or 9 if it was resampled; the median of nine halves that."""
+RESAMPLED_GRAIN = 0.8
+"""Resampling leaves less than this share of the variance at the highest frequencies."""
+CHECKED_CELLS = 40
+SOURCE_SIGMAS = 6.0
+"""Pixels this far from the sky are left out, and with them most of the photon noise of sources."""
 PATTERN_STEP_PX = 8
 PATTERN_SPAN = 3
 """A variance plane is opened over so many steps, which removes the photon noise of stars from it."""
 
 _LOW = comb(8, np.arange(9))  # as wide as a star of 3.3 px FWHM
-_HIGH = np.array([0, 0, 1, -4, 6, -4, 1, 0, 0])
-LOW, HIGH = ((taps / np.linalg.norm(taps)).astype(np.float32) for taps in (_LOW, _HIGH))
+_MIDDLE = np.convolve(comb(6, np.arange(7)), [-1, 2, -1])
+_HIGH = np.array([0, 1, -6, 15, -20, 15, -6, 1, 0])
+LOW, MIDDLE, HIGH = ((taps / np.linalg.norm(taps)).astype(np.float32) for taps in (_LOW, _MIDDLE, _HIGH))
 
 LEAST_SKY_SIGMAS = 5.0
 """A sky lower than this, which would be 25 electrons, has been subtracted or is lost in the read noise."""
-GAIN_AGREEMENT = 0.75, 1.6
+GAIN_AGREEMENT = 0.75, 2.0
 """Header's gain over the sky's. Flat-fielding moves it either way; read noise raises it."""
 READ_NOISE_E = 0.7, 20.0
 """The range of a detector's own noise. Below its top, the sky need not explain the noise."""
@@ -39,18 +46,41 @@ LARGEST_NOISE_E = 3000.0
 """The noise of a hundred full exposures."""
 
 
-def sky_variance(frame: Frame, pixels: np.ndarray, mask: np.ndarray) -> np.ndarray | None:
-    """The smooth variance of sky-subtracted pixels, as it acts on the scale of a star. None if they have no noise."""
+@dataclass(frozen=True)
+class Noise:
+    """The noise of a frame's sky."""
+
+    variance: np.ndarray
+    """Smooth, and as it acts on the scale of a star."""
+    typical: float
+    """The root of its median."""
+    grain: float
+    """How much more than that single pixels scatter, as they do where the electronics ring. At least 1."""
+
+
+def sky_noise(frame: Frame, pixels: np.ndarray, mask: np.ndarray) -> Noise | None:
+    """Measure the noise of sky-subtracted pixels. None if they have none."""
     pattern = None if frame.variance is None else _pattern(frame.variance, mask)
-    cells = _cell_variances(pixels if pattern is None else pixels / np.sqrt(pattern), mask)
-    known = cells > 0
-    if not known.any():
+    even = pixels if pattern is None else pixels / np.sqrt(pattern)
+    edges = [np.linspace(0, size, max(1, round(size / CELL_PX)) + 1).astype(int) for size in pixels.shape]
+    cells = [np.s_[y0:y1, x0:x1] for (y0, y1), (x0, x1) in product(*map(pairwise, edges))]
+    variances, finest = np.transpose([_cell_variances(even, mask, cell, HIGH) for cell in cells])
+    known = np.flatnonzero(variances > 0)
+    if not known.size:
         return None
-    if pattern is not None:
-        return pattern * np.float32(np.median(cells[known]))
-    cells = cells[tuple(ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True))]
-    cell_px = pixels.shape[0] / cells.shape[0], pixels.shape[1] / cells.shape[1]
-    return expand(ndimage.median_filter(cells, 3, mode="nearest"), cell_px, pixels.shape)
+    # Some electronics' noise is not separable. Lower frequencies hold stars too, so they give an upper limit.
+    checked = known[:: 1 + known.size // CHECKED_CELLS]
+    limits = np.array([_cell_variances(even, mask, cells[k], MIDDLE)[0] for k in checked])
+    variances *= min(1, np.median(np.where(limits > 0, limits / variances[checked], 1)))
+    level = float(np.median(variances[known]))
+    grain = float(np.median(finest[known])) / level
+    if grain > RESAMPLED_GRAIN:  # then the finest scale shows the same pattern, with less than half the scatter
+        variances = finest / grain
+    if pattern is None:
+        variance = _smooth(variances.reshape(len(edges[0]) - 1, -1), pixels.shape)
+    else:
+        variance = pattern * np.float32(level)
+    return Noise(variance, level**0.5, max(1.0, grain) ** 0.5)
 
 
 def checked_gain(name: str, meta: Metadata, sky: float, noise: float) -> float | None:
@@ -71,16 +101,25 @@ def checked_gain(name: str, meta: Metadata, sky: float, noise: float) -> float |
     return measured
 
 
-def _cell_variances(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    edges = [np.linspace(0, size, max(1, round(size / CELL_PX)) + 1).astype(int) for size in pixels.shape]
-    stride = 2 if pixels.size > 2**21 else 1  # neighbouring rows say much the same
-    variances = []
-    for (y0, y1), (x0, x1) in product(*map(pairwise, edges)):
-        cell = pixels[y0:y1, x0:x1].copy()
-        cell[mask[y0:y1, x0:x1] != 0] = np.nan
-        first, second, both = filtered_variances(cell, LOW, HIGH, stride)
-        variances.append(first * second / both if both > 0 else np.nan)
-    return np.reshape(variances, (len(edges[0]) - 1, len(edges[1]) - 1))
+def _cell_variances(
+    pixels: np.ndarray, mask: np.ndarray, cell: tuple[slice, slice], sharp: np.ndarray
+) -> tuple[float, float]:
+    """The variance on the scale of a star, and at the frequency of the filter `sharp`."""
+    stride = 3 if pixels.size > LARGE_FRAME else 1  # neighbouring rows say much the same
+    values = pixels[cell].copy()
+    is_good = mask[cell] == 0
+    if (some := np.sort(values[::5, ::5][is_good[::5, ::5]])).size:
+        low, middle = some[some.size // 6], some[some.size // 2]
+        is_good &= np.abs(values - middle) <= (SOURCE_SIGMAS * (middle - low) or np.inf)
+    values[~is_good] = np.nan
+    first, second, both = filtered_variances(values, LOW, sharp, stride)
+    return first * second / both if both > 0 else np.nan, both
+
+
+def _smooth(cells: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    nearest = ndimage.distance_transform_edt(~(cells > 0), return_distances=False, return_indices=True)
+    cells = ndimage.median_filter(cells[tuple(nearest)], 3, mode="nearest")
+    return expand(cells, (shape[0] / cells.shape[0], shape[1] / cells.shape[1]), shape)
 
 
 def _pattern(variance: np.ndarray, mask: np.ndarray) -> np.ndarray:

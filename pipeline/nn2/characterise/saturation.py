@@ -27,6 +27,8 @@ LEVEL_RANGE = 0.6
 """Flat-fielding spreads one full well over levels down to this share of the highest."""
 STARS_EXAMINED = 30
 STAR_RADIUS_PX = 24
+HOLE_SHARE = 0.2
+"""Of `LEAST_LEVEL_SIGMAS`: how far below the sky a wrapped core must reach."""
 MOST_WRAPPED = 2000
 
 
@@ -126,21 +128,24 @@ def _tops(raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, bright: np.ndar
 
 
 def _flag_wrapped(raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, least: float) -> float | None:
-    """Flag deep holes whose rims are bright, and return the highest raw value on those rims."""
-    y, x = np.divmod(np.flatnonzero(pixels < -least), pixels.shape[1])
-    rim = pixels.ravel().take((y * pixels.shape[1] + x)[:, None] + [-1, 1], mode="clip").max(axis=1)
-    steep = np.flatnonzero((rim > least) & (rim > -pixels[y, x] / 4))[:MOST_WRAPPED]
-    levels = []
-    for row, column in zip(y[steep], x[steep], strict=True):
-        if pixels[row, column] > 0:
+    """Flag the holes in bright stars where values wrapped round or were zeroed. Return the highest value on a rim."""
+    y, x = np.divmod(np.flatnonzero(pixels < -HOLE_SHARE * least), pixels.shape[1])
+    beside = pixels.ravel().take((y * pixels.shape[1] + x)[:, None] + [-1, 1], mode="clip").max(axis=1)
+    steep = np.flatnonzero((beside > least) & (beside > -pixels[y, x] / 4))
+    levels, highest = [], pixels.max()
+    for k in steep[np.argsort(-beside[steep])[:MOST_WRAPPED]]:
+        if pixels[y[k], x[k]] > 0:
             continue
-        y0, x0 = max(row - 2 * STAR_RADIUS_PX, 0), max(column - 2 * STAR_RADIUS_PX, 0)
-        window = np.s_[y0 : row + 2 * STAR_RADIUS_PX + 1, x0 : column + 2 * STAR_RADIUS_PX + 1]
-        labels, _ = ndimage.label(pixels[window] < -least, np.ones((3, 3)))
-        hole = ndimage.binary_fill_holes(labels == labels[row - y0, column - x0])
-        around = ndimage.binary_dilation(hole) & ~hole
-        if around.any() and np.median(pixels[window][around]) > max(least, -pixels[window][hole].min() / 10):
-            levels.append(float(raw[window][around].max()))
-            pixels[window][hole] = pixels[window][around].max()
+        y0, x0 = max(y[k] - 2 * STAR_RADIUS_PX, 0), max(x[k] - 2 * STAR_RADIUS_PX, 0)
+        window = np.s_[y0 : y[k] + 2 * STAR_RADIUS_PX + 1, x0 : x[k] + 2 * STAR_RADIUS_PX + 1]
+        values = pixels[window]
+        labels, _ = ndimage.label(values < least)
+        hole = ndimage.binary_fill_holes(labels == labels[y[k] - y0, x[k] - x0])
+        rim, depth = ndimage.binary_dilation(hole) & ~hole, -values[hole].min()
+        if hole.mean() > 0.5:  # open to the sky, as a dead column is
+            continue
+        if depth > max(least, values[rim].max() / 4) or (hole.sum() > 1 and values[rim].max() > LEVEL_RANGE * highest):
+            levels.append(float(raw[window][rim].max()))
+            values[hole] = values[rim].max()
             mask[window][hole] |= np.uint8(PixelFlag.SATURATED)
     return max(levels, default=None)

@@ -7,13 +7,17 @@ from scipy.optimize import least_squares
 
 from nn2.characterise.shapes import Shapes
 from nn2.flags import UNUSABLE
+from nn2.statistics import weighted_median
 
 NARROWEST_STAR_PX = 1.35
 """Anything narrower, along its narrow axis, is a hit or a hot pixel."""
+WIDEST_HIT_PX = 4.5
 LEAST_ROUNDNESS = 0.35
 LEAST_SIGNIFICANCE = 7.0
 LOCUS_WIDTH = 0.05
 """Of the sizes of one frame's stars, relative: the PSF changes over the field."""
+PHASE_ERROR = 0.2
+"""An undersampled star's size changes with its place in the pixel: by this over the square of the size."""
 SIZE_ERROR = 1.5
 """The relative error of a size, times the source's significance."""
 FULL_VOTE = 100.0
@@ -33,7 +37,8 @@ class Locus:
 
     def holds(self, shapes: Shapes) -> np.ndarray:
         """Which sources have the size and the elongation of a star."""
-        limit = STAR_SIGMAS * np.hypot(LOCUS_WIDTH, np.minimum(SIZE_ERROR / shapes.significance, 2 * LOCUS_WIDTH))
+        width = np.hypot(LOCUS_WIDTH, PHASE_ERROR / self.size**2)
+        limit = STAR_SIGMAS * np.hypot(width, np.minimum(SIZE_ERROR / shapes.significance, 2 * LOCUS_WIDTH))
         return (abs(np.log(shapes.size / self.size)) < limit) & (abs(np.log(shapes.minor / self.minor)) < 1.2 * limit)
 
 
@@ -41,6 +46,7 @@ def stellar_locus(shapes: Shapes) -> Locus | None:
     """Stars all have one size; galaxies are wider, and scattered. None if nothing could be a star."""
     possible = (
         (shapes.minor > NARROWEST_STAR_PX)
+        & (shapes.has_wings | (shapes.size > WIDEST_HIT_PX))
         & (shapes.minor > LEAST_ROUNDNESS * shapes.major)
         & (shapes.significance > LEAST_SIGNIFICANCE)
     )
@@ -56,10 +62,7 @@ def stellar_locus(shapes: Shapes) -> Locus | None:
     shares = votes * np.exp(-0.5 * ((trials[:, None] - sizes) / width) ** 2)
     density = shares.sum(axis=1)
     first = np.argmax((density >= LEAST_PEAK * density.max()) & (density >= np.append(density[1:], 0)))
-    size, minor = (
-        np.quantile(values, 0.5, weights=shares[first], method="inverted_cdf") for values in (shapes.size, shapes.minor)
-    )
-    return Locus(float(size), float(minor))
+    return Locus(weighted_median(shapes.size, shares[first]), weighted_median(shapes.minor, shares[first]))
 
 
 def best_stars(shapes: Shapes, locus: Locus) -> Shapes:
@@ -77,9 +80,9 @@ def true_fwhm(pixels: np.ndarray, stars: Shapes, locus: Locus) -> float:
     dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
     x = np.clip(np.rint(stars.x).astype(int)[:, None] + dx, 0, pixels.shape[1] - 1)
     y = np.clip(np.rint(stars.y).astype(int)[:, None] + dy, 0, pixels.shape[0] - 1)
-    radius = np.hypot(x - stars.x[:, None], y - stars.y[:, None]) / stars.size[:, None]
-    inside = radius < 1
-    values, squared = (pixels[y, x] / stars.peak[:, None])[inside], 4 * radius[inside] ** 2
+    radius = np.hypot(x - stars.x[:, None], y - stars.y[:, None]) / locus.size
+    inside, heights = radius < 1, stars.peak * (stars.size / locus.size) ** 2
+    values, squared = (pixels[y, x] / heights[:, None])[inside], 4 * radius[inside] ** 2
     weights = np.broadcast_to(np.minimum(stars.significance / FULL_VOTE, 1)[:, None], x.shape)[inside]
 
     def misfit(guess: np.ndarray) -> np.ndarray:

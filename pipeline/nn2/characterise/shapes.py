@@ -8,13 +8,19 @@ from scipy.spatial import cKDTree
 
 from nn2.characterise.mesh import binned
 from nn2.flags import PixelFlag
+from nn2.statistics import FWHM_PER_SIGMA
 from nn2_kernels.moments import adaptive_moments
 
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 SMOOTHING = np.outer([1, 2, 1], [1, 2, 1]).astype(np.float32)
 MOST_COVER = 0.15
 """Of the frame. The threshold rises until no more is above it, so that a crowded field falls apart into stars."""
+HOST_BOX = 40
+"""In binned pixels, which is 10 to 20 FWHM. A mesh this fine follows a host, so that the stars on it are found."""
 SAME_SOURCE_PX = 1.0
+WING_RADIUS, LEAST_WINGS = 1.05, 0.02
+"""At this many FWHM even a Gaussian has 4.7% of its height."""
+FAINT_SIGMAS = 12.0
+"""The wings of a source lower than this are lost in the noise."""
 
 
 @dataclass(frozen=True)
@@ -28,13 +34,15 @@ class Shapes:
     peak: np.ndarray
     significance: np.ndarray
     """Flux over the sky's noise."""
+    has_wings: np.ndarray
+    """Light reaches beyond the source's FWHM, as that of a star does and that of a cosmic ray does not."""
     flags: np.ndarray
     """The mask's bits under the source."""
 
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: np.ndarray) -> "Shapes":
+    def __getitem__(self, rows: np.ndarray | slice) -> "Shapes":
         return Shapes(*(getattr(self, each.name)[rows] for each in fields(self)))
 
     @property
@@ -43,8 +51,10 @@ class Shapes:
 
 
 def detect(pixels: np.ndarray, variance: np.ndarray, mask: np.ndarray, step: int, sigmas: float) -> np.ndarray:
-    """Rows of (x, y, sigma) of the sources in a copy binned by `step`, the highest first."""
+    """Rows of (x, y, sigma, background) of the sources in a copy binned by `step`, the highest first."""
     small = np.nan_to_num(binned(pixels, mask, step), copy=False)
+    hosts = sep.Background(small, bw=HOST_BOX, bh=HOST_BOX, fw=1, fh=1).back()
+    small -= hosts
     small *= step / np.sqrt(variance[::step, ::step])
     smoothed_noise = np.linalg.norm(SMOOTHING) / SMOOTHING.sum()
     crowding = np.quantile(small[::7, ::7], 1 - MOST_COVER)
@@ -60,7 +70,10 @@ def detect(pixels: np.ndarray, variance: np.ndarray, mask: np.ndarray, step: int
     # The barycentre of a blend's part may be far from its peak; the peak of a flat top is anywhere.
     drifted = np.hypot(found["x"] - found["xcpeak"], found["y"] - found["ycpeak"]) > np.maximum(found["b"], 1)
     x, y = (np.where(drifted, found[axis + "cpeak"], found[axis]) for axis in "xy")
-    return np.column_stack([(x + 0.5) * step - 0.5, (y + 0.5) * step - 0.5, np.minimum(found["b"], 2) * step])
+    background = hosts[found["ycpeak"], found["xcpeak"]]
+    return np.column_stack(
+        [(x + 0.5) * step - 0.5, (y + 0.5) * step - 0.5, np.minimum(found["b"], 2) * step / 2, background]
+    )
 
 
 def measure_shapes(
@@ -68,15 +81,17 @@ def measure_shapes(
 ) -> Shapes:
     """Fit each of `starts`, rows of (x, y, sigma, background). Those that fail, or slide onto another, are dropped."""
     fits = adaptive_moments(pixels, np.ascontiguousarray(starts, float), largest_fwhm_px / FWHM_PER_SIGMA)
-    height, width = pixels.shape
+    fits, (height, width) = np.column_stack([fits, starts[:, 3]]), pixels.shape
     fits = fits[(fits[:, 0] > 0) & (fits[:, 0] < width - 1) & (fits[:, 1] > 0) & (fits[:, 1] < height - 1)]
     repeats = cKDTree(fits[:, :2]).query_pairs(SAME_SOURCE_PX, output_type="ndarray")[:, 1]
-    x, y, xx, yy, xy, peak = np.delete(fits, repeats, axis=0).T
+    x, y, xx, yy, xy, peak, background = np.delete(fits, repeats, axis=0).T
     mean, half_difference = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-    major, minor = (np.sqrt(np.maximum(mean + sign * half_difference, 0.01)) for sign in (1, -1))
-    significance = peak * np.sqrt(np.pi * major * minor / variance[np.rint(y).astype(int), np.rint(x).astype(int)])
-    flags = _flags_under(mask, x, y, FWHM_PER_SIGMA * np.sqrt(major * minor))
-    return Shapes(x, y, FWHM_PER_SIGMA * major, FWHM_PER_SIGMA * minor, peak, significance, flags)
+    major, minor = (FWHM_PER_SIGMA * np.sqrt(np.maximum(mean + sign * half_difference, 0.01)) for sign in (1, -1))
+    size, noise = np.sqrt(major * minor), np.sqrt(variance[y.astype(int), x.astype(int)])
+    significance = peak / noise * np.sqrt(np.pi) * size / FWHM_PER_SIGMA
+    wings = np.median(ring_values(pixels, x, y, WING_RADIUS * size[:, None], 16)[:, 0], axis=1) - background
+    has_wings = (wings > LEAST_WINGS * peak) | (peak < FAINT_SIGMAS * noise)
+    return Shapes(x, y, major, minor, peak, significance, has_wings, _flags_under(mask, x, y, size))
 
 
 def ring_values(image: np.ndarray, x: np.ndarray, y: np.ndarray, radii: np.ndarray, points: int) -> np.ndarray:

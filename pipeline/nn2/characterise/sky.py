@@ -18,6 +18,8 @@ PX_PER_ORDER = 100
 """A cut-out smaller than this has no room for a gradient beside its sources."""
 SOURCE_SIGMAS = 2.5
 FIT_POINTS = 4000
+PLATEAU_SPREAD = 0.7
+"""A raised region whose heights differ by less than this share of their median is no host, but an amplifier's step."""
 LEAST_FREE = 0.1
 """Of the frame. Where wings would leave less, the field is crowded and only the sources are masked."""
 
@@ -31,6 +33,7 @@ def sky_model(pixels: np.ndarray, mask: np.ndarray, box_px: int | None = None) -
     small = np.where(valid, small - level, np.float32(0))
     surface, free = _under_sources(small, valid, min(pixels.shape) // PX_PER_ORDER)
     box = max(2, (box_px or BOX_PX) // step)
+    free = free | _plateaus(small - surface, valid & ~free, box**2)
     mesh = sep.Background(small - surface, mask=~free, bw=box, bh=box, fw=3, fh=3).back()
     if not np.all(np.abs(mesh) <= np.abs(small - surface).max()):  # sep gives -1e30 if no cell is half free
         mesh = np.median((small - surface)[free])
@@ -44,6 +47,8 @@ def _under_sources(small: np.ndarray, valid: np.ndarray, highest_order: int) -> 
     smooth = ndimage.uniform_filter(small, 3) / np.maximum(cover, 0.1)
     for order in ORDERS:
         surface = _polynomial(smooth, free, min(order, highest_order))
+        if order > 1:  # a curve may shoot off where nothing holds it, behind a host at the frame's edge
+            surface = np.clip(surface, surface[free].min(), surface[free].max())
         residual = smooth - surface
         values = residual[free][:: max(1, free.size // (4 * FIT_POINTS))]
         sources = valid & (residual > np.median(values) + SOURCE_SIGMAS * lower_spread(values))
@@ -51,6 +56,17 @@ def _under_sources(small: np.ndarray, valid: np.ndarray, highest_order: int) -> 
         if free.sum() < LEAST_FREE * valid.sum():
             free = valid & ~sources
     return surface, free
+
+
+def _plateaus(residual: np.ndarray, masked: np.ndarray, least_area: int) -> np.ndarray:
+    labels, _ = ndimage.label(masked)
+    plateaus = np.zeros(masked.shape, bool)
+    for label in 1 + np.flatnonzero(np.bincount(labels.ravel())[1:] > least_area):
+        region = labels == label
+        low, middle, high = np.percentile(residual[region], [40, 60, 85])  # the lowest part is the mask's margin
+        if high - low < PLATEAU_SPREAD * middle:
+            plateaus |= region & (residual < middle + 2 * (high - low))
+    return plateaus
 
 
 def _with_wings(sources: np.ndarray) -> np.ndarray:

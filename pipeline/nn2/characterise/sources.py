@@ -3,13 +3,13 @@
 import numpy as np
 import sep
 
-from nn2.characterise.seeing import NARROWEST_STAR_PX, Locus, best_stars, stellar_locus, true_fwhm
-from nn2.characterise.shapes import FWHM_PER_SIGMA, Shapes, detect, measure_shapes, ring_values
+from nn2.characterise.mesh import LARGE_FRAME
+from nn2.characterise.seeing import NARROWEST_STAR_PX, best_stars, stellar_locus, true_fwhm
+from nn2.characterise.shapes import Shapes, detect, measure_shapes, ring_values
 from nn2.flags import UNUSABLE, PixelFlag
 from nn2.frame import Sources
+from nn2.statistics import FWHM_PER_SIGMA, weighted_median
 
-LARGE_FRAME = 2**21
-"""Pixels. Such a frame has sources to spare, and is searched more coarsely."""
 FIRST_LOOK_SIGMAS, FIRST_LOOK_SOURCES = 6.0, 600
 WIDEST_SEEING_PX = 40.0
 DETECTION_SIGMAS = 4.5
@@ -21,34 +21,36 @@ APERTURE, WHOLE_STAR, SKY_RING = 1.5, 3.0, (3.5, 4.0, 4.5, 5.0)
 """Radii in FWHM. Fluxes are measured in the first, and scaled to the second as the brightest stars tell."""
 
 
-def first_look(pixels: np.ndarray, variance: np.ndarray, mask: np.ndarray) -> Locus | None:
-    """The size of the stars in a frame that still has its cosmic rays."""
+def first_look(pixels: np.ndarray, variance: np.ndarray, mask: np.ndarray) -> Shapes | None:
+    """The brightest stars of a frame that still has its cosmic rays."""
     for step in (4, 2) if pixels.size > LARGE_FRAME else (2, 4):
         starts = detect(pixels, variance, mask, step, FIRST_LOOK_SIGMAS)
-        starts = np.column_stack([starts[:, :2], np.maximum(starts[:, 2] / 2, 1.5), np.zeros(len(starts))])
+        starts[:, 2] = np.maximum(starts[:, 2], NARROWEST_STAR_PX)
         # Hits may be the highest peaks by the thousand, but they cost little: their windows collapse at once.
         for count in (FIRST_LOOK_SOURCES, 10 * FIRST_LOOK_SOURCES):
             shapes = measure_shapes(pixels, variance, mask, starts[:count], WIDEST_SEEING_PX)
             if np.sum(shapes.minor > NARROWEST_STAR_PX) > FIRST_LOOK_SOURCES / 4 or count >= len(starts):
                 break
-        if locus := stellar_locus(shapes):
-            return locus
+        if (locus := stellar_locus(shapes)) and len(stars := best_stars(shapes, locus)):
+            return stars
     return None
 
 
 def find_sources(
-    pixels: np.ndarray, variance: np.ndarray, mask: np.ndarray, rough: Locus, gain: float | None
+    pixels: np.ndarray, variance: np.ndarray, mask: np.ndarray, rough_fwhm_px: float, gain: float | None
 ) -> tuple[Sources, float] | None:
     """The sources of a cleaned frame and its FWHM, or None if it has no star."""
-    step = max(2 if pixels.size > LARGE_FRAME else 1, round(rough.size / 3))
-    x, y, _ = detect(pixels, variance, mask, step, DETECTION_SIGMAS)[:MOST_SOURCES].T
-    starts = np.column_stack([x, y, np.full(x.size, rough.size / FWHM_PER_SIGMA), np.zeros(x.size)])
-    shapes = measure_shapes(pixels, variance, mask, starts, WIDEST_SOURCE * rough.size)
-    shapes = shapes[(shapes.significance > LEAST_SIGNIFICANCE) & (shapes.minor > rough.minor / 2)]
+    step = max(2, round(rough_fwhm_px / 1.6)) if pixels.size > LARGE_FRAME else max(1, round(rough_fwhm_px / 3))
+    starts = detect(pixels, variance, mask, step, DETECTION_SIGMAS)[:MOST_SOURCES]
+    starts[:, 2] = rough_fwhm_px / FWHM_PER_SIGMA
+    shapes = measure_shapes(pixels, variance, mask, starts, WIDEST_SOURCE * rough_fwhm_px)
+    shapes = shapes[(shapes.significance > LEAST_SIGNIFICANCE) & (shapes.size > rough_fwhm_px / 2)]
     locus = stellar_locus(shapes)
     if locus is None or not len(stars := best_stars(shapes, locus)):
         return None
     fwhm_px = true_fwhm(pixels, stars, locus)
+    if fwhm_px < NARROWEST_STAR_PX:
+        return None
     flux, error = _aperture_fluxes(pixels, variance, shapes, fwhm_px, gain)
     growth = _growth(pixels, stars, _aperture_fluxes(pixels, variance, stars, fwhm_px, gain)[0], fwhm_px)
     columns = (
@@ -66,7 +68,8 @@ def find_sources(
 
 
 def _local_sky(pixels: np.ndarray, shapes: Shapes, fwhm_px: float) -> np.ndarray:
-    return np.median(ring_values(pixels, shapes.x, shapes.y, fwhm_px * np.array(SKY_RING), 64), axis=(1, 2))
+    rings = ring_values(pixels, shapes.x, shapes.y, fwhm_px * np.array(SKY_RING), 64)
+    return np.median(rings, axis=(1, 2))
 
 
 def _aperture_fluxes(
@@ -88,7 +91,7 @@ def _growth(pixels: np.ndarray, stars: Shapes, flux: np.ndarray, fwhm_px: float)
     lit = flux > 0
     if not lit.any():
         return 1.0
-    return 1 + max(float(np.quantile(wings[lit] / flux[lit], 0.5, weights=flux[lit], method="inverted_cdf")), 0)
+    return 1 + max(weighted_median(wings[lit] / flux[lit], flux[lit]), 0)
 
 
 def _position_errors(shapes: Shapes, gain: float | None) -> np.ndarray:

@@ -7,34 +7,56 @@ from nn2.flags import PixelFlag
 from nn2.frame import CleanFrame, Epoch
 from nn2.grid import Box
 from nn2.register.placement import Placement
-from nn2.warp.weights import lanczos_table
-from nn2_kernels.lanczos import TILE, resample
+from nn2.warp.weights import weight_table
+from nn2_kernels.warping import TILE, resample
 
 MAPPING_STEP_PX = 128
 """The mapping is evaluated this far apart. A cubic spline through that follows a camera's distortion to 1e-4 px."""
+FINE_PIXELS = 1 / 1.3
+"""A frame's pixel over the grid's. Below this, interpolation would alias the noise onto the scale of a star."""
+
+Planes = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Pixels, variance and mask."""
 
 
 def warp(frame: CleanFrame, placement: Placement, box: Box) -> Epoch:
     """The frame on the pixels of `box`, on the band's common flux scale."""
     summary, zoom = frame.summary, placement.mapping.magnification
-    pixels = np.zeros(box.shape, np.float32)
-    variance = np.full(box.shape, (summary.noise * placement.scale / zoom) ** 2, np.float32)
-    mask = np.full(box.shape, PixelFlag.NO_DATA, np.uint8)
-    part = _overlap(box, placement.bounds)
+    planes = (
+        np.zeros(box.shape, np.float32),
+        np.full(box.shape, (summary.noise * placement.scale / zoom) ** 2, np.float32),
+        np.full(box.shape, PixelFlag.NO_DATA, np.uint8),
+    )
+    part, blur_px = _overlap(box, placement.bounds), 0.0
     if min(part.shape) > 0:
-        resample(
-            _planes(frame),
-            _nodes(placement, part, summary.meta.surface_brightness),
-            lanczos_table(),
-            (int(PixelFlag.NO_DATA), int(PixelFlag.SATURATED)),
-            (pixels, variance, mask),
-            (int(part.x0 - box.x0), int(part.y0 - box.y0), int(part.x1 - box.x0), int(part.y1 - box.y0)),
-        )
+        within = Box(part.x0 - box.x0, part.y0 - box.y0, part.x1 - box.x0, part.y1 - box.y0)
+        if zoom < FINE_PIXELS:
+            blur_px = _average(frame, placement, part, planes, within)
+        else:
+            _interpolate(frame, placement, part, planes, within)
     gain = None if summary.gain is None else summary.gain / placement.scale
-    return Epoch(pixels, variance, mask, summary.fwhm_px * zoom, gain)
+    return Epoch(*planes, float(np.hypot(summary.fwhm_px * zoom, blur_px)), gain)
 
 
-def _planes(frame: CleanFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _interpolate(frame: CleanFrame, placement: Placement, part: Box, target: Planes, within: Box) -> None:
+    nodes = _nodes(placement, part, frame.summary.meta.surface_brightness, TILE)
+    bits = int(PixelFlag.NO_DATA), int(PixelFlag.SATURATED)
+    bounds = int(within.x0), int(within.y0), int(within.x1), int(within.y1)
+    resample(_planes(frame), nodes, weight_table(), bits, target, bounds)
+
+
+def _average(frame: CleanFrame, placement: Placement, part: Box, target: Planes, within: Box) -> float:
+    """Returns the FWHM of the blur that this adds."""
+    from nn2.warp.shrink import BLUR_FWHM_PX, shrink  # reproject is slow to import, and seldom needed
+
+    pixels, variance, mask = shrink(frame, placement, part)
+    nodes = _nodes(placement, part, frame.summary.meta.surface_brightness, 1)
+    for plane, values in zip(target, (pixels * nodes[:-1, :-1, 2], variance * nodes[:-1, :-1, 3], mask), strict=True):
+        np.copyto(plane[within.slices], values, where=mask != PixelFlag.NO_DATA)
+    return BLUR_FWHM_PX
+
+
+def _planes(frame: CleanFrame) -> Planes:
     """As the kernel is compiled for them; it indexes the pixels as one C-ordered block."""
     return (
         np.require(frame.pixels, np.float32, "CW"),
@@ -47,9 +69,9 @@ def _overlap(a: Box, b: Box) -> Box:
     return Box(max(a.x0, b.x0), max(a.y0, b.y0), min(a.x1, b.x1), min(a.y1, b.y1))
 
 
-def _nodes(placement: Placement, part: Box, surface_brightness: bool) -> np.ndarray:
-    """For the corners of the tiles: x and y in the frame, and the factors for pixels and for variance."""
-    rows, columns = np.arange(part.y0, part.y1 + TILE, TILE), np.arange(part.x0, part.x1 + TILE, TILE)
+def _nodes(placement: Placement, part: Box, surface_brightness: bool, step: int) -> np.ndarray:
+    """For every `step`-th pixel, to just beyond the part: x and y in the frame, and the factors for pixels and for variance."""
+    rows, columns = np.arange(part.y0, part.y1 + step, step), np.arange(part.x0, part.x1 + step, step)
     coarse = [np.linspace(a[0], a[-1], 4 + (a[-1] - a[0]) // MAPPING_STEP_PX) for a in (rows, columns)]
     x, y = placement.to_frame(coarse[1][None, :], coarse[0][:, None])
     area = placement.relative_area(x, y)

@@ -1,25 +1,30 @@
-"""The interpolation kernel."""
+"""The interpolation kernel: a tapered sinc like Lanczos-4, with the taper that suits stars best."""
 
 from functools import cache
 
 import numpy as np
 
-from nn2_kernels.lanczos import BEFORE, PHASES, TAPS
+from nn2_kernels.warping import BEFORE, PHASES, TAPS
 
-EXACT_DEGREE = 3
-"""Polynomials up to this degree are interpolated exactly, so a star keeps its flux, centroid and width."""
+POWER_SCALE = 0.037
+"""In cycles per pixel: the power of a sharp star falls by e over this range."""
 
 
 @cache
-def lanczos_table() -> np.ndarray:
-    """Weights (phase, tap) of Lanczos-4, changed as little as makes them exact for cubics.
+def weight_table() -> np.ndarray:
+    """Weights (phase, tap) with the least squared error on a star, of those that keep its flux and centroid exactly.
 
-    Plain Lanczos weights ripple in the pass band: with the sub-pixel phase, they move a star and change its height.
+    Lanczos weights ripple in the pass band, which moves a star and changes its height with the sub-pixel phase.
     """
-    distance = np.arange(TAPS) - BEFORE - np.arange(PHASES)[:, None] / PHASES
-    weights = np.sinc(distance) * np.sinc(distance / (TAPS / 2))
-    powers = distance[:, None, :] ** np.arange(EXACT_DEGREE + 1)[:, None]
-    errors = np.eye(EXACT_DEGREE + 1, 1) - powers @ weights[..., None]
-    weights += (np.linalg.pinv(powers) @ errors)[..., 0]
-    weights[0] = distance[0] == 0
-    return weights.astype(np.float32)
+    taps, phases = np.arange(TAPS) - BEFORE, np.arange(PHASES) / PHASES
+    frequencies = np.linspace(0, 0.5, 101)
+
+    def autocorrelation(lags: np.ndarray) -> np.ndarray:
+        return np.cos(2 * np.pi * lags[..., None] * frequencies) @ np.exp(-frequencies / POWER_SCALE)
+
+    moments = taps ** np.arange(2)[:, None]
+    system = np.block([[autocorrelation(taps[:, None] - taps), moments.T], [moments, np.zeros((2, 2))]])
+    wanted = np.vstack([autocorrelation(taps[:, None] - phases), np.ones(PHASES), phases])
+    weights = np.linalg.solve(system, wanted)[:TAPS].T
+    weights[0] = taps == 0
+    return np.ascontiguousarray(weights, np.float32)
