@@ -24,7 +24,8 @@ def command(
     with Terminal(quiet=quiet, verbose=verbose) as terminal:
         images, truth = write_demo_field(output)
         terminal.plan(f"Drew {len(images)} epochs with {len(truth.ra)} supernovae into {output / 'images'}")
-        result = run(images, output / "run", progress=terminal, jobs=jobs)
+        # Only the first header has an exact WCS, and the positions are to be compared with the true ones.
+        result = run(images, output / "run", progress=terminal, jobs=jobs, reference=images[0])
     conclude(result, output / "run", quiet)
     if not quiet:
         typer.echo("\n".join(["", *compare_with_truth(result, truth)]))

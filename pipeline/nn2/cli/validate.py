@@ -52,7 +52,7 @@ def command(
         terminal.addFilter(_WarnOnce())
         results = validate(inputs, output, settings, fakes=fakes, seed=seed, magnitudes=peaks, progress=terminal)
     if not quiet:
-        for line in ["", *results.headlines(), "", f"Tables and figures: {output}"]:
+        for line in ["", *results.headlines(), "", f"Report: {output / 'report.html'}"]:
             typer.echo(printable(line))
     if results.failures:
         raise NN2Error(f"The results are incomplete: {results.failures[0]} (see nn2.log)")

@@ -14,6 +14,7 @@ from nn2.schedule.progress import Progress
 from nn2.store.keys import make_key
 from nn2.store.products import Store
 from nn2.validation.fakes import Fake
+from nn2.validation.page import write_page
 from nn2.validation.plan import BandPlan, plan_bands
 from nn2.validation.results import OUTPUTS, Results, write_results
 from nn2.validation.rounds import Round, discard_copies, place_fakes, play_round
@@ -72,6 +73,7 @@ def validate(
             failures=tuple(dict.fromkeys([*plain.failures, *maker.failures])),
         )
         write_results(results, context.folder)
+        write_page(results, context.folder)
         context.folder.update_record(validation_settings=config.model_dump(mode="json"))
     return results
 

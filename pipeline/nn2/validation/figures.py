@@ -73,7 +73,7 @@ def bias(sample: Sample) -> Figure:
         axes.errorbar(magnitude, 100 * value, 100 * error, fmt="o", markersize=4, label=name)
     axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     axes.set(xlabel=f"peak {sample.plan.magnitude_name}", ylabel="measured − true flux (%)")
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="upper left")
     return figure
 
 

@@ -41,13 +41,16 @@ class Results:
         about = {name: value for name, value in vars(self).items() if name != "samples"}
         return about | {"zero_level": ZERO_LEVEL_RULE, "samples": [_summarise(sample) for sample in self.samples]}
 
-    def headlines(self) -> list[str]:
-        lines = [
+    def overview(self) -> str:
+        return (
             f"Fakes: {self.fakes}. Rounds: {self.rounds}. Candidates without the fakes: {self.real_candidates}; "
             f"others that came with them: {self.strays}."
-        ]
+        )
+
+    def headlines(self) -> list[str]:
+        lines = [self.overview()]
         for sample in self.samples:
-            lines += ["", *_introduce(sample), *_tabulate(sample)]
+            lines += ["", *introduce(sample), *_tabulate(sample)]
         return lines
 
 
@@ -120,7 +123,7 @@ _HEADLINES = {
 }
 
 
-def _introduce(sample: Sample) -> list[str]:
+def introduce(sample: Sample) -> list[str]:
     plan, figures = sample.plan, _summarise(sample)
     return [
         f"In {plan.label}: {figures['epochs']} epochs; peaks of {plan.magnitude_name} {plan.bright:.1f} to "
@@ -130,7 +133,7 @@ def _introduce(sample: Sample) -> list[str]:
     ]
 
 
-def _headline_rows(sample: Sample) -> list[tuple[str, ...]]:
+def headline_rows(sample: Sample) -> list[tuple[str, ...]]:
     both = [_summarise_method(sample, method) for method in range(len(METHODS))]
     return [
         (label, *(format(each[name], style) if np.isfinite(each[name]) else "-" for each in both))
@@ -139,7 +142,7 @@ def _headline_rows(sample: Sample) -> list[tuple[str, ...]]:
 
 
 def _tabulate(sample: Sample) -> list[str]:
-    rows = [("NN2 method", *METHODS), *_headline_rows(sample)]
+    rows = [("NN2 method", *METHODS), *headline_rows(sample)]
     return [f"  {label:30}" + "".join(f"{cell:>10}" for cell in cells) for label, *cells in rows]
 
 

@@ -102,7 +102,8 @@ def draw_field(
     """
     conditions = f0438_conditions()
     sky = _draw_sky(np.random.default_rng(seed), shape, supernovae, np.array(conditions["mjd"]))
-    frames, rows = [], []
+    frames: list[fits.PrimaryHDU] = []
+    rows = []
     for epoch in sorted(epochs):
         _, night, seeing, zero_point = conditions[epoch - 1]
         for n, band in enumerate(bands):
@@ -206,7 +207,8 @@ def _observe(
     _add_cosmic_rays(rng, pixels)
     pixels[:, sky.bad_column] *= 0.3
     header = _pointing(shape, dither + header_error).to_header()
-    header.update(OBJECT="nn2 demo", GAIN=GAIN, SATURATE=SATURATION, MAGZERO=zero_point)
+    header.update(OBJECT="nn2 demo", GAIN=GAIN, SATURATE=SATURATION)
+    header["MAGZERO"] = zero_point, "magnitude of 1 ADU per image"
     return fits.PrimaryHDU(np.minimum(pixels, SATURATION).astype(np.float32), header)
 
 

@@ -113,7 +113,7 @@ _COMPLETENESS: Spec = {
     **_RANGE,
     **_COUNT,
     "found": (int, None, "Accepted as candidates by the blind search"),
-    "rejected": (int, None, "Detected, but rejected"),
+    "rejected": (int, None, "Listed as rejected, if only for too little significance"),
     "completeness": (float, None, "Share found"),
     "completeness_hosted": (float, None, "Share found of those on hosts"),
 }
