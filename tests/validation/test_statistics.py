@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from nn2.grid import Grid
 from nn2.reduction import FluxScale
@@ -63,9 +64,9 @@ def test_a_template_is_compared_on_the_epochs_that_it_has():
 
 def test_the_ks_statistic_is_the_largest_excess_with_its_sign():
     low, high = np.arange(10.0), np.arange(10.0) + 2.5
-    assert Comparison(low, high, low).excess()[1].max() == pytest.approx(0.3)
-    assert Comparison(low, high, low).ks_test()[0] == pytest.approx(0.3)
-    assert Comparison(high, low, low).ks_test()[0] == pytest.approx(-0.3)
+    assert Comparison(low, high, 10).excess()[1].max() == pytest.approx(0.3)
+    assert Comparison(low, high, 10).ks_test() == pytest.approx(stats.ks_2samp(low, high, method="asymp")[:2])
+    assert Comparison(high, low, 10).ks_test()[0] == pytest.approx(-0.3)
 
 
 def test_fakes_that_could_not_be_measured_give_empty_results(tmp_path):

@@ -69,9 +69,7 @@ class Sample:
         single = self.column("template_rms")[chosen][:, templates]
         nn2 = self.column("matched_rms")[chosen][:, method, templates]
         valid = single > 0
-        # A fake counts once for NN2. Its RMS differs between templates only if they lack some pairs.
-        once = np.nanmedian(np.where(valid, nn2, np.nan)[valid.any(1)], 1) if valid.any() else np.zeros(0)
-        return Comparison(once, single[valid], nn2[valid] / single[valid])
+        return Comparison(nn2[valid], single[valid], int(valid.any(1).sum()))
 
     def bias(self, method: int, chosen: np.ndarray) -> tuple[float, float]:
         """The weighted mean of measured over true flux, less 1; and its error, raised if the fakes scatter more."""
@@ -90,12 +88,15 @@ class Sample:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The RMS of the same fakes by NN2 and by single templates."""
+    """The RMS of the same fakes by NN2 and by single templates: for each fake and template, on the same epochs."""
 
     nn2: np.ndarray
     single: np.ndarray
-    ratios: np.ndarray
-    """NN2's over the template's, for each fake and template."""
+    fakes: int
+
+    @property
+    def ratios(self) -> np.ndarray:
+        return self.nn2 / self.single
 
     def excess(self) -> tuple[np.ndarray, np.ndarray]:
         """Each RMS that occurs, and by how much NN2's cumulative distribution exceeds the templates' there."""
@@ -106,10 +107,12 @@ class Comparison:
 
     def ks_test(self) -> tuple[float, float]:
         """The Kolmogorov–Smirnov statistic, positive if NN2 is the better; and its two-sided probability."""
-        if len(self.nn2) < 2:
+        if self.fakes < 2:
             return np.nan, np.nan
-        test = stats.ks_2samp(self.nn2, self.single, method="asymp")
-        return float(test.statistic * test.statistic_sign), float(test.pvalue)
+        statistic = float(max(self.excess()[1], key=abs))
+        # NN2 has one curve for each fake, however many templates that curve is set against.
+        size = round(self.fakes * len(self.single) / (self.fakes + len(self.single)))
+        return statistic, float(stats.kstwo.sf(abs(statistic), size))
 
 
 def median(values: np.ndarray) -> float:

@@ -47,7 +47,7 @@ def _test_rows(sample: Sample) -> Rows:
     tests += [(f"template {number}", sample.everything, n) for n, number in enumerate(sample.plan.numbers)]
     for name, chosen, template in tests:
         both = [sample.compare(method, chosen, template) for method in _METHODS]
-        yield name, len(both[0].nn2), len(both[0].single), *(value for each in both for value in each.ks_test())
+        yield name, both[0].fakes, len(both[0].single), *(value for each in both for value in each.ks_test())
 
 
 def _completeness_rows(sample: Sample) -> Rows:
