@@ -60,13 +60,13 @@ def test_a_new_exposure_of_a_mosaic():
         assert ratio == pytest.approx(1.3, rel=0.01)
 
 
-def test_a_changed_frame_is_fitted_again_and_a_changed_setting_starts_afresh():
+def test_new_source_lists_move_nothing_and_a_changed_setting_starts_afresh():
     scene = Scene.make(6, 200, 1000)
     frames = series(scene, 3)
     before = run(frames, reference="f0")
     assert_same(run(frames, reference="f0", previous=before), before)
-    moved = run([*frames[:2], scene.frame("f2", shift=(-40, 40))], previous=before)
-    assert scene.misplacement(moved, "f2") < 0.02
+    assert_same(run(series(scene, 3), previous=before), before)
     assert run(frames, reference="f1", previous=before).grid.reference == "f1"
     assert len(run(frames, patch_px=450, previous=before).grid.patches) == 4
-    assert len(run(series(Scene.make(7, 200, 1000), 2), previous=before).placements) == 2
+    elsewhere = Scene.make(7, 200, 1000)
+    assert list(run([elsewhere.frame(name) for name in "ab"], previous=before).placements) == ["a", "b"]

@@ -24,11 +24,9 @@ from nn2.register.tracks import Tracks
 ROUNDS = 3
 
 
-def extend(
-    previous: Registration, frames: list[FrameSummary], stars: dict[str, Stars], checksums: dict[str, int]
-) -> Registration:
-    """Keep the placements of unchanged frames, and fit the others (given best first) to the master list."""
-    kept = {name: p for name, p in previous.placements.items() if checksums.get(name) == previous.checksums.get(name)}
+def extend(previous: Registration, frames: list[FrameSummary], stars: dict[str, Stars]) -> Registration:
+    """Keep the placements of the frames that have one, and fit the others (given best first) to the master list."""
+    kept = {name: placement for name, placement in previous.placements.items() if name in stars}
     new = [frame for frame in frames if frame.name not in kept]
     if not new:
         return replace(previous, placements=kept)

@@ -43,7 +43,7 @@ def register(
 
     Frames that find no place are listed in ``refused``. If no two exposures overlap, the grid has no patches.
     ``previous`` keeps its grid and placements, unless it was made with another reference, catalogue or patch
-    size, or has nothing to do with these frames.
+    size, or has nothing to do with these frames. Frames are known by name: the caller drops it if a file changed.
     """
     if not frames:
         raise NN2Error("There is no frame to register.")
@@ -52,10 +52,9 @@ def register(
     stars = {frame.name: stars_of(frame) for frame in frames}
     ordered = best_first(list(frames), stars)
     settings = f"patch {patch_px}, catalogue {None if catalog is None else _checksum(catalog.ra, catalog.dec)}"
-    checksums = {f.name: _checksum(f.sources.x, f.sources.y, f.sources.flux) for f in ordered}
     result = None
     if previous is not None and _still_holds(previous, settings, reference):
-        result = extend(previous, ordered, stars, checksums)
+        result = extend(previous, ordered, stars)
     if result is None or not result.placements:
         result = _register_afresh(ordered, stars, reference, catalog, patch_px)
     for name, placement in result.placements.items():
@@ -67,7 +66,6 @@ def register(
         placements=dict(sorted(result.placements.items())),
         refused=dict(sorted(refused.items())),
         settings=settings,
-        checksums={name: checksums[name] for name in sorted(result.placements)},
     )
 
 

@@ -1,6 +1,6 @@
 """The result of registration."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -38,5 +38,3 @@ class Registration:
     asked_reference: str | None = None
     settings: str = ""
     """What else the grid depends on."""
-    checksums: dict[str, int] = field(default_factory=dict)
-    """Of each placed frame's sources: a frame that has changed under its name is fitted again."""
