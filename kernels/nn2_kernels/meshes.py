@@ -77,7 +77,7 @@ def _add_scaled(total: np.ndarray, values: np.ndarray, weight: float) -> None:
 @vector_kernel
 def _clipped_variance(values: np.ndarray) -> float:
     """About zero. NaN fails the comparison, and so is left out."""
-    variance = np.inf
+    variance = float(np.inf)
     for _ in range(CLIP_ROUNDS):
         limit = np.float32(CLIP_SIGMAS**2 * variance)
         total = count = np.float32(0)
@@ -87,7 +87,7 @@ def _clipped_variance(values: np.ndarray) -> float:
             count += np.float32(1) if square <= limit else np.float32(0)
         if count < LEAST_SAMPLES:
             return np.nan
-        before, variance = variance, total / count / CLIPPED_VARIANCE
+        before, variance = variance, float(total / count) / CLIPPED_VARIANCE
         if variance > 0.995 * before:
             break
     return variance

@@ -9,7 +9,9 @@ LEAST_WEIGHT = 1e-4
 
 
 @vector_kernel
-def accumulate(pixels: np.ndarray, variance: np.ndarray, used: np.ndarray, weight: float, sums: np.ndarray) -> None:
+def accumulate(
+    pixels: np.ndarray, variance: np.ndarray, used: np.ndarray, weight: np.float32, sums: np.ndarray
+) -> None:
     """Add one exposure to the rows of `sums`: weight, weighted pixels, and the variance of those."""
     weights, totals, variances = sums[0], sums[1], sums[2]
     for k in range(pixels.size):
@@ -21,7 +23,7 @@ def accumulate(pixels: np.ndarray, variance: np.ndarray, used: np.ndarray, weigh
 
 @vector_kernel
 def mean_of_others(
-    pixels: np.ndarray, variance: np.ndarray, used: np.ndarray, weight: float, sums: np.ndarray, sigmas: float
+    pixels: np.ndarray, variance: np.ndarray, used: np.ndarray, weight: np.float32, sums: np.ndarray, sigmas: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean without one exposure (NaN if nothing is left), and where that one is `sigmas` further from zero."""
     mean, further = np.empty(pixels.size, np.float32), np.empty(pixels.size, np.bool_)

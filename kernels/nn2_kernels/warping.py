@@ -25,8 +25,7 @@ SATURATED_SHARE = 0.02
 """A value is spoilt when saturated pixels give more than this share of it, and more than its noise."""
 
 
-@intrinsic
-def _weighted_sum(_: Any, image: Any, corner: Any, width: Any, table: Any, phase_x: Any, phase_y: Any) -> Any:
+def _weighted_sum_code(_: Any, image: Any, corner: Any, width: Any, table: Any, phase_x: Any, phase_y: Any) -> Any:
     """The 8×8 sum at flat index `corner`, a row to a vector: numba unrolls so short a loop into scalar code."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -52,6 +51,9 @@ def _weighted_sum(_: Any, image: Any, corner: Any, width: Any, table: Any, phase
         return builder.extract_element(total, index(0))
 
     return types.float32(image, types.intp, types.intp, table, types.intp, types.intp), generate
+
+
+_weighted_sum: Any = intrinsic(_weighted_sum_code)
 
 
 @vector_kernel

@@ -106,7 +106,8 @@ def _plateau_level(
 
 def _tops(raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, bright: np.ndarray) -> list[Top]:
     """The highest sources, leaving out hot pixels, cosmic rays and what is flagged already."""
-    flat, width, tops = pixels.ravel(), pixels.shape[1], []
+    flat, width = pixels.ravel(), pixels.shape[1]
+    tops: list[Top] = []
     for step in (1, width):
         bright = bright[flat[bright] >= np.maximum(*(flat.take(bright + s, mode="clip") for s in (step, -step)))]
     across = [flat.take(bright[:, None] + [-s, s], mode="clip").max(axis=1) for s in (1, width, width - 1, width + 1)]

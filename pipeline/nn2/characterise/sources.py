@@ -17,6 +17,9 @@ MOST_SOURCES = 2000
 LEAST_SIGNIFICANCE = 5.0
 WIDEST_SOURCE = 6.0
 """In units of the seeing: enough for saturated stars, which identify a field."""
+UNDERSAMPLED_PX, WIDE_WINDOW_PX = 2.4, 3.0
+LARGEST_PULL_PX = 0.15
+"""A wider window that moves a star further than this has caught a neighbour."""
 APERTURE, WHOLE_STAR, SKY_RING = 1.5, 3.0, (3.5, 4.0, 4.5, 5.0)
 """Radii in FWHM. Fluxes are measured in the first, and scaled to the second as the brightest stars tell."""
 
@@ -54,8 +57,7 @@ def find_sources(
     flux, error = _aperture_fluxes(pixels, variance, shapes, fwhm_px, gain)
     growth = _growth(pixels, stars, _aperture_fluxes(pixels, variance, stars, fwhm_px, gain)[0], fwhm_px)
     columns = (
-        shapes.x,
-        shapes.y,
+        *_positions(pixels, shapes),
         growth * flux,
         growth * error,
         _position_errors(shapes, gain),
@@ -65,6 +67,15 @@ def find_sources(
     )
     order = np.argsort(-flux, kind="stable")[: np.sum(flux > 0)]
     return Sources(*(column[order] for column in columns)), fwhm_px
+
+
+def _positions(pixels: np.ndarray, shapes: Shapes) -> tuple[np.ndarray, np.ndarray]:
+    """A window as narrow as an undersampled star draws it to the centre of its pixel, so such stars get a wider one."""
+    x, y, narrow = shapes.x.copy(), shapes.y.copy(), np.flatnonzero(shapes.size < UNDERSAMPLED_PX)
+    wide_x, wide_y, _ = sep.winpos(pixels, x[narrow], y[narrow], np.full(narrow.size, WIDE_WINDOW_PX / FWHM_PER_SIGMA))
+    near = np.hypot(wide_x - x[narrow], wide_y - y[narrow]) < LARGEST_PULL_PX
+    x[narrow[near]], y[narrow[near]] = wide_x[near], wide_y[near]
+    return x, y
 
 
 def _local_sky(pixels: np.ndarray, shapes: Shapes, fwhm_px: float) -> np.ndarray:

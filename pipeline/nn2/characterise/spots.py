@@ -103,7 +103,7 @@ def _tests(fwhm_px: float) -> np.ndarray:
     for dx, dy in DIRECTIONS:
         step = float(np.hypot(dx, dy))
         for k in (1, 2, 3):
-            tests.append((k * dx, k * dy, margin * profile(k * step), 1, 0, 1 - profile(k * step)))
+            tests.append((k * dx, k * dy, margin * profile(k * step), 1.0, 0.0, 1 - profile(k * step)))
         cubic = (4 * profile(step) - profile(2 * step)) / 3
         if cubic > 0.75:  # for narrower stars the cubic fails on their flanks before it does at their peaks
             tests.append((dx, dy, margin * cubic, 4 / 3, -1 / 3, 1 - cubic))

@@ -59,9 +59,9 @@ def _average(frame: CleanFrame, placement: Placement, part: Box, target: Planes,
 def _planes(frame: CleanFrame) -> Planes:
     """As the kernel is compiled for them; it indexes the pixels as one C-ordered block."""
     return (
-        np.require(frame.pixels, np.float32, "CW"),
-        np.require(frame.variance, np.float32, "CW"),
-        np.require(frame.mask, np.uint8, "CW"),
+        np.require(frame.pixels, np.float32, ["C", "W"]),
+        np.require(frame.variance, np.float32, ["C", "W"]),
+        np.require(frame.mask, np.uint8, ["C", "W"]),
     )
 
 
@@ -70,7 +70,7 @@ def _overlap(a: Box, b: Box) -> Box:
 
 
 def _nodes(placement: Placement, part: Box, surface_brightness: bool, step: int) -> np.ndarray:
-    """For every `step`-th pixel, to just beyond the part: x and y in the frame, and the factors for pixels and for variance."""
+    """At every `step`-th pixel, to just past the part: the frame's x and y, and the factors for pixels and variance."""
     rows, columns = np.arange(part.y0, part.y1 + step, step), np.arange(part.x0, part.x1 + step, step)
     coarse = [np.linspace(a[0], a[-1], 4 + (a[-1] - a[0]) // MAPPING_STEP_PX) for a in (rows, columns)]
     x, y = placement.to_frame(coarse[1][None, :], coarse[0][:, None])
