@@ -43,12 +43,16 @@ def render(template: str, **values: Any) -> str:
     """Fill a template. Every value is escaped, so text from headers stays text."""
     loader = jinja2.FileSystemLoader(_ASSETS)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.get_template(template).render(**values)
+    return environment.get_template(template).render(asset=_asset, **values)
 
 
 def write_text(files: OutputFiles, name: str, text: str) -> Path:
     """Write UTF-8, even if a file name in the text is not."""
     return files.write(name, lambda path: path.write_bytes(text.encode("utf-8", "backslashreplace")))
+
+
+def _asset(name: str) -> str:
+    return (_ASSETS / name).read_text(encoding="utf-8")
 
 
 def _describe(block: str | Table | Picture) -> dict[str, Any]:

@@ -1,0 +1,104 @@
+// The page of one source, and what the user has chosen to see on it.
+"use strict";
+
+const BLINK_MS = 450;
+const detail = { bands: [], band: null, epoch: 0, template: 0, magnitudes: false, byTime: HAS_TIMES, timer: null };
+
+function describeSource(source) {
+  const fact = (label, text) => html("span", {}, `${label} `, html("b", {}, text));
+  const facts = [fact("significance", `${fixed(source.significance, 1)}σ`)];
+  if (known(source.ra)) {
+    const sky = `${sexagesimal(source.ra / 15, 2)} ${source.dec < 0 ? "-" : "+"}${sexagesimal(source.dec, 1)}`;
+    facts.push(fill(fact("RA Dec", sky), { title: `${source.ra.toFixed(6)}, ${source.dec.toFixed(6)}` }, []));
+  }
+  facts.push(fact("x y", `${fixed(source.x, 1)} ${fixed(source.y, 1)}`));
+  if (HAS_FIELDS) facts.push(fact("field", source.field));
+  const words = flagsOf(source.flags, RUN.sourceFlags).map((flag) => [flag.name, flag.meaning]);
+  if (source.forced) words.unshift(["forced", "The position was given, not found."]);
+  if (source.reason) words.push([source.reason, source.epoch ? `Epoch ${source.epoch} is at fault.` : "No single epoch is at fault."]);
+  byId("name").textContent = source.reason ? "Rejected" : `Candidate ${source.id} ${source.name}`.trim();
+  byId("facts").replaceChildren(...facts);
+  byId("flags").replaceChildren(...words.map(([name, text]) => html("p", {}, html("span", { class: "chip" }, name), text)));
+}
+
+function whyNoStamps(source) {
+  if (!source) return RUN[list.kind].length ? "Nothing passes the filter." : `This run has no ${list.kind === "rejected" ? "rejected detections" : "candidates"}.`;
+  if (STAMPED.has(source.key)) return "Its stamps and curves were not found. The folder report/ must lie beside this page.";
+  return source.reason ? "Only the most significant of the rejected detections have stamps." : "It has no stamps or light curve.";
+}
+
+async function showSource(source) {
+  const bands = source ? await loadSource(source.key) : [];
+  if (source !== list.selected) return;
+  Object.assign(detail, { bands, band: null });
+  byId("about").hidden = !source;
+  byId("blink-card").hidden = byId("stamps-card").hidden = !bands.length;
+  byId("curve-card").hidden = byId("pairs-card").hidden = !bands.some((band) => band.flux);
+  Object.assign(byId("nothing"), { hidden: bands.length > 0, textContent: whyNoStamps(source) });
+  if (source) describeSource(source);
+  if (bands.length) showBand(bands.find((band) => band.band === source.band) ?? bands[0], source.epoch);
+  byId("detail").dataset.key = source?.key ?? "";
+}
+
+function strongestEpoch(band) {
+  const strength = (band.flux ?? []).map((flux, n) => (known(flux) ? Math.abs(flux) / band.error[n] : -1));
+  return band.epochs?.[strength.indexOf(largest(strength))];
+}
+
+function showBand(band, wanted) {
+  const { epochs, templates } = band.stamps;
+  const epoch = [wanted, strongestEpoch(band), epochs[0]].find((each) => epochs.includes(each));
+  Object.assign(detail, { band, epoch, template: templates[epochs.indexOf(epoch)] || epochs[0] });
+  const button = (each) => html("button", { "aria-pressed": each === band, click: () => showBand(each) }, each.band);
+  byId("bands").replaceChildren(...(detail.bands.length > 1 ? detail.bands.map(button) : []));
+  drawStrip(band, showEpoch);
+  if (band.flux) drawMatrices(band, (template) => changeView({ template }));
+  byId("pairs-card").hidden = !band.flux;
+  changeView({});
+}
+
+function changeView(changes) {
+  const { band } = Object.assign(detail, changes);
+  if (!band) return;
+  const measured = detail.bands.filter((each) => each.flux);
+  const calibrated = measured.some((each) => each.calibrated);
+  const magnitudes = detail.magnitudes && calibrated;
+  Object.assign(byId("magnitudes"), { disabled: !calibrated, title: calibrated ? "Key: m" : "There is no zero point" });
+  byId("by-time").disabled = !HAS_TIMES;
+  press("flux", !magnitudes);
+  press("magnitudes", magnitudes);
+  press("by-time", detail.byTime);
+  press("by-epoch", !detail.byTime);
+  if (measured.length) drawLightCurve(measured, { magnitudes, byTime: detail.byTime }, showEpoch);
+  if (band.flux) drawSingles(band, detail.template, detail.byTime);
+  const rule = band.zero?.rule.replace("auto: ", "");
+  byId("curve-note").textContent = rule ? `Zero level of band ${band.band}: ${rule}; good to ${short(band.zero.error)}.` : "";
+  showEpoch(detail.epoch);
+}
+
+function showEpoch(epoch) {
+  const band = detail.bands.find((each) => each.stamps.epochs.includes(epoch));
+  if (!band) return;
+  if (band !== detail.band) return showBand(band, epoch);
+  detail.epoch = epoch;
+  drawBlinker(band, epoch);
+  for (const node of byId("detail").querySelectorAll("[data-epoch]")) {
+    node.setAttribute("aria-selected", Number(node.dataset.epoch) === epoch);
+  }
+}
+
+const nextIn = (items, item, step) => items[(items.indexOf(item) + step + items.length) % items.length];
+
+function stepEpoch(step) {
+  if (detail.band) showEpoch(nextIn(detail.band.stamps.epochs, detail.epoch, step));
+}
+
+function stepBand() {
+  if (detail.band) showBand(nextIn(detail.bands, detail.band, 1));
+}
+
+function toggleBlink() {
+  clearInterval(detail.timer);
+  detail.timer = detail.timer ? null : setInterval(stepEpoch, BLINK_MS, 1);
+  press("blink", Boolean(detail.timer));
+}
