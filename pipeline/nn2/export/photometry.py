@@ -49,7 +49,7 @@ def calibrated_candidates(run: Run, request: Request, *, need_times: bool) -> li
     rows = chosen_candidates(run, request.ids)
     curves = run.lightcurves[np.isin(run.lightcurves["id"], rows["id"])]
     curves = curves[~np.ma.getmaskarray(curves["flux"])]
-    curves = _only_with(curves, "zp", run, "a zero point", "--catalog, or a manifest that gives zero points")
+    curves = _only_with(curves, "zp", run, "a zero point", "--catalog, or a manifest that gives zero_point")
     if need_times:
         curves = _only_with(curves, "mjd", run, "times", "a manifest that gives mjd")
     candidates = []

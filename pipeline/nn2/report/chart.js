@@ -51,8 +51,8 @@ function drawChart(parent, { points, lines = [], xLabel, yLabel, height, inverte
     chart.append(svg("line", { class: value || !withZero ? "grid" : "zero", x1: left, x2: right, y1: y, y2: y }));
     label(text, { x: left - 5, y: y + 4, "text-anchor": "end" });
   }
-  for (const { value, text } of roundTicks(...xRange, (right - left) / (wholeX ? 50 : 100))) {
-    if (wholeX && Math.abs(value - Math.round(value)) > 1e-6) continue;
+  for (const { value, text } of roundTicks(...xRange, (right - left) / (wholeX ? 36 : 100))) {
+    if (wholeX && (value < 1 || Math.abs(value - Math.round(value)) > 1e-6)) continue;
     const x = toX(value);
     chart.append(svg("line", { class: "grid", x1: x, x2: x, y1: top, y2: bottom }));
     if (x + 3.5 * text.length < width) label(wholeX ? fixed(value, 0) : text, { x, y: bottom + 15 });

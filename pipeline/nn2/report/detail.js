@@ -47,7 +47,7 @@ function strongestEpoch(band) {
 
 function showBand(band, wanted) {
   const { epochs, templates } = band.stamps;
-  const epoch = [wanted, strongestEpoch(band), epochs[0]].find((each) => epochs.includes(each));
+  const epoch = [wanted, strongestEpoch(band), band.stamps.strongest].find((each) => epochs.includes(each));
   Object.assign(detail, { band, epoch, template: templates[epochs.indexOf(epoch)] || epochs[0] });
   const button = (each) => html("button", { "aria-pressed": each === band, click: () => showBand(each) }, each.band);
   byId("bands").replaceChildren(...(detail.bands.length > 1 ? detail.bands.map(button) : []));

@@ -55,7 +55,10 @@ function drawMarker(pen, { source, x, y }, radius, labelled) {
     }
   } else pen.arc(x, y, radius, 0, 2 * Math.PI);
   pen.stroke();
-  if (labelled && !source.reason) pen.fillText(source.id, x + radius + 2, y - radius + 3);
+  if (!labelled || source.reason) return;
+  pen.shadowBlur = 3;
+  pen.fillText(source.id, x + radius + 2, y - radius + 3);
+  pen.shadowBlur = 0;
 }
 
 function drawField() {
@@ -64,7 +67,7 @@ function drawField() {
   Object.assign(canvas, { width: canvas.clientWidth * devicePixelRatio, height: canvas.clientHeight * devicePixelRatio });
   const pen = canvas.getContext("2d");
   pen.scale(devicePixelRatio, devicePixelRatio);
-  Object.assign(pen, { imageSmoothingQuality: "medium", lineWidth: 1.3, font: "12px system-ui, sans-serif" });
+  Object.assign(pen, { imageSmoothingQuality: "medium", lineWidth: 1.3, font: "bold 12px sans-serif", shadowColor: "#000" });
   for (const { picture, box } of sky.view.tiles) {
     // Whole screen pixels leave no seam between patches.
     const [left, top] = onScreen(box[0] - 0.5, box[3] - 0.5).map(Math.round);

@@ -14,26 +14,26 @@ function sketch({ sketch: levels }) {
 // `value` sorts a column and `show` draws it; `falling` columns begin with their largest value.
 const IN_MAGNITUDES = RUN.epochs.every((epoch) => epoch.depth !== null);
 const SIGMA = {
-  name: "σ", about: "Significance", width: "42px", number: true, falling: true,
+  name: "σ", about: "Significance", width: "48px", number: true, falling: true,
   value: (s) => s.significance, show: (s) => fixed(s.significance, s.significance < 100 ? 1 : 0),
 };
-const MARK = { name: "mark", width: "46px", value: (s) => markOf(s) || null, show: (s) => html("b", { class: markOf(s) }, markOf(s)) };
+const MARK = { name: "mark", width: "50px", value: (s) => markOf(s) || null, show: (s) => html("b", { class: markOf(s) }, markOf(s)) };
 const PEAK = IN_MAGNITUDES
   ? { name: "peak", about: "Brightest magnitude; ▼ if it mainly fades below its zero level", value: (s) => s.magnitude, show: (s) => (s.peak < 0 ? "▼" : fixed(s.magnitude, 1)) }
   : { name: "peak", about: "The flux furthest from the zero level", falling: true, value: (s) => s.peak, show: (s) => short(s.peak) };
 const COLUMNS = {
   candidates: [
-    { name: "id", width: "36px", number: true, value: (s) => s.id, show: (s) => s.id },
+    { name: "id", width: "42px", number: true, value: (s) => s.id, show: (s) => s.id },
     SIGMA,
-    { ...PEAK, width: "54px", number: true },
-    { name: "curve", about: "Flux by epoch; sorts by the time of the peak", width: "74px", value: (s) => s.sketch.indexOf(99) / s.sketch.length, show: sketch },
+    { ...PEAK, width: "60px", number: true },
+    { name: "curve", about: "Flux by epoch; sorts by the time of the peak", width: "66px", value: (s) => s.sketch.indexOf(largest(s.sketch)) / (s.sketch.length || 1), show: sketch },
     { name: "notes", width: "1fr", value: (s) => s.name || flagNames(s)[0] || null, show: (s) => [s.name, ...flagNames(s)].filter(Boolean).join(", ") },
     MARK,
   ],
   rejected: [
     SIGMA,
-    { name: "x", width: "42px", number: true, value: (s) => s.x, show: (s) => fixed(s.x, 0) },
-    { name: "y", width: "42px", number: true, value: (s) => s.y, show: (s) => fixed(s.y, 0) },
+    { name: "x", width: "52px", number: true, value: (s) => s.x, show: (s) => fixed(s.x, 0) },
+    { name: "y", width: "52px", number: true, value: (s) => s.y, show: (s) => fixed(s.y, 0) },
     { name: "reason", width: "1fr", value: (s) => s.reason, show: (s) => s.reason },
     MARK,
   ],

@@ -33,11 +33,11 @@ function drawEpochTable() {
   const band = (epoch) => html("span", {}, html("span", { style: `color:${bandColour(epoch.band)}` }, "● "), epoch.band);
   const columns = [
     ["epoch", (epoch) => epoch.epoch, "number"],
-    ["name", (epoch) => epoch.name + (epoch.inputs > 1 ? ` (${epoch.inputs} inputs)` : "")],
     ...(HAS_FIELDS ? [["field", (epoch) => epoch.field, "number"]] : []),
     ["band", band],
     ["MJD", (epoch) => fixed(epoch.mjd, 4), "number"],
     ...CONDITIONS.map(({ label, name, format }) => [label, (epoch) => format(epoch[name]), "number"]),
+    ["name", (epoch) => epoch.name + (epoch.inputs > 1 ? ` (${epoch.inputs} inputs)` : "")],
   ];
   const head = html("tr", {}, ...columns.map(([label, , kind]) => html("th", { class: kind }, label)));
   const row = (epoch) => html("tr", {}, ...columns.map(([, show, kind]) => html("td", { class: kind }, show(epoch))));

@@ -29,10 +29,10 @@ def stamp_sheet(images: np.ndarray, differences: np.ndarray) -> bytes:
     that a bright neighbour does not hide the source.
     """
     sky, noise = _level_and_noise(images)
-    white = max(_central_peak(images - sky) / noise, 2 * _LEAST_WHITE_SIGMAS)
+    white = max(float(_middles(images - sky).max()) / noise, 2 * _LEAST_WHITE_SIGMAS)
     left = _stretch((images - sky) / noise, -_BLACK_SIGMAS, white)
     noise = _level_and_noise(differences)[1]
-    white = max(_central_peak(np.abs(differences)) / noise, _LEAST_WHITE_SIGMAS)
+    white = max(float(np.abs(_middles(differences)).max()) / noise, _LEAST_WHITE_SIGMAS)
     right = _stretch(differences / noise, -white, white)
     levels = np.concatenate([left, right], 2)[:, ::-1].reshape(-1, 2 * images.shape[2])
     sheet = Image.fromarray(np.where(np.isnan(levels), _GREYS, np.rint(levels * (_GREYS - 1))).astype(np.uint8))
@@ -40,6 +40,12 @@ def stamp_sheet(images: np.ndarray, differences: np.ndarray) -> bytes:
     # Noise has no repeats, and to search for them is most of the cost of a PNG.
     sheet.save(png := io.BytesIO(), "PNG", compress_type=zlib.Z_HUFFMAN_ONLY)
     return png.getvalue()
+
+
+def strongest_difference(differences: np.ndarray) -> int:
+    """The index of the stamp whose middle stands out most from the whole of it."""
+    power = np.sum(np.nan_to_num(differences) ** 2, (1, 2), float)
+    return int(np.argmax(np.sum(_middles(differences) ** 2, (1, 2)) / np.where(power > 0, power, np.inf)))
 
 
 def field_picture(image: np.ndarray, binning: int) -> bytes:
@@ -61,10 +67,10 @@ def _level_and_noise(pixels: np.ndarray) -> tuple[float, float]:
     return float(median), float(SIGMA_PER_MAD * (median - quartile)) or 1.0
 
 
-def _central_peak(stamps: np.ndarray) -> float:
+def _middles(stamps: np.ndarray) -> np.ndarray:
     centre, reach = stamps.shape[1] // 2, stamps.shape[1] // 10 + 1
     middle = slice(centre - reach, centre + reach + 1)
-    return float(np.nan_to_num(stamps[:, middle, middle]).max())
+    return np.nan_to_num(stamps[:, middle, middle])
 
 
 def _stretch(sigmas: np.ndarray, black: float, white: float) -> np.ndarray:

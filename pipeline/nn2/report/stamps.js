@@ -47,6 +47,11 @@ function drawStrip(band, choose) {
     return html("div", attributes, canvas, flags.length ? `${epoch} ⚑` : epoch);
   });
   byId("stamps").replaceChildren(...cells);
+  const explain = (flag) => {
+    const own = epochs.filter((epoch) => pointFlags(band, epoch).includes(flag));
+    return own.length ? [html("p", { class: "note" }, html("span", { class: "chip" }, `⚑ ${own.join(", ")}`), flag.meaning)] : [];
+  };
+  byId("point-flags").replaceChildren(...RUN.pointFlags.flatMap(explain));
 }
 
 function drawLargeStamp(canvas, { size, picture }, side, n) {
@@ -70,14 +75,14 @@ function drawBlinker(band, number) {
   drawLargeStamp(byId("difference"), stamps, 1, n);
   Object.assign(byId("epoch"), { max: stamps.epochs.length - 1, value: n });
   byId("epoch-name").textContent = `Epoch ${number}`;
-  byId("difference-name").textContent = stamps.templates[n] ? `Less epoch ${stamps.templates[n]}` : "No difference";
+  byId("difference-name").textContent = stamps.templates[n] ? `Minus epoch ${stamps.templates[n]}` : "No difference";
   const point = band.epochs?.indexOf(number);
   const facts = [
     known(epoch.mjd) && `MJD ${fixed(epoch.mjd, 4)}`,
     `seeing ${known(epoch.seeing) ? `${fixed(epoch.seeing, 2)}″` : `${fixed(epoch.seeing_px, 1)} px`}`,
     known(band.flux?.[point]) && `flux ${short(band.flux[point])} ± ${short(band.error[point])}`,
   ];
-  const flags = pointFlags(band, number).map((flag) => html("div", { class: "bogus" }, flag.meaning));
+  const flags = pointFlags(band, number).map((flag) => html("span", { class: "chip", title: flag.meaning }, flag.name));
   const lines = [facts.filter(Boolean).join(" · "), `${epoch.name}, band ${epoch.band}`];
-  byId("epoch-note").replaceChildren(...flags, ...lines.map((line) => html("div", {}, line)));
+  byId("epoch-note").replaceChildren(...lines.map((line) => html("div", { title: line }, line)), ...flags);
 }

@@ -15,7 +15,7 @@ from nn2.reduction import OUTPUT_ZERO_POINT, Reduction, SeriesHandle
 from nn2.report import overview, sources
 from nn2.report.encoding import png_address, source_script
 from nn2.report.page import render, write_text
-from nn2.report.pictures import field_picture, stamp_sheet
+from nn2.report.pictures import field_picture, stamp_sheet, strongest_difference
 from nn2.runs import open_run
 from nn2.store.files import OutputFiles
 from nn2.store.keys import make_key
@@ -175,6 +175,7 @@ def _sheet(
     return {
         "epochs": stamps.epochs.tolist(),
         "templates": stamps.templates.tolist(),
+        "strongest": int(stamps.epochs[strongest_difference(stamps.differences)]),
         "size": stamps.images.shape[1],
         "sheet": png_address(stamp_sheet(stamps.images, stamps.differences)),
     }
