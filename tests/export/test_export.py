@@ -140,8 +140,8 @@ def test_an_nn2_file_solves_to_the_curve_of_the_run(small, run, command, tmp_pat
             assert np.array_equal(back["mjd"], curve["mjd"])
             assert np.array_equal(back["in_baseline"], curve["baseline"])
             assert np.ptp(offsets) < 1e-9
-            assert abs(offsets[0]) < 0.5 * curve["fluxerr"].min()
-            assert np.median(back["fluxerr"] / np.array(curve["fluxerr"])) == pytest.approx(1, abs=0.25)
+            assert abs(offsets[0]) < 0.02 * curve["fluxerr"].min()
+            assert np.array(back["fluxerr"]) == pytest.approx(np.array(curve["fluxerr"]), rel=0.05)
 
 
 def test_pairs_without_times_are_numbered(small, run, tmp_path):
@@ -159,7 +159,7 @@ def test_regions_are_on_the_sky_or_on_pixels_from_one(run, tmp_path):
         assert (lines[0], lines[2]) == ("# Region file format: DS9 version 4.1", system)
         found = np.array([circle.fullmatch(line).groups() for line in lines[3:]], float)
         expected = [*(run.candidates[name] + origin for name in columns), run.candidates["id"]]
-        assert found.T == pytest.approx(np.array(expected), abs=1e-3 if origin else 1e-7)
+        assert found == pytest.approx(np.transpose(expected), abs=1e-3 if origin else 1e-7)
         assert rejected.read_text().count("circle(") == len(run.rejected)
 
 

@@ -38,13 +38,17 @@ def _with_times(band: Band) -> Band:
 
 
 def _pairs(band: Band) -> PairMatrices:
-    """A and E, such that their solution is the run's curve.
+    """A and E, such that their solution is the run's curve. With the paper's method they are those of the run.
 
     The format has one column for both the error of a pair and its weight, and the N-epoch filter's weights are not
-    1/E². So E is kept, and each epoch is moved by what the weights gained. This changes no sum around a loop of
-    pairs, and so leaves χ² as it is. With the paper's method nothing moves.
+    1/E². So E becomes the error of V[j] − V[i] in the run, and each epoch is moved by what those weights gained.
+    That changes no sum around a loop of pairs, so pairs that disagree still do.
     """
-    a, e = band.matrices.differences, band.matrices.errors
+    a, e, covariance = band.matrices.differences, band.matrices.errors, band.matrices.covariance
+    measured = np.isfinite(e)
+    if not np.allclose(band.matrices.weights[measured] * e[measured] ** 2, 1):
+        variance = np.diag(covariance)
+        e = np.sqrt(np.where(measured, variance + variance[:, None] - 2 * covariance, np.nan))
     shift = np.nan_to_num(band.flux - solve_matrix(a, e).flux)
     return PairMatrices(band.name, band.mjd, a + (shift - shift[:, None]), e, calibrated=True)
 

@@ -20,9 +20,10 @@ function paddedRange(values) {
   return [low - pad, high + pad];
 }
 
-// A point has x, y and colour, and perhaps: low and high (its error bar), limit, hollow, title, epoch and click.
+// A point has x, y and colour, and perhaps: low and high (its error bar), limit, hollow, title, epoch, click,
+// and a nudge in pixels that takes it off another point.
 function drawPoint(point, toX, toY, radius) {
-  const [x, y] = [toX(point.x), toY(point.y)];
+  const [x, y] = [toX(point.x) + (point.nudge ?? 0), toY(point.y)];
   const style = { stroke: point.colour, fill: point.hollow || point.limit ? "#fff" : point.colour };
   const kind = point.click ? "point clickable" : "point";
   const group = svg("g", { class: kind, "data-epoch": point.epoch, click: point.click, ...style });

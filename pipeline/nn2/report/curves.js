@@ -31,7 +31,7 @@ function curvePoints(band, axis, convert, choose) {
     const flags = pointFlags(band, epoch).map((flag) => flag.meaning);
     const title = [`Epoch ${epoch}, band ${band.band}: ${short(flux)} ± ${short(error)}`, ...flags].join("\n");
     const style = { colour: bandColour(band.band), hollow: band.baseline[n] };
-    return { x: axis.place(epoch), ...convert(flux, error), ...style, title, epoch, click: () => choose(epoch) };
+    return { x: axis.place(epoch), ...convert(flux, error), ...style, title, ...(choose && { epoch, click: () => choose(epoch) }) };
   });
   return points.filter((point) => known(point.y));
 }
@@ -76,11 +76,11 @@ function drawSingles(band, template, byTime) {
   const row = band.epochs.indexOf(template);
   const single = (indices.includes(row) ? linked(row) : []).filter((j) => j !== row).map((j) => {
     const [x, y] = place(row, j);
-    return { x, ...inFlux(y, E(row, j)), colour: TEMPLATE_COLOUR, title: `${short(y)} ± ${short(E(row, j))}` };
+    return { x, ...inFlux(y, E(row, j)), nudge: 6, colour: TEMPLATE_COLOUR, title: `${short(y)} ± ${short(E(row, j))}` };
   });
-  const solution = curvePoints(band, axis, inFlux).map((point) => ({ ...point, colour: "#1c2430", hollow: false, click: undefined, epoch: undefined }));
+  const solution = curvePoints(band, axis, inFlux).map((point) => ({ ...point, colour: "#1c2430", hollow: false }));
   drawChart(byId("singles"), { ...axis, points: [...single, ...solution], lines, yLabel: "flux", height: 206, withZero: true });
-  byId("singles").append(legend([["●", "#1c2430", "all pairs"], ["●", TEMPLATE_COLOUR, `epoch ${template} as the template`]]));
+  byId("singles").append(legend([["●", "#1c2430", "all pairs"], ["●", TEMPLATE_COLOUR, `epoch ${template} as the template, drawn to the right`]]));
   byId("template").replaceChildren(...indices.map((n) => option(band.epochs[n], `epoch ${band.epochs[n]}`)));
   byId("template").value = template;
 }

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 
-def floats(column: ArrayLike) -> np.ndarray:
+def floats(column: Any) -> np.ndarray:
     """A table's column, with NaN where it is masked."""
     return np.where(np.ma.getmaskarray(column), np.nan, np.asarray(column, float))
 

@@ -18,6 +18,8 @@ _LINEAR_SIGMAS = 3.0
 """The stretch is linear up to here, and logarithmic beyond."""
 _LEAST_WHITE_SIGMAS = 5.0
 """Keeps an empty stamp from showing its noise at full contrast."""
+_CLEAR_PEAK = 5.0
+"""Times the mean size of a stamp's pixels: four sigmas, if they are noise."""
 _FIELD_WHITE_SIGMAS = 150.0
 _FIELD_SAMPLES = 20_000
 
@@ -29,10 +31,10 @@ def stamp_sheet(images: np.ndarray, differences: np.ndarray) -> bytes:
     that a bright neighbour does not hide the source.
     """
     sky, noise = _level_and_noise(images)
-    white = max(float(_middles(images - sky).max()) / noise, 2 * _LEAST_WHITE_SIGMAS)
+    white = max(_source_peak(images - sky) / noise, 2 * _LEAST_WHITE_SIGMAS)
     left = _stretch((images - sky) / noise, -_BLACK_SIGMAS, white)
     noise = _level_and_noise(differences)[1]
-    white = max(float(np.abs(_middles(differences)).max()) / noise, _LEAST_WHITE_SIGMAS)
+    white = max(_source_peak(differences) / noise, _LEAST_WHITE_SIGMAS)
     right = _stretch(differences / noise, -white, white)
     levels = np.concatenate([left, right], 2)[:, ::-1].reshape(-1, 2 * images.shape[2])
     sheet = Image.fromarray(np.where(np.isnan(levels), _GREYS, np.rint(levels * (_GREYS - 1))).astype(np.uint8))
@@ -65,6 +67,13 @@ def _level_and_noise(pixels: np.ndarray) -> tuple[float, float]:
         return 0.0, 1.0
     quartile, median = known[len(known) // 4], known[len(known) // 2]
     return float(median), float(SIGMA_PER_MAD * (median - quartile)) or 1.0
+
+
+def _source_peak(stamps: np.ndarray) -> float:
+    """The highest middle of any stamp, but for those that are only the noise of a bad night."""
+    peaks = np.abs(_middles(stamps)).max((1, 2))
+    clear = peaks > _CLEAR_PEAK * np.nan_to_num(np.abs(stamps)).mean((1, 2))
+    return float(peaks.max(where=clear, initial=np.sort(peaks)[len(peaks) // 2]))
 
 
 def _middles(stamps: np.ndarray) -> np.ndarray:

@@ -10,6 +10,10 @@ from nn2.reduction import OUTPUT_ZERO_POINT
 from nn2.report.encoding import floats, numbers, records, texts, triangle
 
 _SKETCH_LEVELS = 99
+_CLEAR_SIGMAS = 3.0
+"""A smaller flux is no peak."""
+_BAD_NIGHT = 3.0
+"""A sketch has no error bars, so it leaves out the noise of epochs with this many times the usual error."""
 
 
 def band_curves(lightcurves: Table, matrices: dict[tuple[int, str], Matrices]) -> dict[int, list[dict[str, Any]]]:
@@ -76,15 +80,23 @@ def _positions(table: Table) -> dict[str, list[Any]]:
 
 def _summary(bands: list[dict[str, Any]]) -> dict[str, Any]:
     """The extreme flux and a sketch of the curve, in the band where the source stands out most."""
-    best, summary = -1.0, {"peak": None, "magnitude": None, "band": "", "sketch": []}  # type: float, dict[str, Any]
-    for curve in bands:
-        flux, error = np.array([curve["flux"], curve["error"]], float)
-        known = np.isfinite(flux) & (error > 0)
-        flux, error = flux[known], error[known]
-        if known.any() and (strength := np.abs(flux / error).max()) > best:
-            # The noise of a bad night is not a peak.
-            best, peak = strength, float(flux[np.argmax(np.abs(flux) - 2 * error)])
-            magnitude = round(OUTPUT_ZERO_POINT - 2.5 * np.log10(peak), 2) if curve["calibrated"] and peak > 0 else None
-            sketch = np.rint(_SKETCH_LEVELS * (flux - flux.min()) / (np.ptp(flux) or 1)).astype(int)
-            summary = {"peak": peak, "magnitude": magnitude, "band": curve["band"], "sketch": sketch.tolist()}
-    return summary
+    summary: dict[str, Any] = {"peak": None, "magnitude": None, "band": "", "sketch": []}
+    if not bands:
+        return summary
+    best = max(bands, key=lambda curve: np.abs(np.divide(*_points(curve))).max(initial=0))
+    flux, error = _points(best)
+    clear = np.abs(flux) > _CLEAR_SIGMAS * error
+    if clear.any():
+        summary["peak"] = peak = float(max(flux[clear], key=abs))
+        if best["calibrated"] and peak > 0:
+            summary["magnitude"] = round(OUTPUT_ZERO_POINT - 2.5 * np.log10(peak), 2)
+    if len(flux):
+        drawn = flux[clear | (error <= _BAD_NIGHT * np.median(error))]
+        summary["sketch"] = np.rint(_SKETCH_LEVELS * (drawn - drawn.min()) / (np.ptp(drawn) or 1)).astype(int).tolist()
+    return summary | {"band": best["band"]}
+
+
+def _points(curve: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    flux, error = np.array([curve["flux"], curve["error"]], float)
+    known = np.isfinite(flux) & (error > 0)
+    return flux[known], error[known]

@@ -97,7 +97,8 @@ def write_report(reduction: Reduction, maker: Maker) -> None:
 
 def _write_fields(reduction: Reduction, series: dict[str, _Series], maker: Maker) -> list[dict[str, Any]]:
     """Returns, for each field and band, the pictures and the boxes of the grid that they fill."""
-    contents, views = {}, []
+    contents: dict[str, _Tile] = {}
+    views = []
     for scale in reduction.scales:
         handles = [each for each in reduction.series if (each.field, each.band) == (scale.field, scale.band)]
         binning = math.ceil(math.sqrt(sum(math.prod(_shown(each).shape) for each in handles) / _FIELD_PIXELS))
