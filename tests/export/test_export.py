@@ -141,7 +141,9 @@ def test_an_nn2_file_solves_to_the_curve_of_the_run(small, run, command, tmp_pat
             assert np.array_equal(back["in_baseline"], curve["baseline"])
             assert np.ptp(offsets) < 1e-9
             assert abs(offsets[0]) < 0.02 * curve["fluxerr"].min()
-            assert np.array(back["fluxerr"]) == pytest.approx(np.array(curve["fluxerr"]), rel=0.05)
+            # The solver adds an internal error of its own, for the pairs' disagreement.
+            assert np.array(back["fluxerr_external"]) == pytest.approx(np.array(curve["fluxerr"]), rel=0.02)
+            assert np.all(back["fluxerr_internal"] < back["fluxerr_external"])
 
 
 def test_pairs_without_times_are_numbered(small, run, tmp_path):
