@@ -106,3 +106,20 @@ def add_spectra(
         total[1, m] += real * image[1, m] - imaginary * image[0, m]
         variance[m] += level * (real * real + imaginary * imaginary)
     return own
+
+
+@vector_kernel
+def moved_copies(
+    images: np.ndarray, stamps: np.ndarray, phases: np.ndarray, scales: np.ndarray, skies: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each place: scale × phase × its stamp's spectrum, and the first modes of that × conj(its sky)."""
+    moved, under_sky = np.empty(phases.shape, np.float32), np.empty(skies.shape, np.float32)
+    for p in range(len(stamps)):
+        image, phase, out, sky = images[stamps[p]], phases[p], moved[p], skies[p]
+        for m in range(out.shape[1]):
+            out[0, m] = scales[p] * (image[0, m] * phase[0, m] - image[1, m] * phase[1, m])
+            out[1, m] = scales[p] * (image[0, m] * phase[1, m] + image[1, m] * phase[0, m])
+        for m in range(sky.shape[1]):
+            under_sky[p, 0, m] = out[0, m] * sky[0, m] + out[1, m] * sky[1, m]
+            under_sky[p, 1, m] = out[1, m] * sky[0, m] - out[0, m] * sky[1, m]
+    return moved, under_sky

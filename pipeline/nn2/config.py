@@ -35,7 +35,7 @@ class Config(BaseModel):
     )
     sky_box_px: int | None = Field(None, ge=16, description="Mesh of the sky model. Default: from seeing and hosts.")
     patch_px: int | None = Field(
-        None, ge=200, description="Largest side of a sky patch. Default: a whole frame, or part of a mosaic's chip."
+        None, ge=200, description="Largest side of a sky patch, without its overlap. Default: a whole frame, or part of a mosaic's chip."
     )
     kernel_radius_px: int | None = Field(
         None, ge=2, le=60, description="Half-width of the matching kernels. Default: from the range of seeing."

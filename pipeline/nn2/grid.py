@@ -1,5 +1,6 @@
 """The common pixel grid, and the patches that it is cut into."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,13 +31,19 @@ class Box:
 
     def cut(self, image: np.ndarray, fill: float = 0) -> np.ndarray:
         """Copy this box out of an image whose first pixel is (0, 0), with ``fill`` beyond its edges."""
+        return self.cut_all([image], fill)[0]
+
+    def cut_all(self, images: Sequence[np.ndarray], fill: float = 0) -> np.ndarray:
+        """The same for several images of one shape, along a first axis."""
         x0, y0 = max(self.x0, 0), max(self.y0, 0)
-        x1, y1 = min(self.x1, image.shape[1]), min(self.y1, image.shape[0])
-        if (x0, y0, x1, y1) == (self.x0, self.y0, self.x1, self.y1):
-            return np.array(image[y0:y1, x0:x1])
-        out = np.full(self.shape, fill, image.dtype)
+        x1, y1 = min(self.x1, images[0].shape[1]), min(self.y1, images[0].shape[0])
+        out = np.empty((len(images), *self.shape), images[0].dtype)
+        if (x0, y0, x1, y1) != (self.x0, self.y0, self.x1, self.y1):
+            out.fill(fill)
         if x1 > x0 and y1 > y0:
-            out[y0 - self.y0 : y1 - self.y0, x0 - self.x0 : x1 - self.x0] = image[y0:y1, x0:x1]
+            inside = out[:, y0 - self.y0 : y1 - self.y0, x0 - self.x0 : x1 - self.x0]
+            for n, image in enumerate(images):
+                inside[n] = image[y0:y1, x0:x1]
         return out
 
     @staticmethod

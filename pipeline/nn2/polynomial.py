@@ -1,5 +1,7 @@
 """Polynomials of the position on a patch, which describe how PSFs and kernels vary."""
 
+from functools import cache
+
 import numpy as np
 
 
@@ -14,10 +16,16 @@ def term_degrees(count: int) -> np.ndarray:
 
 def spatial_terms(x: np.ndarray | float, y: np.ndarray | float, shape: tuple[int, int], count: int) -> np.ndarray:
     """The first ``count`` of 1, u, v, u², uv, v², ... along a last axis, with u and v from −1 to 1 over the patch."""
-    u, v = np.broadcast_arrays(2 * (np.asarray(x) + 0.5) / shape[1] - 1, 2 * (np.asarray(y) + 0.5) / shape[0] - 1)
+    u, v = np.asarray(2 * (x + 0.5) / shape[1] - 1), np.asarray(2 * (y + 0.5) / shape[0] - 1)
+    of_u, of_v = _powers(count)
+    return u[..., None] ** of_u * v[..., None] ** of_v
+
+
+@cache
+def _powers(count: int) -> tuple[np.ndarray, np.ndarray]:
     degrees = term_degrees(count)
-    power_of_v = np.arange(count) - degrees * (degrees + 1) // 2
-    return u[..., None] ** (degrees - power_of_v) * v[..., None] ** power_of_v
+    of_v = np.arange(count) - degrees * (degrees + 1) // 2
+    return degrees - of_v, of_v
 
 
 def fit_smooth(terms: np.ndarray, values: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> np.ndarray:

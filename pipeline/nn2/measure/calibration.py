@@ -46,7 +46,7 @@ def _scales(photometer: Photometer, weights: np.ndarray) -> np.ndarray:
             convolved = ~links.is_target
             if convolved.any():
                 targets = psfs[links.partners[convolved]] * photometer.smoothers[links.smoothing[convolved], 0]
-                kernels = flat(photometer.kernels(links.coefficients[convolved], x, y))
+                kernels = flat(photometer.kernels(epoch, x, y))
                 made = np.sum(kernels * flat(split(targets * psfs[epoch].conj())), 1)
                 ratios[s, epoch, links.partners[convolved]] = made / np.sum(np.abs(targets) ** 2, 1)
     ratio = np.median(ratios, 0)

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from nn2.flags import UNUSABLE
 from nn2.grid import Box
 from nn2.measure.fourier import split
-from nn2.measure.pairs import Places
+from nn2.measure.pairs import Pairs, Places
 from nn2.measure.photometer import Photometer, Site
 from nn2.statistics import robust_sigma
 
@@ -43,11 +43,18 @@ class EmptyPlaces:
         positions = positions[nearest][self._covered(positions[nearest], site.usable)][:count]
         if len(positions) < LEAST_COPIES:
             return None
-        images, skies = zip(*(self._transform(x, y) for x, y in positions.tolist()), strict=True)
-        scale = np.sqrt(site.sky_variance[:, None] / self._photometer.sky_variance(*positions.T)).astype(np.float32)
-        stacked = np.stack(images, 1)
-        stacked *= scale[..., None, None]
-        return Places(stacked, np.array(skies))
+        # The places lie on a lattice. Those of one 2 × 2 block are measured in the stamp at its centre.
+        step, space, low = self._photometer.series.scene.empty_step_px, self._photometer.space, self._photometer.sky_modes
+        centres, stamps = np.unique(positions // (2 * step) * 2 * step + step // 2, axis=0, return_inverse=True)
+        images, skies = zip(*(self._transform(x, y) for x, y in centres.tolist()), strict=True)
+        phases = np.array([space.phase(*offset) for offset in positions - centres[stamps]])
+        return Places(
+            images=np.stack(images, 1),
+            stamps=stamps,
+            phases=split(phases),
+            scales=np.sqrt(site.sky_variance[:, None] / self._photometer.sky_variance(*positions.T)).astype(np.float32),
+            skies=split(site.sky[:low] - np.array(skies)[stamps] * phases[:, :low]),
+        )
 
     def _covered(self, positions: np.ndarray, usable: np.ndarray) -> np.ndarray:
         series, reach = self._photometer.series, round(2 * self._photometer.fwhm_px)
@@ -70,6 +77,14 @@ class EmptyPlaces:
                 self._cache.popitem(last=False)
         self._cache.move_to_end((x, y))
         return self._cache[x, y]
+
+
+def independent_copies(photometer: Photometer, pairs: Pairs) -> np.ndarray:
+    """Per epoch, how many independent values the mean of the copies is worth: in poor seeing, neighbours overlap."""
+    space, step = photometer.space, photometer.series.scene.empty_step_px
+    block = (1 + 2 * np.cos(space.kx * step)) * (1 + 2 * np.cos(space.ky * step))
+    overlap = pairs.sum_variances @ block / np.maximum(pairs.sum_variances.sum(1), 1e-30)
+    return max(pairs.copies.shape[2], 1) / np.maximum(overlap, 1)
 
 
 def clipped_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

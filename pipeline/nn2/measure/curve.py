@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 
 from nn2.flags import PointFlag, SourceFlag
-from nn2.measure.copies import EmptyPlaces, clipped_moments
+from nn2.measure.copies import EmptyPlaces, clipped_moments, independent_copies
 from nn2.measure.pairs import Pairs, measure_pairs
-from nn2.measure.photometer import Photometer, weighted_photons
+from nn2.measure.photometer import Photometer, Site, weighted_photons
 from nn2.measure.position import Points, fit_points
 from nn2.measure.source import Assessment, assess, without_neighbours
 from nn2.measure.vetting import BLEND_FWHM
@@ -39,6 +39,8 @@ class Curve:
     """A[i, j] = V[j] − V[i]."""
     errors: np.ndarray
     """E[i, j]"""
+    weights: np.ndarray
+    """Those that the solution gave to the pairs: 1 / E² in the paper's method."""
     chi2: float
     dof: int
     point_flags: np.ndarray
@@ -55,16 +57,18 @@ def measure_curve(
     external_fit: Literal["weighted", "literal"] = "weighted",
 ) -> Curve:
     """Measure a position together with the variables near it, in the grid's flux unit."""
-    source = _assess_with_neighbours(photometer, position, neighbours)
-    site, count = source.site, len(source.flux)
+    site, blending = _look_past_neighbours(photometer, position, neighbours)
+    places = empty.near(site)
+    source = assess(photometer, site, blending, places if method == "optimal" else None)
+    pairs, count = source.pairs, len(source.flux)
     flags = _source_flags(source, photometer.fwhm_px, neighbours - position)
     if not source.pairs.measured.any():
         none, matrix = np.full(count, np.nan), np.full((count, count), np.nan)
-        return Curve(none, none, none, matrix, matrix, matrix, 0.0, 0, source.flags, flags, 0.0)
-    places = empty.near(site)
-    pairs = measure_pairs(photometer, site, site.noise * source.penalty, optimal=method == "optimal", places=places)
+        return Curve(none, none, none, matrix, matrix, matrix, matrix, 0.0, 0, source.flags, flags, 0.0)
+    if method == "paper":
+        pairs = measure_pairs(photometer, site, site.noise, optimal=False, places=places)
     filters = photometer.space.stamps(pairs.own_filters, site.x - round(site.x), site.y - round(site.y))
-    noise = (site.sky_variance + weighted_photons(filters, site.photons)) * source.penalty
+    noise = (site.sky_variance + weighted_photons(filters, site.photons)) * source.penalty / (1 - site.filled)
     sky_pairs = pairs.pair_variance(site.sky_variance)
     bias, scatter = (np.zeros_like(sky_pairs), sky_pairs) if places is None else clipped_moments(pairs.copies)
     linked = pairs.weights > 0
@@ -76,7 +80,8 @@ def measure_curve(
     if method == "optimal":
         fit = _solve_optimal(photometer, source, pairs, noise, errors)
     else:
-        biased = np.abs(bias) > COPY_SIGMAS * np.sqrt(scatter / max(pairs.copies.shape[2], 1))
+        independent = independent_copies(photometer, pairs)
+        biased = np.abs(bias) > COPY_SIGMAS * np.sqrt(scatter / np.minimum(independent, independent[:, None]))
         errors = np.hypot(errors, bias * biased)
         fit = _solve_paper(differences, errors, external_fit, biased.sum() > 0.1 * linked.sum())
     unit, lost = photometer.series.scene.noise, np.where(pairs.measured, 0, np.nan)
@@ -88,6 +93,7 @@ def measure_curve(
         covariance=unit**2 * fit.covariance + lost + lost[:, None],
         differences=unit * differences,
         errors=unit * errors,
+        weights=np.where(linked, fit.weights, np.nan) / unit**2,
         chi2=fit.chi2,
         dof=int(linked.sum() // 2 - pairs.measured.sum() + 1),
         point_flags=source.flags | fit.bad_pairs * int(PointFlag.BAD_PAIR),
@@ -102,18 +108,19 @@ class _Fit:
     external: np.ndarray
     internal: np.ndarray
     covariance: np.ndarray
+    weights: np.ndarray
     chi2: float
     bad_pairs: np.ndarray
     flags: int
 
 
-def _assess_with_neighbours(photometer: Photometer, position: np.ndarray, neighbours: np.ndarray) -> Assessment:
+def _look_past_neighbours(photometer: Photometer, position: np.ndarray, neighbours: np.ndarray) -> tuple[Site, float]:
     site, blending = photometer.look(*position), 1.0
     if len(neighbours) and (pairs := measure_pairs(photometer, site, site.noise)).measured.any():
         starts = np.vstack([neighbours, position]) - position
         points = fit_points(pairs, photometer.space, starts, photometer.fwhm_px, move=False)
         site, blending = without_neighbours(photometer, site, pairs, Points(points.offsets[:-1], points.flux[:-1]))
-    return assess(photometer, site, blending)
+    return site, blending
 
 
 def _source_flags(source: Assessment, fwhm_px: float, offsets: np.ndarray) -> int:
@@ -133,7 +140,7 @@ def _solve_paper(
     chi2 = float(solution.chi2)
     flags = SourceFlag.BIASED_COPIES * biased | SourceFlag.HIGH_CHI2 * (chi2 > CHI2_ALLOWANCE * max(solution.dof, 1))
     none = np.zeros(len(errors), bool)
-    return _Fit(solution.flux, solution.external, solution.internal, solution.covariance, chi2, none, flags)
+    return _Fit(solution.flux, solution.external, solution.internal, solution.covariance, errors**-2, chi2, none, flags)
 
 
 def _solve_optimal(
@@ -151,14 +158,14 @@ def _solve_optimal(
     dof = max(linked.sum() / 2 - pairs.measured.sum() + 1, 1)
     excess = max(np.sum(trust * (misses - CHI2_ALLOWANCE * (expected / variance + LEAST_CLOSURE**2))) / 2, 0) / dof
     internal = np.sqrt(excess * np.diag(laplacian_inverse(1 / variance)))
-    inflation, bias = _check_copies(pairs, sky)
+    inflation, bias = _check_copies(pairs, sky, independent_copies(photometer, pairs))
     noise = noise + sky * (inflation - 1)
     covariance = pairs.covariance(noise, weights) + np.diag(systematic + bias**2)
     alone = noise / np.sum(np.abs(source.site.psfs) ** 2, 1) + systematic + bias**2
     external, covariance = _share_errors(covariance, alone, pairs.measured)
     flags = SourceFlag.BIASED_COPIES * bool(bias.any()) | SourceFlag.HIGH_CHI2 * bool(excess > 0)
     bad_pairs = np.any(trust < 0.5, 0)
-    return _Fit(flux, external, internal, covariance + np.diag(internal**2), float(misses.sum() / 2), bad_pairs, flags)
+    return _Fit(flux, external, internal, covariance + np.diag(internal**2), weights, float(misses.sum() / 2), bad_pairs, flags)
 
 
 def _closure_variance(pairs: Pairs, factors: np.ndarray) -> np.ndarray:
@@ -182,7 +189,7 @@ def _trust_pairs(pairs: Pairs, variance: np.ndarray) -> np.ndarray:
     return trust
 
 
-def _check_copies(pairs: Pairs, sky_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _check_copies(pairs: Pairs, sky_variance: np.ndarray, independent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Per epoch: the factor by which the copies scatter too much, and their bias, where these are significant."""
     count, used = pairs.copies.shape[2], pairs.measured
     inflation, bias = np.ones(len(used)), np.zeros(len(used))
@@ -194,7 +201,7 @@ def _check_copies(pairs: Pairs, sky_variance: np.ndarray) -> tuple[np.ndarray, n
     ratio, chance = variance / predicted, COPY_SIGMAS * np.sqrt(2 / (count - 1))
     pooled = ratio.mean() if np.median(ratio) > 1 + 1.25 * chance / np.sqrt(used.sum() - 1) else 1.0
     inflation[used] = np.where(ratio > pooled * (1 + chance), ratio, pooled)
-    biased = mean**2 > COPY_SIGMAS**2 * np.maximum(predicted, variance) / count
+    biased = mean**2 > COPY_SIGMAS**2 * np.maximum(predicted, variance) / independent[used]
     bias[used] = biased * mean / np.diag(laplacian)[used]
     return inflation, bias
 

@@ -11,7 +11,7 @@ import numpy as np
 from nn2.measure.fourier import flat, joined, split
 from nn2.measure.photometer import Photometer, Site
 from nn2.solver.graph import components, laplacian_inverse
-from nn2_kernels.photometry import add_spectra, epoch_filters
+from nn2_kernels.photometry import add_spectra, epoch_filters, moved_copies
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,15 @@ class Places:
     """Stamps at empty places near a source, to be measured with its filters."""
 
     images: np.ndarray
-    """(epoch, place, 2, mode), scaled to the sky noise at the source."""
+    """(epoch, stamp, 2, mode). Up to four places share a stamp."""
+    stamps: np.ndarray
+    """(place,)"""
+    phases: np.ndarray
+    """(place, 2, mode): moves the origin from the stamp's centre to the place."""
+    scales: np.ndarray
+    """(epoch, place): brings the sky noise to that at the source."""
     skies: np.ndarray
-    """(place, low mode): each one's own sky weights."""
+    """(place, 2, low mode): the source's sky weights less the place's own."""
 
 
 @dataclass(frozen=True)
@@ -114,7 +120,8 @@ def measure_pairs(
         links = photometer.links[epoch]
         keep = usable[links.partners]
         partners = links.partners[keep]
-        kernels = photometer.kernels(links.coefficients[keep & ~links.is_target], site.x, site.y)
+        kernels = photometer.kernels(epoch, site.x, site.y)
+        kernels = kernels if keep.all() else kernels[keep[~links.is_target]]
         filters, sky_factors = epoch_filters(
             epoch, partners, links.is_target[keep], links.smoothing[keep], kernels, photometer.smoothers, undoers,
             psfs, shapings, factors, sky, photometer.sky_modes,
@@ -126,9 +133,9 @@ def measure_pairs(
         values[epoch, partners], responses[epoch, partners] = filters @ flat(images[epoch]), filters @ flat(psfs[epoch])
         grams[int(epoch)] = partners, (filters @ filters.T).astype(float)
         if places is not None:
-            low = joined(places.images[epoch, :, :, : photometer.sky_modes])
-            other_sky = split(low * (site.sky[: photometer.sky_modes] - places.skies).conj())
-            copies[epoch, partners] = filters @ flat(places.images[epoch]).T + flat(sky_factors) @ flat(other_sky).T
+            scales = places.scales[epoch]
+            moved, other_sky = moved_copies(places.images[epoch], places.stamps, places.phases, scales, places.skies)
+            copies[epoch, partners] = filters @ flat(moved).T + flat(sky_factors) @ flat(other_sky).T
     weights = np.maximum(responses + responses.T, 0) / 2
     inverse = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
     return Pairs(

@@ -22,6 +22,11 @@ MOST_LOST_LIGHT = 0.03
 MOST_FILLED = 0.6
 """Or if filled pixels carry more of the filter's weight than this."""
 LEAST_FILLED = 0.02
+NEAR_SATURATION_FWHM = 4.0
+SPILL, SPILL_FWHM = 0.4, 1.1
+"""A kernel's errors scatter a star's light over its whole width. They scale with this share, falling off thus."""
+_KERNEL_CELL_PX = 4
+_KERNEL_BYTES = 64_000_000
 _UNDO_LIMIT = 0.03
 """Modes that a pre-convolution has damped to less than this are not brought back."""
 
@@ -59,12 +64,14 @@ class Site:
     photons: np.ndarray
     """(epoch, y, x): the variance that source and host add."""
     noise: np.ndarray
-    """(epoch,): sky and photon variance per pixel, averaged under the PSF."""
+    """(epoch,): sky and photon variance per pixel, averaged under the PSF, and raised for filled pixels."""
     filled: np.ndarray
     """(epoch,): share of the filter's weight on filled pixels."""
     usable: np.ndarray
     flags: np.ndarray
     near_saturation: bool
+    spill: float
+    """The flux of the neighbours that subtraction errors here scale with."""
 
 
 @dataclass(frozen=True)
@@ -74,8 +81,6 @@ class Links:
     partners: np.ndarray
     is_target: np.ndarray
     smoothing: np.ndarray
-    coefficients: np.ndarray
-    """(pair, term, function) of the kernels, in the common flux unit; zero where the epoch is the target."""
 
 
 class Photometer:
@@ -96,11 +101,16 @@ class Photometer:
         self.undoers = self.smoothers[:, 0] / (self.smoothers[:, 0] ** 2 + np.float32(_UNDO_LIMIT**2))
         self.linked = series.linked
         self.links = [self._links(n, partners, smoothings) for n, partners in enumerate(self.linked)]
+        self._coefficients = self._all_coefficients()
+        self._first_kernel = np.cumsum([0, *(np.count_nonzero(~links.is_target) for links in self.links)])
+        self._kept: tuple[tuple[int, int], int, int, np.ndarray] | None = None
         offsets = np.abs(np.arange(space.size) - space.size // 2)
         # Within a kernel's reach of the stamp's edge, the transform wraps around.
         edge = np.clip((space.size / 2 - 0.5 * series.basis.radius - offsets) / self.fwhm_px, 0, 1)
         self._window = np.outer(edge, edge).astype(np.float32)
-        self._near = np.hypot(offsets, offsets[:, None]) < 4 * self.fwhm_px
+        self.radius_fwhm = np.hypot(offsets, offsets[:, None]) / self.fwhm_px
+        self._near = self.radius_fwhm < NEAR_SATURATION_FWHM
+        self._spill = (SPILL * np.exp(-self.radius_fwhm / SPILL_FWHM) * self._window).astype(np.float32)
         blur = space.k * np.float32(SKY_SMOOTHING_FWHM * self.fwhm_px)
         self.sky_modes = int(np.count_nonzero(blur < 4))
         self._sky_blur = np.exp(-(blur**2) / 2) * (blur < 4)
@@ -109,23 +119,37 @@ class Photometer:
         partners, kernels = np.flatnonzero(linked), self.series.kernels
         is_target = np.array([(other, epoch) in kernels for other in partners], bool)
         own = [kernels.get((other, epoch)) or kernels[epoch, other] for other in partners]
-        count = max((len(kernel.sky) for kernel in own), default=1)
-        coefficients = np.zeros((len(own), count, len(self._functions)), np.float32)
-        for n in np.flatnonzero(~is_target):
-            coefficients[n, : len(own[n].sky)] = own[n].coefficients * self.units[epoch] / self.units[partners[n]]
-        return Links(partners, is_target, np.searchsorted(smoothings, [k.smoothing for k in own]), coefficients)
+        return Links(partners, is_target, np.searchsorted(smoothings, [kernel.smoothing for kernel in own]))
 
-    def kernels(self, coefficients: np.ndarray, x: float, y: float) -> np.ndarray:
-        """(pair, 2, mode): the transfer functions of some kernels at a position."""
-        terms = spatial_terms(x, y, self.series.shape, coefficients.shape[1]).astype(np.float32)
-        return (terms @ coefficients @ self._functions).reshape(len(coefficients), 2, len(self.space.k))
+    def _all_coefficients(self) -> np.ndarray:
+        """(pair, term, function) in the common flux unit, by convolved epoch and then by target."""
+        kernels = self.series.kernels
+        count = max(len(kernel.sky) for kernel in kernels.values())
+        coefficients = np.zeros((len(kernels), count, len(self._functions)), np.float32)
+        for row, (convolved, target) in zip(coefficients, sorted(kernels), strict=True):
+            own = kernels[convolved, target].coefficients
+            row[: len(own)] = own * self.units[convolved] / self.units[target]
+        return coefficients
+
+    def kernels(self, epoch: int, x: float, y: float) -> np.ndarray:
+        """(pair, 2, mode): the transfer functions at a position of the kernels that convolve an epoch."""
+        cell = round(x / _KERNEL_CELL_PX) * _KERNEL_CELL_PX, round(y / _KERNEL_CELL_PX) * _KERNEL_CELL_PX
+        first, last = self._first_kernel[epoch : epoch + 2]
+        if self._kept is None or self._kept[0] != cell or not self._kept[1] <= first <= last <= self._kept[2]:
+            # One product for many epochs reads the basis once; a long series takes its kernels in parts.
+            end = max(last, min(first + _KERNEL_BYTES // self._functions[0].nbytes, len(self._coefficients)))
+            terms = spatial_terms(*cell, self.series.shape, self._coefficients.shape[1]).astype(np.float32)
+            self._kept = cell, first, end, terms @ self._coefficients[first:end] @ self._functions
+        return self._kept[3][first - self._kept[1] : last - self._kept[1]].reshape(-1, 2, len(self.space.k))
 
     def psfs(self, x: float, y: float) -> np.ndarray:
         amounts = np.array([psf.amounts(x, y) for psf in self.series.psfs], np.float32)
         return (amounts[:, None] @ self.psf_modes.view(np.float32))[:, 0].view(np.complex64)
 
     def pixels(self, box: Box) -> np.ndarray:
-        return np.array([box.cut(epoch.pixels) for epoch in self.series.epochs]) / self.units[:, None, None]
+        pixels = box.cut_all([epoch.pixels for epoch in self.series.epochs])
+        pixels /= self.units[:, None, None]
+        return pixels
 
     def sky_variance(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(epoch, ...) at whole pixels."""
@@ -146,12 +170,13 @@ class Photometer:
         """Cut and transform the stamps at a position, and judge which epochs can measure it."""
         box, dx, dy = Box.around(x, y, self.space.size), x - round(x), y - round(y)
         pixels = self.pixels(box)
-        masks = np.array([box.cut(epoch.mask, PixelFlag.NO_DATA) for epoch in self.series.epochs])
+        masks = box.cut_all([epoch.mask for epoch in self.series.epochs], PixelFlag.NO_DATA)
         flags, filled, usable = self._judge_masks(masks)
         missing = np.bitwise_or.reduce(masks[usable], 0) & int(PixelFlag.NO_DATA | PixelFlag.SATURATED) > 0
         gains = np.array([psf.gain or np.inf for psf in self.series.psfs], np.float32) * self.units
         photons = pixels / gains[:, None, None]
         sky_variance = self.sky_variance(np.array(round(x)), np.array(round(y)))
+        scene = box.cut(self.series.scene.image) / self.series.scene.noise
         return Site(
             x=x,
             y=y,
@@ -160,11 +185,12 @@ class Photometer:
             sky=self.sky_weights(box, missing, dx, dy),
             sky_variance=sky_variance,
             photons=photons,
-            noise=sky_variance + weighted_photons(self._cores, photons),
+            noise=(sky_variance + weighted_photons(self._cores, photons)) / (1 - filled),
             filled=filled,
             usable=usable,
             flags=flags,
             near_saturation=bool(np.any(masks[:, self._near] & int(PixelFlag.SATURATED))),
+            spill=max(float(np.sum(self._spill * (scene - np.median(scene[::4, ::4])))), 0.0),
         )
 
     def _judge_masks(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

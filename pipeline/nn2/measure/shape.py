@@ -7,7 +7,9 @@ import numpy as np
 
 from nn2.measure.fourier import StampSpace
 from nn2.measure.pairs import Pairs
-from nn2.measure.photometer import Site
+from nn2.measure.photometer import Photometer, Site
+
+SURROUNDINGS_FWHM = 2.5
 
 
 class Mode(IntEnum):
@@ -28,17 +30,21 @@ class Residuals:
     """(epoch,): the source itself."""
     shapes: np.ndarray
     """(epoch, Mode)"""
+    maps: np.ndarray
+    """(epoch, pixel): what the source's filter finds at each pixel around it."""
     sigma: np.ndarray
     """(epoch,): the noise of each of those; infinite for an epoch that is not measured."""
 
 
-def residual_shapes(pairs: Pairs, flux: np.ndarray, space: StampSpace) -> Residuals:
-    measured = pairs.measured
+def residual_shapes(pairs: Pairs, flux: np.ndarray, photometer: Photometer) -> Residuals:
+    measured, space = pairs.measured, photometer.space
     response = np.where(measured, pairs.weights.sum(0), np.inf)
     variance = pairs.sum_variances.sum(1, dtype=float)
-    shapes = _project(pairs.sums - pairs.model(flux, space.taper), pairs.sum_variances, space) / response[:, None]
+    left = pairs.sums - pairs.model(flux, space.taper)
+    shapes = _project(left, pairs.sum_variances, space) / response[:, None]
+    maps = space.stamps(left / space.norm)[:, photometer.radius_fwhm < SURROUNDINGS_FWHM]
     sigma = np.where(measured, np.sqrt(variance) / response, np.inf)
-    return Residuals(pairs.sums.real.sum(1) / response, shapes, sigma)
+    return Residuals(pairs.sums.real.sum(1) / response, shapes, maps / response[:, None], sigma)
 
 
 def light_under_psf(site: Site, space: StampSpace) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +58,7 @@ def light_under_psf(site: Site, space: StampSpace) -> tuple[np.ndarray, np.ndarr
     response = np.sum((filters.conj() * site.psfs).real, 1)
     flux = filtered.real.sum(1) / response
     shapes = _project(filtered, power, space) / response[:, None]
-    return flux, np.sqrt(flux**2 + np.sum(shapes**2, 1))
+    return flux, np.maximum(np.sqrt(flux**2 + np.sum(shapes**2, 1)), site.spill)
 
 
 def _project(spectra: np.ndarray, power: np.ndarray, space: StampSpace) -> np.ndarray:

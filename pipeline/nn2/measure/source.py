@@ -1,14 +1,17 @@
 """One source's light curve, with any epoch that holds a defect made to count for little."""
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nn2.flags import PointFlag
-from nn2.measure.pairs import Pairs, measure_pairs
+from nn2.measure.pairs import Pairs, Places, measure_pairs
 from nn2.measure.photometer import Photometer, Site
 from nn2.measure.position import Points
-from nn2.measure.shape import Residuals, light_under_psf, residual_shapes
+from nn2.measure.shape import Mode, Residuals, light_under_psf, residual_shapes
+from nn2.solver.graph import laplacian_inverse
 from nn2.statistics import best_of_sigmas, chi2_sigmas
 
 BAD_SHAPE_CHI2 = 22.0
@@ -21,6 +24,8 @@ FILL_ERROR = 0.1
 """Fractional error of the light in filled pixels."""
 SEAM_ERROR = 0.03
 """Fractional error of a flux where a stack's PSF jumps."""
+DEFECT_DOUBT = 3.0
+"""A masked defect has a faint rim. As evidence of variation, such an epoch counts with this much more noise."""
 MOST_ROUNDS = 4
 
 
@@ -32,7 +37,7 @@ class Assessment:
     pairs: Pairs
     flux: np.ndarray
     penalty: np.ndarray
-    """Per epoch, the factor on its variance for filled pixels, blending and a bad shape."""
+    """Per epoch, the factor on its variance for blending and a bad shape."""
     misshapen: np.ndarray
     """Per epoch, whether its residual was not the PSF's."""
     first: Residuals
@@ -61,7 +66,8 @@ class Assessment:
         single = np.zeros(len(used))
         if used.sum() < 2:
             return 0.0, single
-        covariance = self.pairs.covariance(self.site.noise * self.penalty) + np.diag(self.systematics(floors))
+        doubt = np.where(self.site.flags & (PointFlag.COSMIC_RAY | PointFlag.BAD_PIXELS), DEFECT_DOUBT**2, 1)
+        covariance = self.pairs.covariance(self.site.noise * self.penalty * doubt) + np.diag(self.systematics(floors))
         covariance, flux = covariance[np.ix_(used, used)], self.flux[used]
         # A constant added to the covariance changes nothing once the level is fitted out, and makes it invertible.
         precision = np.linalg.inv(covariance + np.median(np.diag(covariance)))
@@ -84,27 +90,34 @@ def without_neighbours(photometer: Photometer, site: Site, pairs: Pairs, others:
     return replace(site, images=images), float(1 / max(1 - overlap, 0.05))
 
 
-def assess(photometer: Photometer, site: Site, blending: float = 1.0) -> Assessment:
-    """Measure a site, and measure it again while the worst-shaped epochs are down-weighted.
+def assess(photometer: Photometer, site: Site, blending: float = 1.0, places: Places | None = None) -> Assessment:
+    """The last of `assessments`."""
+    return deque(assessments(photometer, site, blending, places), 1)[0]
+
+
+def assessments(
+    photometer: Photometer, site: Site, blending: float = 1.0, places: Places | None = None, first: Pairs | None = None
+) -> Iterator[Assessment]:
+    """Measure a site, unless ``first`` has, and measure it again while the worst-shaped epochs are down-weighted.
 
     One defect shows in every epoch's residual, because each is compared with the others; it is strongest in its own.
     """
     total, light = light_under_psf(site, photometer.space)
-    penalty, misshapen = blending / (1 - site.filled), np.zeros(len(total), bool)
+    penalty, misshapen = np.full(len(total), blending), np.zeros(len(total), bool)
     fractions = np.maximum(photometer.calibration.floors, SHAPE_TOLERANCE)
     typical = np.median(light[site.usable]) if site.usable.any() else 0.0
     tolerance = fractions * np.maximum(light, typical)
-    history = []
+    history: list[Residuals] = []
     for _ in range(MOST_ROUNDS):
-        pairs = measure_pairs(photometer, site, site.noise * penalty)
-        flux = pairs.solve()
-        history.append(residuals := residual_shapes(pairs, flux, photometer.space))
-        misfit = np.sum(residuals.shapes**2, 1)
+        pairs = first if first and not history else measure_pairs(photometer, site, site.noise * penalty, places=places)
+        flux = laplacian_inverse(pairs.weights) @ pairs.sums.real.sum(1, dtype=float)
+        history.append(residuals := residual_shapes(pairs, flux, photometer))
+        misfit = np.maximum(np.sum(residuals.shapes**2, 1), len(Mode) * np.mean(residuals.maps**2, 1))
         chi2 = misfit / (residuals.sigma**2 + tolerance**2)
         bad = chi2 > max(BAD_SHAPE_CHI2, chi2.max() / 2)
-        if not bad.any() or len(history) == MOST_ROUNDS:
-            break
+        yield Assessment(site, pairs, flux, penalty, misshapen, history[0], residuals, tolerance, total, light)
+        if not bad.any():
+            return
         own_variance = site.noise * penalty / np.sum(np.abs(site.psfs) ** 2, 1)
         penalty = penalty * (1 + bad * DEFECT_FLUX**2 * misfit / own_variance)
-        misshapen |= bad
-    return Assessment(site, pairs, flux, penalty, misshapen, history[0], residuals, tolerance, total, light)
+        misshapen = misshapen | bad

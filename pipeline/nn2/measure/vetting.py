@@ -1,16 +1,17 @@
 """Locate each detection, and decide whether a point source varies there."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
 
 from nn2.flags import PointFlag
 from nn2.measure.pairs import Pairs, measure_pairs
-from nn2.measure.photometer import Photometer, Site
+from nn2.measure.photometer import LEAST_FILLED, Photometer, Site
 from nn2.measure.position import Points, fit_points, paper_position
 from nn2.measure.shape import Mode, Residuals
-from nn2.measure.source import Assessment, assess, without_neighbours
+from nn2.measure.source import Assessment, assessments, without_neighbours
 from nn2.statistics import chi2_sigmas
 
 SAME_SOURCE_FWHM = 0.8
@@ -23,8 +24,14 @@ ONE_CAUSE = 0.8
 MISSHAPEN_SHARE = 0.25
 """A source is refused if its misshapen part holds this share of its χ², and is significant itself."""
 MISSHAPEN_SIGMAS = 3.5
-SINGLE_EPOCH_SIGMAS = 3.0
-"""A source lives in one epoch if the others vary by less than this."""
+RIPPLE_SHARE = 0.4
+"""Or if something this strong beside it follows the same light curve: the rest of a ring, a trail or a dipole."""
+RIPPLE_SIGMAS, RIPPLE_SIGMAS_ON_STAR = 4.0, 3.0
+BRIGHT_SCENE = 5.0
+"""Artefacts are common where the constant light is this many times the change, so less evidence condemns one."""
+SINGLE_EPOCH_SIGMAS = 2.5
+"""A source lives in one epoch if the others vary by less than this, and that one stands out by itself."""
+LONE_EPOCH_CHI2 = 25.0
 
 
 class Reason(StrEnum):
@@ -71,15 +78,28 @@ def vet_peak(photometer: Photometer, peaks: np.ndarray, index: int, threshold: f
     shift = points.offsets[0]
     if np.hypot(*shift) > 2 * photometer.fwhm_px:  # there is no peak here, only a slope
         shift = np.zeros(2)
-    site = photometer.look(x + shift[0], y + shift[1])
-    site, blending = without_neighbours(photometer, site, pairs, Points(points.offsets[1:] - shift, points.flux[1:]))
-    source = assess(photometer, site, blending)
     floors = photometer.calibration.floors * (2 if site.near_saturation else 1)
-    significance, single = source.significance(floors)
+    for source in _assess_at(photometer, site, pairs, shift, Points(points.offsets[1:] - shift, points.flux[1:])):
+        significance, single = source.significance(floors)
+        if significance < threshold:  # down-weighting more epochs will not bring it back
+            break
+    site = source.site
     reason = _reason(source, significance, threshold)
     x, y = (site.x, site.y) if optimal or reason else paper_position(photometer, site)
     epoch = _lone_epoch(source, single)
     return Detection(x, y, significance, reason, epoch, float(source.first.excess[epoch]) if epoch >= 0 else 0.0)
+
+
+def _assess_at(
+    photometer: Photometer, site: Site, pairs: Pairs, shift: np.ndarray, others: Points
+) -> Iterator[Assessment]:
+    if len(others.offsets) or np.abs(shift).max() > 1:
+        site = photometer.look(site.x + shift[0], site.y + shift[1])
+        return assessments(photometer, *without_neighbours(photometer, site, pairs, others))
+    # Within a pixel the filters are the same, and only their phase changes.
+    phase = photometer.space.phase(*shift)
+    site = replace(site, x=site.x + shift[0], y=site.y + shift[1], images=site.images * phase, sky=site.sky * phase)
+    return assessments(photometer, site, first=replace(pairs, sums=pairs.sums * phase))
 
 
 def neighbours_of(positions: np.ndarray, index: int, fwhm_px: float, stronger: np.ndarray | bool = True) -> np.ndarray:
@@ -139,10 +159,10 @@ def _reason(source: Assessment, significance: float, threshold: float) -> str:
     if source.misshapen.any():
         return _shape_reason(source, source.first)
     if source.significance(np.zeros(len(source.flux)))[0] >= threshold:
-        return Reason.RESIDUAL
+        return _shape_reason(source, source.first) if _is_misshapen(source) else Reason.RESIDUAL
     strongest = np.argmax(np.abs(source.first.excess) / source.first.sigma)
     lost = ~site.usable & (site.flags & PointFlag.NO_DATA == 0)
-    return _masked_reason(site) if lost.any() or site.filled[strongest] > 0.1 else Reason.FAINT
+    return _masked_reason(site) if lost.any() or site.filled[strongest] > LEAST_FILLED else Reason.FAINT
 
 
 def _masked_reason(site: Site) -> str:
@@ -162,10 +182,15 @@ def _is_misshapen(source: Assessment) -> bool:
     residuals, used = source.residuals, source.pairs.measured
     sigma = np.hypot(residuals.sigma, source.tolerance / 3)[used]
     pulls, shapes = residuals.excess[used] / sigma, residuals.shapes[used] / sigma[:, None]
+    maps = residuals.maps[used] / sigma[:, None]
     if used.sum() == 2:  # each residual is the other's mirror image
-        pulls, shapes = pulls[:1], shapes[:1]
+        pulls, shapes, maps = pulls[:1], shapes[:1], maps[:1]
     signal = pulls @ pulls
     along = np.sum((pulls @ shapes) ** 2) / signal
+    ripple = np.max(np.abs(pulls @ maps)) / np.sqrt(signal)
+    on_star = np.median(source.light[used]) > BRIGHT_SCENE * np.ptp(source.flux[used])
+    if ripple > max(RIPPLE_SIGMAS_ON_STAR if on_star else RIPPLE_SIGMAS, RIPPLE_SHARE * np.sqrt(signal)):
+        return True
     return any(
         chi2_sigmas(chi2, dof) > MISSHAPEN_SIGMAS and chi2 - dof > MISSHAPEN_SHARE * signal
         for chi2, dof in ((np.sum(shapes**2), shapes.size), (along, 3))
@@ -182,8 +207,9 @@ def _shape_reason(source: Assessment, residuals: Residuals) -> str:
     if flags & (PointFlag.BAD_PIXELS | PointFlag.COSMIC_RAY):
         return Reason.BAD_PIXELS if flags & PointFlag.BAD_PIXELS else Reason.COSMIC_RAY
     if on_star:
-        # At one lobe of a dipole, the other shows as a shear with a narrowing.
-        return Reason.DIPOLE if max(shift, shear) > abs(sharpness) else Reason.RESIDUAL
+        # At one lobe of a dipole, the other is as strong and of the opposite sign.
+        opposite = np.max(-np.sign(excess) * residuals.maps[worst]) / abs(excess)
+        return Reason.DIPOLE if 0.5 < opposite < 1.5 or shift > max(shear, abs(sharpness)) else Reason.RESIDUAL
     if shift > max(shear, abs(sharpness)):
         return Reason.DIPOLE
     if sharpness > 0.5 * shear:
@@ -210,6 +236,8 @@ def _lone_epoch(source: Assessment, single: np.ndarray) -> int:
     if used.sum() <= 2:
         return int(np.argmax(pulls)) if used.any() else -1
     epoch = int(np.argmax(np.abs(pulls) if source.misshapen.any() else single))
+    if not source.misshapen.any() and single[epoch] < LONE_EPOCH_CHI2:
+        return -1
     others = used & (np.arange(len(used)) != epoch)
     weights = 1 / (source.residuals.sigma**2 + source.tolerance**2)[others]
     flux = source.flux[others]

@@ -50,6 +50,7 @@ def finish_curve(curve: Curve, handle: SeriesHandle, reduction: Reduction, basel
         covariance=covariance,
         differences=spread(curve.differences),
         errors=spread(curve.errors),
+        weights=spread(curve.weights, scale.factor**-2),
         point_flags=point_flags,
         flags=int(curve.flags | SourceFlag.MISSING_EPOCHS * bool(np.isnan(flux).any())),
     )

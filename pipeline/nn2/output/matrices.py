@@ -23,6 +23,8 @@ class Matrices:
     """A[i, j] = V[j] − V[i]."""
     errors: np.ndarray
     """E[i, j]"""
+    weights: np.ndarray
+    """Those that the solution gave to the pairs."""
     covariance: np.ndarray
     """Of the fluxes, without the error of the zero level."""
     chi2: float
@@ -42,6 +44,7 @@ def write_matrices(
             "epoch": np.tile(epochs, (len(own), 1)),
             "A": np.reshape([curve.differences for _, curve in own], shape),
             "E": np.reshape([curve.errors for _, curve in own], shape),
+            "weight": np.reshape([curve.weights for _, curve in own], shape),
             "covariance": np.reshape([curve.covariance for _, curve in own], shape),
             "chi2": np.array([curve.chi2 for _, curve in own], float),
             "dof": np.array([curve.dof for _, curve in own], np.int64),
@@ -58,7 +61,7 @@ def read_matrices(path: Path) -> dict[tuple[int, str], Matrices]:
     found = {}
     with fits.open(path, memmap=False) as hdus:
         for hdu in hdus[1:]:
-            ids, epochs, *squares, chi2, dof = (hdu.data[name] for name in hdu.columns.names[:7])
+            ids, epochs, *squares, chi2, dof = (hdu.data[name] for name in hdu.columns.names[:8])
             for n, number in enumerate(ids.tolist()):
                 found[number, unquote(hdu.header["BAND"])] = Matrices(
                     epochs[n].astype(int), *(square[n].astype(float) for square in squares), float(chi2[n]), int(dof[n])

@@ -63,7 +63,9 @@ def fit_psf(epoch: Epoch, positions: np.ndarray) -> Psf:
     psf = Psf(modes.astype(np.float32), variation, epoch.pixels.shape, fwhm, moments, int(good.sum()), epoch.gain)
     if epoch.gain is None:
         light = amounts[good, 0, None, None] * modes[0]
-        return replace(psf, gain=_photon_gain(light, residuals[good], stars.sky_variance[good]))
+        # The PSF's own detail holds part of the noise of the brightest stars, so it is put back.
+        rough = residuals[good] + light - amounts[good, 0, None, None] * moffat.image(size)
+        return replace(psf, gain=_photon_gain(light, rough, stars.sky_variance[good]))
     return psf
 
 
@@ -139,7 +141,7 @@ def _photon_gain(light: np.ndarray, residuals: np.ndarray, sky_variance: np.ndar
     """The gain from how the finest noise grows on the flanks of stars, where errors of the PSF are smooth."""
     fine = np.diff(np.diff(residuals, 2, axis=1), 2, axis=2) ** 2 / sky_variance
     height = (light / np.sqrt(sky_variance))[:, 1:-1, 1:-1]
-    on_sky, on_flank = height < 1, (height > 3) & (height < 100)
+    on_sky, on_flank = height < 1, (height > 3) & (height < 300)
     if on_sky.sum() < 100 or on_flank.sum() < 100 or not np.median(fine[on_sky]) > 0:
         return None
     ratio, excess = fine[on_flank] / np.median(fine[on_sky]), (light / sky_variance)[:, 1:-1, 1:-1][on_flank]

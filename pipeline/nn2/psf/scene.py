@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import sep
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from nn2.errors import FitError
 from nn2.flags import PixelFlag
@@ -36,7 +36,8 @@ class Scene:
     stars: np.ndarray
     """(star, 2): those that are points."""
     empty: np.ndarray
-    """(place, 2): integer positions with no source."""
+    """(place, 2): positions with no source, at multiples of ``empty_step_px``."""
+    empty_step_px: int
 
 
 def typical_variance(epoch: Epoch) -> float:
@@ -65,7 +66,8 @@ def describe_scene(epochs: Sequence[Epoch]) -> Scene:
     deep_ratio = sources[:, 2] * noise / deep_noise
     is_star = _stellar_locus((inner / np.abs(outer))[order], (around / np.abs(outer))[order], deep_ratio)
     stars = sources[is_star][spread_over_field(sources[is_star], image.shape, MAX_PSF_STARS), :2]
-    return Scene(image, noise, fwhm, sources, stars, _empty_places(image, coverage, deep_noise, fwhm))
+    step = max(4, round(EMPTY_SPACING_FWHM * fwhm))
+    return Scene(image, noise, fwhm, sources, stars, _empty_places(image, coverage, deep_noise, fwhm, step), step)
 
 
 def _weighted_mean(epochs: Sequence[Epoch], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,14 +126,14 @@ def spread_over_field(sources: np.ndarray, shape: tuple[int, ...], count: int) -
     return np.sort(np.argsort(rank, kind="stable")[:count])
 
 
-def _empty_places(image: np.ndarray, coverage: np.ndarray, noise: float, fwhm: float) -> np.ndarray:
-    step, side = max(4, round(EMPTY_SPACING_FWHM * fwhm)), 2 * round(fwhm) + 1
+def _empty_places(image: np.ndarray, coverage: np.ndarray, noise: float, fwhm: float, step: int) -> np.ndarray:
+    side = 2 * round(fwhm) + 1
     y, x = np.mgrid[step : image.shape[0] - step : step, step : image.shape[1] - step : step].reshape(2, -1)
     keep = coverage[y, x] > 0
     x, y = x[keep], y[keep]
     if not len(x):
         return np.zeros((0, 2), np.int32)
-    light = ndimage.uniform_filter(image, side)[y, x]
+    light = sliding_window_view(image, (side, side))[y - side // 2, x - side // 2].mean((1, 2))
     # The cut is well above the noise: one within it would pick places for their noise, and bias the copies.
     limit = max(np.median(light) + 8 * noise / side, np.quantile(light, LEAST_EMPTY_SHARE))
     return np.c_[x, y][light <= limit].astype(np.int32)

@@ -9,8 +9,8 @@ from scipy import fft, linalg, special
 from nn2.statistics import FWHM_PER_SIGMA
 
 DEGREES = (2, 4, 3, 2)
-"""Of the polynomials on four Gaussians, from the narrowest to the widest."""
-RADIUS_FWHM = 2.8
+"""Of the polynomials on the Gaussians, from the narrowest to the widest."""
+RADIUS_FWHM = 3.0
 """A kernel must hold the wings of the poorer PSF, or hosts and stars need different flux scales."""
 _INDEPENDENT = 1e-3
 """Combinations of functions weaker than this would cost single precision its digits."""

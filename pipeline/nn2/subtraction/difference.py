@@ -87,8 +87,8 @@ def whole_differences(
             squared = kernel.image(basis, (tile.x0 + tile.x1) / 2, (tile.y0 + tile.y1) / 2, shape) ** 2
             correlate_separable(around, _marginal(squared.sum(0)), _marginal(squared.sum(1) / squared.sum()), variance)
             own = _pixel_variance(target, tile)
-            # The pre-convolution is narrower than anything that the variance does.
-            own *= np.sum(gaussian_taps(kernel.smoothing) ** 2) ** 2
+            if kernel.smoothing:  # it is narrower than anything that the variance does
+                own *= np.sum(gaussian_taps(kernel.smoothing) ** 2) ** 2
             np.add(own, variance[:, : tile.shape[1]], out=result.variance[tile.slices])
             covered = (result.mask[tile.slices] & int(PixelFlag.NO_DATA)) == 0
             np.multiply(image[:, : tile.shape[1]], covered, out=result.pixels[tile.slices])
