@@ -97,7 +97,7 @@ function drawRows() {
   const first = Math.floor(byId("list").scrollTop / ROW_PX);
   const rows = list.shown.slice(first, first + Math.ceil(innerHeight / ROW_PX) + 1).map((source, n) => {
     const cells = COLUMNS[list.kind].map((column) => html("span", { class: column.number && "number" }, column.show(source)));
-    const place = { class: "row", style: `top:${ROW_PX * (first + n)}px`, "data-key": source.key };
+    const place = { class: "row", style: `top:${ROW_PX * (first + n)}px`, "data-key": source.key, title: wordsOf(source).join(", ") };
     return html("div", { ...place, "aria-selected": source === list.selected, click: () => select(source) }, ...cells);
   });
   byId("rows").replaceChildren(...rows);
