@@ -20,7 +20,8 @@ class Config(BaseModel):
     )
     positions: Path | None = Field(None, description="A table of positions to measure: ra and dec, or x and y.")
     catalog: Path | None = Field(
-        None, description="A table of stars (ra, dec, and mag or one magnitude per band) for astrometry and zero points."
+        None,
+        description="A table of stars (ra, dec, and mag or one magnitude per band) for astrometry and zero points.",
     )
     zpsys: Literal["ab", "vega"] = Field(
         "ab", description="The magnitude system of the catalogue or the headers. It is recorded, not converted."
@@ -35,7 +36,9 @@ class Config(BaseModel):
     )
     sky_box_px: int | None = Field(None, ge=16, description="Mesh of the sky model. Default: from seeing and hosts.")
     patch_px: int | None = Field(
-        None, ge=200, description="Largest side of a sky patch, without its overlap. Default: a whole frame, or part of a mosaic's chip."
+        None,
+        ge=200,
+        description="Largest side of a sky patch, without its overlap. Default: a whole frame, or part of a mosaic's chip.",
     )
     kernel_radius_px: int | None = Field(
         None, ge=2, le=60, description="Half-width of the matching kernels. Default: from the range of seeing."

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from nn2.configuring import ConfigLike, settings_of
 from nn2.output.frames import write_frame
 from nn2.read.arrays import frame_from_array
-from nn2.configuring import ConfigLike, settings_of
 from nn2.runs import Run, open_run
 from nn2.schedule.progress import Progress
 from nn2.workflow.context import Context, open_context

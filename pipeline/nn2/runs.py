@@ -69,7 +69,9 @@ class Run:
             raise UsageError(f"Epochs {first} and {second} share several patches. Name one of: {', '.join(found)}.")
         for handle, a, b in found.values():
             if products.load_series(self._store(handle), handle).linked[a, b]:
-                return pair_difference(self._store(handle), handle, a, b, self._reduction.surveys[handle.field].grid.wcs)
+                return pair_difference(
+                    self._store(handle), handle, a, b, self._reduction.surveys[handle.field].grid.wcs
+                )
         raise UsageError(f"{self.folder}: epochs {first} and {second} were not subtracted; see pairs.ecsv.")
 
     def _candidate(self, id: int) -> Any:

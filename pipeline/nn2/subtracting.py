@@ -7,6 +7,7 @@ from typing import Any
 
 from nn2.characterise.frames import characterise
 from nn2.config import Config
+from nn2.configuring import ConfigLike, settings_of
 from nn2.detrend.apply import detrend
 from nn2.detrend.cameras import load_cameras
 from nn2.detrend.recognise import recognise
@@ -17,7 +18,6 @@ from nn2.output.difference import Operand, Subtraction, as_subtraction
 from nn2.read.arrays import frame_from_array
 from nn2.read.inputs import find_frames
 from nn2.read.pixels import read_frame
-from nn2.configuring import ConfigLike, settings_of
 from nn2.register.field import register
 from nn2.schedule.tasks import one_blas_thread
 from nn2.subtraction.single import subtract_pair

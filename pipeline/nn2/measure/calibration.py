@@ -21,13 +21,17 @@ PLACES_PER_PROBE = 48
 
 def calibrate(series: Series) -> Calibration:
     count = len(series.epochs)
-    errors = np.full((count, count), np.nan)
-    for (convolved, target), kernel in series.kernels.items():
-        errors[convolved, target] = errors[target, convolved] = kernel.flux_error
-    flux_errors = np.nan_to_num(np.maximum(fit_external(errors), 0.5 * np.fmin.reduce(errors, 1)))
-    calibration = Calibration(np.ones(count), flux_errors, np.ones(count))
+    errors, residuals = np.full((2, count, count), np.nan)
+    for pair, kernel in series.kernels.items():
+        errors[pair] = errors[pair[::-1]] = kernel.flux_error
+        residuals[pair] = residuals[pair[::-1]] = np.hypot(kernel.residual, kernel.flux_error)
+    calibration = Calibration(np.ones(count), _per_epoch(errors), _per_epoch(residuals), np.ones(count))
     calibration = replace(calibration, scales=_scales(Photometer(series, calibration), np.nan_to_num(errors**-2)))
     return replace(calibration, noise_factors=_noise_factors(Photometer(series, calibration)))
+
+
+def _per_epoch(errors: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.maximum(fit_external(errors), 0.5 * np.fmin.reduce(errors, 1)))
 
 
 def _scales(photometer: Photometer, weights: np.ndarray) -> np.ndarray:

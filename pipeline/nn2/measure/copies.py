@@ -44,7 +44,11 @@ class EmptyPlaces:
         if len(positions) < LEAST_COPIES:
             return None
         # The places lie on a lattice. Those of one 2 × 2 block are measured in the stamp at its centre.
-        step, space, low = self._photometer.series.scene.empty_step_px, self._photometer.space, self._photometer.sky_modes
+        step, space, low = (
+            self._photometer.series.scene.empty_step_px,
+            self._photometer.space,
+            self._photometer.sky_modes,
+        )
         centres, stamps = np.unique(positions // (2 * step) * 2 * step + step // 2, axis=0, return_inverse=True)
         images, skies = zip(*(self._transform(x, y) for x, y in centres.tolist()), strict=True)
         phases = np.array([space.phase(*offset) for offset in positions - centres[stamps]])

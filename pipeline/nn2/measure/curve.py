@@ -165,7 +165,9 @@ def _solve_optimal(
     external, covariance = _share_errors(covariance, alone, pairs.measured)
     flags = SourceFlag.BIASED_COPIES * bool(bias.any()) | SourceFlag.HIGH_CHI2 * bool(excess > 0)
     bad_pairs = np.any(trust < 0.5, 0)
-    return _Fit(flux, external, internal, covariance + np.diag(internal**2), weights, float(misses.sum() / 2), bad_pairs, flags)
+    return _Fit(
+        flux, external, internal, covariance + np.diag(internal**2), weights, float(misses.sum() / 2), bad_pairs, flags
+    )
 
 
 def _closure_variance(pairs: Pairs, factors: np.ndarray) -> np.ndarray:

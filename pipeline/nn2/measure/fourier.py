@@ -1,5 +1,7 @@
 """The Fourier space of a square stamp, in which all photometry is done."""
 
+import copy
+
 import numpy as np
 from scipy import fft
 
@@ -16,18 +18,23 @@ class StampSpace:
         low, high = np.array(PASSBAND) / sharpest_fwhm_px
         k = np.hypot(kx, ky).ravel()
         self._index = np.argsort(k, kind="stable")[: np.count_nonzero(k < high)]
-        self._row, self._column = np.divmod(self._index, kx.shape[1])
         self.kx, self.ky, self.k = (values.ravel()[self._index].astype(np.float32) for values in (kx, ky, k))
         self.taper = np.cos(np.pi / 2 * np.clip((self.k - low) / (high - low), 0, 1)).astype(np.float32) ** 2
         # The real transform keeps one of each two conjugate modes, except in its first and last columns.
-        self.norm = (np.where(self._column % (size // 2) == 0, 1, np.sqrt(2)) / size).astype(np.float32)
+        self.norm = (np.where(self._index % kx.shape[1] % (size // 2) == 0, 1, np.sqrt(2)) / size).astype(np.float32)
         self._centring = self.norm * self.phase(size // 2, size // 2)
+
+    def low_modes(self, count: int) -> "StampSpace":
+        """The same space with only its first modes."""
+        low = copy.copy(self)
+        vars(low).update({name: value[:count] for name, value in vars(self).items() if isinstance(value, np.ndarray)})
+        return low
 
     def phase(self, dx: float, dy: float) -> np.ndarray:
         """The factor that moves the origin to (dx, dy)."""
-        along_x = np.exp(2j * np.pi * fft.rfftfreq(self.size) * dx).astype(np.complex64)
-        along_y = np.exp(2j * np.pi * fft.fftfreq(self.size) * dy).astype(np.complex64)
-        return along_x[self._column] * along_y[self._row]
+        angle, factor = self.kx * np.float32(dx) + self.ky * np.float32(dy), np.empty(len(self.k), np.complex64)
+        factor.real, factor.imag = np.cos(angle), np.sin(angle)
+        return factor
 
     def spectra(self, stamps: np.ndarray, dx: float = 0.0, dy: float = 0.0) -> np.ndarray:
         """Transform (..., size, size), with the origin at (dx, dy) from the pixel ``size // 2``."""

@@ -4,7 +4,8 @@ A flux difference is linear in the pixels of its two images, so each filter is c
 the images. The flux, its response to the source, and the noise that pairs share are then sums over epochs.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -88,8 +89,17 @@ class Pairs:
     def model(self, flux: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """`sums` for a source with this light curve at the origin, under the N-epoch filter."""
         linked, flux = (self.weights > 0).astype(np.float32), flux.astype(np.float32)
-        contrast = (linked * (flux[:, None] - flux)) @ self.information
-        return contrast * self.information * (taper / (self.information.sum(0) + np.float32(1e-30)))
+        return ((linked * (flux[:, None] - flux)) @ self.information) * (self._shares * taper)
+
+    def low_modes(self, count: int, taper: np.ndarray) -> "Pairs":
+        """`sums`, `weights` and `model` as they would be with only the first modes."""
+        rest = (self._shares[:, count:] * taper[count:]) @ self.information[:, count:].T
+        weights = np.maximum(self.weights - (rest + rest.T) / 2, 0.1 * self.weights)
+        return replace(self, weights=weights, sums=self.sums[:, :count], information=self.information[:, :count].copy())
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return self.information / (self.information.sum(0) + np.float32(1e-30))
 
 
 def measure_pairs(

@@ -39,13 +39,15 @@ class Calibration:
     """The epoch's counts for one unit of common flux. Their median is 1."""
     flux_errors: np.ndarray
     """Fractional error with which its subtractions take out a constant star."""
+    shape_errors: np.ndarray
+    """RMS of what they leave of a star, over that of the star."""
     noise_factors: np.ndarray
     """Measured variance at empty places, over that predicted from its variance plane."""
 
     @property
     def floors(self) -> np.ndarray:
         """Fractional change that does not yet count as variation. Residuals have long tails, hence the factor."""
-        return np.maximum(2 * self.flux_errors, 0.006)
+        return np.maximum(np.maximum(2 * self.flux_errors, self.shape_errors / 2), 0.006)
 
 
 @dataclass(frozen=True)
@@ -195,8 +197,8 @@ class Photometer:
 
     def _judge_masks(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         flags, filled, usable = np.zeros(len(masks), int), np.zeros(len(masks)), np.ones(len(masks), bool)
-        for n in np.flatnonzero(masks.any((1, 2))):
-            marked = masks[n] > 0
+        for n in np.flatnonzero(masks[:, self._near].any(1)):
+            marked = self._near & (masks[n] > 0)
             bits, light = masks[n][marked], self._cores[n][marked]
             weight = light**2 / np.sum(self._cores[n] ** 2)
             for bit, flag in ((PixelFlag.NO_DATA, PointFlag.NO_DATA), (PixelFlag.SATURATED, PointFlag.SATURATED)):

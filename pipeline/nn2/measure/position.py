@@ -9,8 +9,10 @@ from nn2.measure.pairs import Pairs, measure_pairs
 from nn2.measure.photometer import Photometer, Site
 from nn2.solver.graph import laplacian_inverse
 
-MOST_STEPS = 30
-SETTLED_PX = 2e-3
+MOST_STEPS = 20
+SETTLED_CHI2 = 0.02
+POSITION_BAND = 6.5
+"""Wavenumber × typical FWHM. Finer modes hold a few per cent of what is known of a position, and most of the cost."""
 
 
 @dataclass(frozen=True)
@@ -29,25 +31,27 @@ def fit_points(pairs: Pairs, space: StampSpace, starts: np.ndarray, fwhm_px: flo
     Weighting each epoch's sum by its flux weights each difference by the flux that it holds, sign included, which
     is the maximum-likelihood position.
     """
-    inverse = laplacian_inverse(pairs.weights)
+    count = int(np.searchsorted(space.k, POSITION_BAND / fwhm_px))
+    low, space = pairs.low_modes(count, space.taper), space.low_modes(count)
+    inverse, laplacian = laplacian_inverse(low.weights), np.diag(low.weights.sum(0)) - low.weights
     offsets, flux = np.array(starts, float), np.zeros((len(starts), len(inverse)))
-    models = np.zeros((len(starts), *pairs.sums.shape), np.complex64)
+    left, models = low.sums.copy(), [np.zeros((), np.complex64)] * len(starts)
     for _ in range(MOST_STEPS):
-        change = 0.0
+        gained = 0.0
         for n in range(len(offsets)):
+            left += models[n]
             phase = space.phase(*offsets[n])
-            sums = pairs.sums - np.delete(models, n, 0).sum(0) if len(offsets) > 1 else pairs.sums
-            curve = inverse @ (sums @ phase).real
-            change = max(change, fwhm_px * np.ptp(curve - flux[n]) / (np.ptp(curve) + 1e-30))
-            flux[n], model = curve, pairs.model(curve, space.taper)
+            curve = inverse @ (left @ phase).real
+            gained += (curve - flux[n]) @ laplacian @ (curve - flux[n])
+            flux[n], model, weights = curve, low.model(curve, space.taper), curve.astype(np.float32)
             if move:
-                weights = curve.astype(np.float32)
-                step = _step((weights @ sums) * phase, weights @ model, space, fwhm_px)
+                step, chi2 = _step((weights @ left) * phase, weights @ model, space, fwhm_px)
                 offsets[n] += step
-                change = max(change, np.abs(step).max())
+                gained += chi2
             if len(offsets) > 1:
                 models[n] = model * space.phase(*-offsets[n])
-        if change < SETTLED_PX:
+                left -= models[n]
+        if gained < SETTLED_CHI2:
             break
     return Points(offsets, flux)
 
@@ -64,15 +68,18 @@ def paper_position(photometer: Photometer, site: Site) -> tuple[float, float]:
     offset = np.zeros(2)
     for _ in range(MOST_STEPS):
         shifted = summed * photometer.space.phase(*offset)
-        offset += _step(shifted, profile * abs(shifted.real.sum()) / profile.sum(), photometer.space, photometer.fwhm_px)
+        offset += _step(
+            shifted, profile * abs(shifted.real.sum()) / profile.sum(), photometer.space, photometer.fwhm_px
+        )[0]
     return site.x + offset[0], site.y + offset[1]
 
 
-def _step(summed: np.ndarray, model: np.ndarray, space: StampSpace, fwhm_px: float) -> np.ndarray:
-    """A Gauss–Newton step towards the peak of the filtered sum, whose spectrum without noise is ``model``."""
+def _step(summed: np.ndarray, model: np.ndarray, space: StampSpace, fwhm_px: float) -> tuple[np.ndarray, float]:
+    """A Gauss–Newton step towards the peak of a filtered sum, which without noise is ``model``; and its gain in χ²."""
     k = np.array([space.kx, space.ky])
     curvature = ((k * model) @ k.T).astype(float)
     if np.linalg.det(curvature) <= 0:
-        return np.zeros(2)
+        return np.zeros(2), 0.0
     step = np.linalg.solve(curvature, -k @ summed.imag)
-    return step * min(1.0, fwhm_px / 4 / (np.hypot(*step) + 1e-30))
+    step *= min(1.0, fwhm_px / 4 / (np.hypot(*step) + 1e-30))
+    return step, float(step @ curvature @ step)

@@ -15,6 +15,8 @@ MOVER_TOLERANCE_FWHM = 0.5
 MOVER_FLUX_RATIO = 3.0
 MOST_MOVERS = 400
 """Of more sources that show in one epoch only, the strongest are linked."""
+STREAKS_OF_BAD_EPOCH = 8
+"""With this many streaks and ghosts all over it, as after a jump of the telescope, an epoch's flares are not real."""
 TRAIL_POINTS = 4
 TRAIL_GAP_FWHM = 40.0
 TRAIL_WIDTH_FWHM = 0.7
@@ -42,7 +44,11 @@ def review(detections: Sequence[Detection], mjd: np.ndarray, fwhm_px: float) -> 
     suspect = np.array([merged[n].reason in (Reason.TRAIL, Reason.EXTENDED) for n in lone], bool)
     for epoch in np.unique(epochs):
         own = epochs == epoch
-        for n in lone[own][_on_trail(points[own], suspect[own])]:
+        on_trail, accepted = _on_trail(points[own], suspect[own]), [n for n in lone[own] if not merged[n].reason]
+        if np.count_nonzero(suspect[own] & ~on_trail) >= max(STREAKS_OF_BAD_EPOCH, 2 * len(accepted)):
+            for n in accepted:
+                merged[n] = replace(merged[n], reason=Reason.BAD_EPOCH)
+        for n in lone[own][on_trail]:
             merged[n] = replace(merged[n], reason=Reason.TRAIL)
     starlike = np.flatnonzero([merged[n].reason in ("", Reason.FAINT) for n in lone])[:MOST_MOVERS]
     for n in lone[starlike][_on_track(points[starlike], mjd[epochs[starlike]], flux[starlike])]:

@@ -48,6 +48,7 @@ class Reason(StrEnum):
     EXTENDED = "extended"
     TRAIL = "satellite trail"
     MOVER = "mover"
+    BAD_EPOCH = "epoch full of artefacts"
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,9 @@ class Detection:
     """Of that epoch over the others."""
 
 
-def vet_peak(photometer: Photometer, peaks: np.ndarray, index: int, threshold: float, optimal: bool) -> Detection | None:
+def vet_peak(
+    photometer: Photometer, peaks: np.ndarray, index: int, threshold: float, optimal: bool
+) -> Detection | None:
     """Judge one of the peaks (x, y, strength). None if it turns out to be part of a stronger one."""
     x, y = peaks[index, :2]
     site = photometer.look(x, y)
@@ -132,6 +135,8 @@ def _superfluous(photometer: Photometer, site: Site, pairs: Pairs, points: Point
     """The weakest point that is not a source apart from a stronger one."""
     laplacian = np.diag(pairs.weights.sum(0)) - pairs.weights
     products = points.flux @ laplacian @ points.flux.T
+    singles = (points.flux @ laplacian) ** 2 / np.maximum(np.diag(laplacian), 1e-30)
+    lone = (singles.max(1) > ONE_CAUSE**2 * np.diag(products)) & (pairs.measured.sum() > 3)
     scene, (height, width) = photometer.series.scene.image, photometer.series.shape
     for weak in range(len(products) - 1, 0, -1):
         for strong in range(weak):
@@ -140,7 +145,9 @@ def _superfluous(photometer: Photometer, site: Site, pairs: Pairs, points: Point
             x, y = np.rint(np.vstack([ends, ends.mean(0)])).astype(int).T
             first, second, between = scene[y.clip(0, height - 1), x.clip(0, width - 1)]
             alike = products[weak, strong] ** 2 > ONE_CAUSE**2 * products[weak, weak] * products[strong, strong]
-            if distance < SAME_SOURCE_FWHM or (distance < BLEND_FWHM and alike and between > 0.9 * min(first, second)):
+            # Two flares side by side in one epoch are far less likely than one streak.
+            joined = between > 0.9 * min(first, second) or lone[weak]
+            if distance < SAME_SOURCE_FWHM or (distance < BLEND_FWHM and alike and joined):
                 return weak
     return None
 
@@ -201,7 +208,10 @@ def _shape_reason(source: Assessment, residuals: Residuals) -> str:
     pulls = residuals.shapes / residuals.sigma[:, None]
     worst = int(np.argmax(np.sum(pulls**2, 1)))
     excess, shape, flags = residuals.excess[worst], pulls[worst], source.site.flags[worst]
-    shift, shear = np.hypot(shape[Mode.SHIFT_X], shape[Mode.SHIFT_Y]), np.hypot(shape[Mode.SHEAR_1], shape[Mode.SHEAR_2])
+    shift, shear = (
+        np.hypot(shape[Mode.SHIFT_X], shape[Mode.SHIFT_Y]),
+        np.hypot(shape[Mode.SHEAR_1], shape[Mode.SHEAR_2]),
+    )
     sharpness = shape[Mode.SHARPNESS] * np.sign(excess)
     on_star = np.median(source.light[source.pairs.measured]) > 2 * abs(excess)
     if flags & (PointFlag.BAD_PIXELS | PointFlag.COSMIC_RAY):

@@ -56,7 +56,10 @@ class Subtraction:
         primary.header["CHI2"] = self.chi2, "residual variance over noise, on the stamps"
         for flag in PixelFlag:
             mask.header[f"BIT{flag.bit_length() - 1}"] = flag.name
-        variance, kernel = fits.ImageHDU(self.variance, header, name="VARIANCE"), fits.ImageHDU(self.kernel, name="KERNEL")
+        variance, kernel = (
+            fits.ImageHDU(self.variance, header, name="VARIANCE"),
+            fits.ImageHDU(self.kernel, name="KERNEL"),
+        )
         fits.HDUList([primary, variance, mask, kernel]).writeto(path, overwrite=overwrite)
 
 

@@ -209,13 +209,16 @@ def _describe(
     sky = fit_smooth(np.c_[terms, np.sqrt(verdict.signal[used])], levels, 1 / level_variance, prior)[:-1]
     formal = count / np.sum(1 / (verdict.change_variance[used] + scatter**2))
     bright = used & (verdict.signal >= np.quantile(verdict.signal[used], 0.8))
+    # The noise itself is taken from the fainter stamps, since resampling has changed it.
+    chi2 = (verdict.residual / verdict.noise)[used]
+    beyond_noise = (verdict.residual - min(np.quantile(chi2, 0.2), 1.2) * verdict.noise) / verdict.signal
     return Kernel(
         coefficients=coefficients @ problem.basis.to_fitted,
         sky=sky,
         smoothing=problem.smoothing,
         order=order,
         stamps=int(used.sum()),
-        chi2=float(np.median((verdict.residual / verdict.noise)[used])),
-        residual=float(np.sqrt(np.median((verdict.residual / verdict.signal)[bright]))),
+        chi2=float(np.median(chi2)),
+        residual=float(np.sqrt(max(np.median(beyond_noise[bright]), 0))),
         flux_error=float(np.sqrt(scatter**2 + formal)),
     )

@@ -30,7 +30,7 @@ class Kernel:
     chi2: float
     """Median over the stamps of the residual's variance over that of the sky and photon noise."""
     residual: float
-    """RMS of the residual over that of the stars, on the brighter stamps."""
+    """RMS of the residual beyond noise, over that of the stars, on the brighter stamps."""
     flux_error: float
     """Fractional error with which a constant star is taken out."""
 

@@ -36,7 +36,7 @@ PAIRS: Spec = {
     "order": (int, None, "Of the kernel's variation over the patch"),
     "stamps": (int, None, "Used in the fit"),
     "chi2": (float, None, "Median over the stamps of the residual variance over the noise"),
-    "residual": (float, None, "RMS of the residuals over that of the stars, on the brightest fifth of the stamps"),
+    "residual": (float, None, "RMS of the residuals beyond noise over that of the stars, on the brightest stamps"),
     "flux_error": (float, None, "Fractional error with which a constant star is taken out"),
     "used": (bool, None, "A kernel was found"),
     "reason": (str, None, "Why none was"),

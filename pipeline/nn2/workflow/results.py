@@ -15,6 +15,7 @@ from nn2.workflow.cached import Maker
 from nn2.workflow.curves import measure_sources
 from nn2.workflow.identities import identify
 from nn2.workflow.quality import epoch_table, pair_table
+from nn2.workflow.report import write_report
 
 PLOTS = "plots"
 _PLOTS_PER_TASK = 32
@@ -37,6 +38,7 @@ def write_results(reduction: Reduction, forced: Sequence[Source], maker: Maker) 
         context.folder.write(f"{name}.ecsv", partial(write_table, table))
     context.folder.write("matrices.fits", lambda path: write_matrices(path, reduction, sources, curves))
     _write_plots(sources, curves, maker)
+    write_report(reduction, maker)
     context.folder.update_record(failures=list(dict.fromkeys([*reduction.failures, *maker.failures])))
 
 

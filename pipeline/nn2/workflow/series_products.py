@@ -1,6 +1,6 @@
 """The stored form of a series, and how a task gets it back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import lru_cache
 
@@ -15,11 +15,14 @@ from nn2.psf.scene import Scene
 from nn2.reduction import SeriesHandle
 from nn2.store.products import Store
 from nn2.subtraction.basis import Basis
+from nn2.subtraction.fit import Side
 from nn2.subtraction.kernel import Kernel
 from nn2.subtraction.series import Series, by_convolved
+from nn2.subtraction.stamps import cut_stamps, stamp_size
 from nn2.survey import EpochInfo, epoch_product
 
 SERIES_FOLDER = "series"
+_STAMP_BYTES = 300_000_000
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,10 @@ class KernelTable:
         results: dict[str, Kernel | str] = dict(self.refused)
         for n, target in enumerate(target for target in self.keys if target not in self.refused):
             terms = term_count(int(self.columns["order"][n]))
-            row = {name: values[n, :terms] if values.ndim > 1 else values[n].item() for name, values in self.columns.items()}
+            row = {
+                name: values[n, :terms] if values.ndim > 1 else values[n].item()
+                for name, values in self.columns.items()
+            }
             results[target] = Kernel(**row)
         return results
 
@@ -133,7 +139,7 @@ class _ByKey:
     handle: SeriesHandle
 
     def __hash__(self) -> int:
-        return hash((self.store, self.handle.folder, self.handle.key))
+        return hash((self.store, self.handle.folder, self.handle.key, *(epoch.id for epoch in self.handle.epochs)))
 
     def __eq__(self, other: object) -> bool:
         return hash(self) == hash(other)
@@ -148,10 +154,29 @@ def load_photometer(store: Store, handle: SeriesHandle) -> Photometer:
     return _photometer(_ByKey(store, handle))
 
 
+def load_side(store: Store, handle: SeriesHandle, epoch: str) -> Side:
+    """An epoch's stamps. Every other epoch's kernels need them, so a process keeps them."""
+    return _sides(_ByKey(store, handle))(epoch)
+
+
 def forget_series() -> None:
     """Let go of the mapped files."""
+    _sides.cache_clear()
     _series.cache_clear()
     _photometer.cache_clear()
+
+
+@lru_cache(maxsize=1)
+def _sides(wanted: _ByKey) -> Callable[[str], Side]:
+    store, handle = wanted.store, wanted.handle
+    layout, epochs = store.load(handle.product("layout"), Layout), {epoch.id: epoch for epoch in handle.epochs}
+
+    @lru_cache(maxsize=_STAMP_BYTES // (4 * (2 * stamp_size(layout.basis)) ** 2 * max(len(layout.stamps), 1)))
+    def side(epoch: str) -> Side:
+        psf = store.load(psf_product(handle, epochs[epoch]), Psf)
+        return Side(cut_stamps(load_epoch(store, handle, epochs[epoch]), psf, layout.stamps, layout.basis), psf)
+
+    return side
 
 
 @lru_cache(maxsize=1)

@@ -48,7 +48,10 @@ def cut_stamps(
     numbers = np.array([numbering[epoch.id] for epoch in handle.epochs])
     mask = np.array([box.cut(epoch.mask, PixelFlag.NO_DATA) for epoch in series.epochs])
     centre = box.shape[0] // 2
-    noise = [np.median(box.cut(e.variance, np.inf)) * psf.noise_area_px for e, psf in zip(series.epochs, series.psfs, strict=True)]
+    noise = [
+        box.cut(e.variance, np.inf)[centre, centre] * psf.noise_area_px
+        for e, psf in zip(series.epochs, series.psfs, strict=True)
+    ]
     spoilt = mask[:, centre, centre] & UNUSABLE > 0
     templates = choose_templates(series, np.lexsort((noise, ~np.isin(numbers, list(quiet)), spoilt)).tolist())
     blank = np.where(mask & int(PixelFlag.NO_DATA), np.float32(np.nan), np.float32(0))

@@ -4,7 +4,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -19,11 +19,11 @@ from nn2.schedule.runner import Failure
 from nn2.store.keys import make_key
 from nn2.store.products import Store
 from nn2.subtraction.basis import choose_basis
-from nn2.subtraction.fit import Side, fit_kernels
+from nn2.subtraction.fit import fit_kernels
 from nn2.subtraction.kernel import Kernel
 from nn2.subtraction.pairs import choose_pairs, constant_stamps
 from nn2.subtraction.series import by_convolved
-from nn2.subtraction.stamps import choose_stamps, cut_stamps
+from nn2.subtraction.stamps import choose_stamps
 from nn2.survey import EpochInfo, Survey
 from nn2.workflow import series_products as products
 from nn2.workflow.cached import Job, Maker
@@ -210,25 +210,18 @@ def _fit_kernels(
     if store.key_of(name) is not None:
         before = store.load(name, KernelTable)
         results = {t: kernel for t, kernel in before.unpack().items() if before.keys[t] == keys.get(t)}
-
-    def side(epoch: EpochInfo) -> Side:
-        psf = store.load(products.psf_product(handle, epoch), Psf)
-        return Side(cut_stamps(products.load_epoch(store, handle, epoch), psf, layout.stamps, layout.basis), psf)
-
-    new, own = _by_id(handle, (target for target in keys if target not in results)), side(convolved)
+    new, own = [target for target in keys if target not in results], products.load_side(store, handle, convolved.id)
     for first in range(0, len(new), _TARGETS_AT_ONCE):
         targets = new[first : first + _TARGETS_AT_ONCE]
-        fits = fit_kernels(own, [side(target) for target in targets], layout.stamps, layout.basis, order)
-        for target, fit in zip(targets, fits, strict=True):
-            results[target.id] = str(fit) if isinstance(fit, FitError) else fit.kernel
+        sides = [products.load_side(store, handle, target) for target in targets]
+        for target, fit in zip(targets, fit_kernels(own, sides, layout.stamps, layout.basis, order), strict=True):
+            results[target] = str(fit) if isinstance(fit, FitError) else fit.kernel
     log.info("%s, %s: fitted %d kernels, kept %d", convolved.name, handle.label, len(new), len(keys) - len(new))
     return KernelTable.pack(keys, results)
 
 
 def _calibrate(store: Store, handle: SeriesHandle) -> Calibration:
     calibration = calibrate(products.load_series(store, handle))
-    for epoch, scale, error, noise in zip(
-        handle.epochs, calibration.scales, calibration.flux_errors, calibration.noise_factors, strict=True
-    ):
-        log.info("%s, %s: scale %.4f ± %.4f, variance × %.2f", epoch.name, handle.label, scale, error, noise)
+    for epoch, *figures in zip(handle.epochs, *astuple(calibration), strict=True):
+        log.info("%s, %s: scale %.4f ± %.4f, residuals %.4f, variance × %.2f", epoch.name, handle.label, *figures)
     return calibration

@@ -42,7 +42,9 @@ def flux_scales(surveys: Sequence[Survey], series: Sequence[SeriesHandle], maker
         scale = _from_stars(field, band, [part for handle in own for part in stars[handle.folder]])
         if scale is None and path:
             log.warning("%s: no star in it with a magnitude in band %s could be measured on the frames.", path, band)
-        scales.append(scale or _from_headers(field, band, own, maker.store) or _uncalibrated(field, band, own, maker.store))
+        scales.append(
+            scale or _from_headers(field, band, own, maker.store) or _uncalibrated(field, band, own, maker.store)
+        )
         log.info("%s", scales[-1].describe())
     return scales
 
