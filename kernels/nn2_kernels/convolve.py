@@ -147,6 +147,35 @@ def subtract_from(target: np.ndarray, sky: np.ndarray, image: np.ndarray) -> Non
 
 
 @kernel
+def place_tile(
+    image: np.ndarray,
+    convolved_variance: np.ndarray,
+    target: np.ndarray,
+    target_variance: np.ndarray,
+    photons: float,
+    passed: float,
+    mask: np.ndarray,
+    no_data: int,
+    top: int,
+    left: int,
+    pixels: np.ndarray,
+    variance: np.ndarray,
+) -> None:
+    """Put a tile of a difference into the whole image, and complete its variance with the target's."""
+    shot, share, missing = np.float32(photons), np.float32(passed), np.uint8(no_data)
+    right = min(left + image.shape[1], pixels.shape[1])
+    for y in range(image.shape[0]):
+        row = top + y
+        light, sky, bits = target[row, left:right], target_variance[row, left:right], mask[row, left:right]
+        difference, other = image[y], convolved_variance[y]
+        out, out_variance = pixels[row, left:right], variance[row, left:right]
+        for x in range(right - left):
+            out[x] = difference[x] * np.float32(bits[x] & missing == 0)
+        for x in range(right - left):
+            out_variance[x] = other[x] + share * (sky[x] + max(shot * light[x], np.float32(-0.5) * sky[x]))
+
+
+@kernel
 def grow_mask(mask: np.ndarray, bits: int, radius: int) -> np.ndarray:
     """Spread the given bits over a square around each pixel that has them; other bits are dropped."""
     height, width = mask.shape

@@ -28,4 +28,5 @@ def to_pixels(grid: Grid, ra: np.ndarray, dec: np.ndarray) -> tuple[np.ndarray, 
             x, y = error.best_solution.T
         back_ra, back_dec = to_sky(grid, x, y)
         miss = np.hypot(((back_ra - ra + 180) % 360 - 180) * np.cos(np.radians(dec)), back_dec - dec)
-    return np.where(miss * 3600 < _ROUND_TRIP_ARCSEC, [x, y], np.nan)
+    x, y = np.where(miss * 3600 < _ROUND_TRIP_ARCSEC, [x, y], np.nan)
+    return x, y

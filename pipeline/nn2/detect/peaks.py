@@ -72,7 +72,7 @@ def _scene_flux(series: Series, tile: Box) -> np.ndarray:
     """The constant scene as the flux of a point source, spread a little to cover the residuals around stars."""
     variance = WINGS * (series.scene.fwhm_px / FWHM_PER_SIGMA) ** 2
     taps = gaussian_taps(round(2 * variance, 1))
-    light = smoothed(series.scene.image, whole_strips(tile), taps, taps)[:, : tile.shape[1]]
+    light = smoothed(series.scene.image, whole_strips(tile), taps)[:, : tile.shape[1]]
     return np.maximum(light, 0) * np.float32(6 * np.pi * variance / series.scene.noise)
 
 

@@ -19,7 +19,7 @@ from nn2.statistics import robust_sigma
 COPIES = 30
 LEAST_COPIES = 8
 CLEARANCE_FWHM = 3.0
-"""A place keeps this far from the source and from every other known variable."""
+"""A place keeps this far, in poor seeing, from the source and from every other known variable."""
 CLIP_SIGMAS = 4.0
 _CACHE_BYTES = 150e6
 
@@ -29,7 +29,7 @@ class EmptyPlaces:
 
     def __init__(self, photometer: Photometer, variables: np.ndarray) -> None:
         self._photometer = photometer
-        self._clearance = CLEARANCE_FWHM * photometer.fwhm_px
+        self._clearance = CLEARANCE_FWHM * np.quantile([psf.fwhm_px for psf in photometer.series.psfs], 0.9)
         empty = photometer.series.scene.empty
         self.positions = empty[KDTree(variables).query(empty)[0] > self._clearance] if len(variables) else empty
         self._cache: OrderedDict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = OrderedDict()

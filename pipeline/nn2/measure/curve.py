@@ -138,7 +138,7 @@ def _solve_paper(
 ) -> _Fit:
     solution = solve_matrix(differences, errors, external_fit=external_fit)
     chi2 = float(solution.chi2)
-    flags = SourceFlag.BIASED_COPIES * biased | SourceFlag.HIGH_CHI2 * (chi2 > CHI2_ALLOWANCE * max(solution.dof, 1))
+    flags = SourceFlag.BIASED_COPIES * biased | SourceFlag.HIGH_CHI2 * (chi2 > CHI2_ALLOWANCE * max(int(solution.dof), 1))
     none = np.zeros(len(errors), bool)
     return _Fit(solution.flux, solution.external, solution.internal, solution.covariance, errors**-2, chi2, none, flags)
 

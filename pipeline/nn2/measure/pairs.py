@@ -84,7 +84,7 @@ class Pairs:
 
     @property
     def measured(self) -> np.ndarray:
-        return self.weights.any(0)
+        return self.weights.sum(0) > 0
 
     def model(self, flux: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """`sums` for a source with this light curve at the origin, under the N-epoch filter."""
@@ -126,7 +126,7 @@ def measure_pairs(
     copies = np.zeros((count, count, 0 if places is None else len(places.skies)), np.float32)
     sums, own, variances = np.zeros_like(images), np.zeros_like(images), np.zeros_like(information)
     grams, signed_sum = {}, np.zeros_like(site.sky)
-    for epoch in np.flatnonzero(usable):
+    for epoch in np.flatnonzero(usable).tolist():
         links = photometer.links[epoch]
         keep = usable[links.partners]
         partners = links.partners[keep]
@@ -141,7 +141,7 @@ def measure_pairs(
             signed_sum += joined(np.tensordot(emphasis[partners, epoch], filters, 1)).conj() * site.images[epoch]
         filters = flat(filters)
         values[epoch, partners], responses[epoch, partners] = filters @ flat(images[epoch]), filters @ flat(psfs[epoch])
-        grams[int(epoch)] = partners, (filters @ filters.T).astype(float)
+        grams[epoch] = partners, (filters @ filters.T).astype(float)
         if places is not None:
             scales = places.scales[epoch]
             moved, other_sky = moved_copies(places.images[epoch], places.stamps, places.phases, scales, places.skies)

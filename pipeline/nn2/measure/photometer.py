@@ -119,8 +119,8 @@ class Photometer:
 
     def _links(self, epoch: int, linked: np.ndarray, smoothings: list[float]) -> Links:
         partners, kernels = np.flatnonzero(linked), self.series.kernels
-        is_target = np.array([(other, epoch) in kernels for other in partners], bool)
-        own = [kernels.get((other, epoch)) or kernels[epoch, other] for other in partners]
+        is_target = np.array([(other, epoch) in kernels for other in partners.tolist()], bool)
+        own = [kernels.get((other, epoch)) or kernels[epoch, other] for other in partners.tolist()]
         return Links(partners, is_target, np.searchsorted(smoothings, [kernel.smoothing for kernel in own]))
 
     def _all_coefficients(self) -> np.ndarray:

@@ -57,7 +57,7 @@ def fit_points(pairs: Pairs, space: StampSpace, starts: np.ndarray, fwhm_px: flo
 
 
 def paper_position(photometer: Photometer, site: Site) -> tuple[float, float]:
-    """The position as Barris et al. find it: differences count by their sign and noise alone, filtered by their PSFs."""
+    """The position as Barris et al. find it: each difference is filtered by its PSF, and counts by sign and noise."""
     first = measure_pairs(photometer, site, site.noise, optimal=False)
     variance = first.pair_variance(site.noise)
     weights = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)

@@ -80,7 +80,7 @@ class Assessment:
 
 
 def without_neighbours(photometer: Photometer, site: Site, pairs: Pairs, others: Points) -> tuple[Site, float]:
-    """Take other variables out of a site's stamps. Also returns the factor by which fitting them raises the variance."""
+    """Take other variables out of a site's stamps. Also returns how much fitting them raises the variance."""
     if not len(others.offsets):
         return site, 1.0
     phases = np.array([photometer.space.phase(*-offset) for offset in others.offsets])

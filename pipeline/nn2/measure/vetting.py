@@ -120,7 +120,7 @@ def _fit_with_neighbours(
     members = [index, *neighbours_of(peaks[:, :2], index, photometer.fwhm_px, peaks[:, 2] > peaks[index, 2])]
     while True:
         # The strongest is fitted first, so that no wing of it is taken for a source.
-        order = np.lexsort((members, -peaks[members, 2]))
+        order = np.lexsort((np.array(members), -peaks[members, 2]))
         fitted = fit_points(pairs, photometer.space, peaks[members, :2][order] - (site.x, site.y), photometer.fwhm_px)
         extra = _superfluous(photometer, site, pairs, fitted)
         if extra is None:

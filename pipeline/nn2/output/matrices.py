@@ -61,9 +61,10 @@ def read_matrices(path: Path) -> dict[tuple[int, str], Matrices]:
     found = {}
     with fits.open(path, memmap=False) as hdus:
         for hdu in hdus[1:]:
-            ids, epochs, *squares, chi2, dof = (hdu.data[name] for name in hdu.columns.names[:8])
-            for n, number in enumerate(ids.tolist()):
+            rows = hdu.data
+            for n, number in enumerate(rows["id"].tolist()):
+                a, e, weights, covariance = (rows[name][n].astype(float) for name in ("A", "E", "weight", "covariance"))
                 found[number, unquote(hdu.header["BAND"])] = Matrices(
-                    epochs[n].astype(int), *(square[n].astype(float) for square in squares), float(chi2[n]), int(dof[n])
+                    rows["epoch"][n].astype(int), a, e, weights, covariance, float(rows["chi2"][n]), int(rows["dof"][n])
                 )
     return found

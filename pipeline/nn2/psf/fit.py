@@ -37,11 +37,15 @@ class _Stars:
     valid: np.ndarray
 
 
-def fit_psf(epoch: Epoch, positions: np.ndarray) -> Psf:
-    """Alternate between fitting each star with the PSF's modes, and averaging the stars into a better PSF."""
+def fit_psf(epoch: Epoch, positions: np.ndarray, most: int | None = None) -> Psf:
+    """Alternate between fitting each star with the PSF's modes, and averaging the stars into a better PSF.
+
+    ``most`` limits the fit to the first so many stars that are usable in this epoch.
+    """
     size = 2 * int(min(np.ceil(RADIUS_FWHM * epoch.fwhm_px), max(min(epoch.pixels.shape) / 6, 2 * epoch.fwhm_px))) + 1
-    stars = _cut_stars(epoch, positions, size)
-    terms = spatial_terms(*stars.positions.T, epoch.pixels.shape, term_count(2 if len(stars.pixels) >= 25 else 1))
+    stars = _cut_stars(epoch, positions, size, most)
+    x, y = stars.positions.T
+    terms = spatial_terms(x, y, epoch.pixels.shape, term_count(2 if len(stars.pixels) >= 25 else 1))
     moffat = Moffat(epoch.fwhm_px)
     modes = deformations(moffat.image(size))
     weights = stars.valid / stars.sky_variance
@@ -69,13 +73,13 @@ def fit_psf(epoch: Epoch, positions: np.ndarray) -> Psf:
     return psf
 
 
-def _cut_stars(epoch: Epoch, positions: np.ndarray, size: int) -> _Stars:
+def _cut_stars(epoch: Epoch, positions: np.ndarray, size: int, most: int | None) -> _Stars:
     radius = np.hypot(*(np.mgrid[:size, :size] - size // 2))
     boxes = [Box.around(x, y, size) for x, y in positions]
     masks = np.array([box.cut(epoch.mask, UNUSABLE) for box in boxes], np.uint8).reshape(-1, size, size)
     whole = ~np.any(masks[:, radius < 2 * epoch.fwhm_px] & UNUSABLE, 1)
     unfilled = whole & ~np.any(masks[:, radius < epoch.fwhm_px] & FILLED, 1)
-    chosen = np.flatnonzero(unfilled if unfilled.sum() >= 3 else whole)
+    chosen = np.flatnonzero(unfilled if unfilled.sum() >= 3 else whole)[:most]
     if not len(chosen):
         raise FitError("it has no unsaturated star to measure the PSF on")
     positions = positions[chosen]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 
 from nn2.polynomial import spatial_terms
+from nn2.statistics import FWHM_PER_SIGMA
 
 MODES = 6
 """The mean PSF; its shifts in x and y; its dilation; its two shears."""
@@ -39,6 +40,10 @@ class Psf:
     def stamp(self, x: float, y: float) -> np.ndarray:
         """The source at (x, y) as it falls on the pixels around the nearest one."""
         return shift_images(self.image(x, y), x - round(x), y - round(y))
+
+    @property
+    def longest_fwhm_px(self) -> float:
+        return float(FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(self.moments)[-1]))
 
     @property
     def noise_area_px(self) -> float:

@@ -64,7 +64,10 @@ def describe_scene(epochs: Sequence[Epoch]) -> Scene:
     order = order[(signal_to_noise[order] > 2) & (outer[order] > 0)]
     sources = np.c_[x, y, signal_to_noise][order]
     deep_ratio = sources[:, 2] * noise / deep_noise
-    is_star = _stellar_locus((inner / np.abs(outer))[order], (around / np.abs(outer))[order], deep_ratio)
+    rows, columns = np.rint(sources[:, 1::-1]).clip(0, np.array(image.shape) - 1).astype(int).T
+    is_star = np.mean([epoch.mask[rows, columns] & int(PixelFlag.SATURATED) > 0 for epoch in epochs], 0) < 0.5
+    linear = order[is_star]
+    is_star[is_star] = _stellar_locus(inner[linear] / outer[linear], around[linear] / outer[linear], deep_ratio[is_star])
     stars = sources[is_star][spread_over_field(sources[is_star], image.shape, MAX_PSF_STARS), :2]
     step = max(4, round(EMPTY_SPACING_FWHM * fwhm))
     return Scene(image, noise, fwhm, sources, stars, _empty_places(image, coverage, deep_noise, fwhm, step), step)
@@ -82,21 +85,28 @@ def _weighted_mean(epochs: Sequence[Epoch], weights: np.ndarray) -> tuple[np.nda
 
 
 def _find_sources(image: np.ndarray, coverage: np.ndarray, noise: float, fwhm: float) -> tuple[np.ndarray, np.ndarray]:
+    # Pixels much finer than the seeing add nothing to a detection but its cost.
+    binning = max(1, int(fwhm / 1.6))
+    height, width = (size // binning * binning for size in image.shape)
+    parts = [np.s_[row:height:binning, column:width:binning] for row, column in np.ndindex(binning, binning)]
+    flat, outside = np.zeros(image[parts[0]].shape, np.float32), np.ascontiguousarray(coverage[parts[0]] == 0)
+    for part in parts:
+        flat += image[part]
     # A mesh of a few seeing discs takes out hosts and confusion, which would join the stars into one object.
-    mesh = max(16, round(8 * fwhm))
-    outside = coverage == 0
-    flat = image - sep.Background(image, mask=outside, bw=mesh, bh=mesh).back()
-    sep.set_extract_pixstack(max(300_000, image.size // 3))
+    mesh = max(8, round(8 * fwhm / binning))
+    sep.Background(flat, mask=outside, bw=mesh, bh=mesh).subfrom(flat)
+    sep.set_extract_pixstack(max(300_000, flat.size // 3))
     sep.set_sub_object_limit(4096)
-    for sigmas in (4, 16, 64, 256):
+    for sigmas in (5, 20, 80, 320):
         try:
-            found = sep.extract(flat, sigmas * noise, mask=outside, minarea=max(3, round(fwhm**2 / 4)),
+            found = sep.extract(flat, sigmas * noise * binning, mask=outside, minarea=2, filter_kernel=None,
                                 deblend_nthresh=16, deblend_cont=0.002, clean=False)  # fmt: skip
         except Exception:  # sep has no class for "too many pixels above the threshold"
             continue
-        x, y, _ = sep.winpos(flat, found["x"], found["y"], fwhm / FWHM_PER_SIGMA)
-        settled = np.hypot(x - found["x"], y - found["y"]) < fwhm
-        return np.where(settled, x, found["x"]), np.where(settled, y, found["y"])
+        first_x, first_y = ((found[axis] + 0.5) * binning - 0.5 for axis in "xy")
+        x, y, _ = sep.winpos(image, first_x, first_y, fwhm / FWHM_PER_SIGMA)
+        settled = np.hypot(x - first_x, y - first_y) < fwhm
+        return np.where(settled, x, first_x), np.where(settled, y, first_y)
     raise FitError("the mean of the epochs cannot be split into sources")
 
 

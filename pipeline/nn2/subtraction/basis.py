@@ -1,5 +1,6 @@
 """Gaussians × polynomials, the functions that every kernel is made of."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -79,12 +80,12 @@ class Basis:
         return (spectra @ spectra.conj().T).real
 
 
-def choose_basis(seeings_px: np.ndarray, field_shape: tuple[int, ...], radius: int | None = None) -> Basis:
+def choose_basis(seeings_px: Sequence[float], field_shape: tuple[int, ...], radius: int | None = None) -> Basis:
     """Gaussians in even steps, from half the best seeing to what the poor seeing needs."""
     if radius is None:
         poor = min(np.quantile(seeings_px, 0.9), 1.8 * np.median(seeings_px))
         radius = int(np.clip(np.ceil(RADIUS_FWHM * poor), 6, max(min(field_shape) // 12, 1.5 * poor, 6)))
-    narrow = min(max(0.6, 0.5 * seeings_px.min() / FWHM_PER_SIGMA), radius / 6)
+    narrow = min(max(0.6, 0.5 * min(seeings_px) / FWHM_PER_SIGMA), radius / 6)
     return Basis(radius, tuple(np.geomspace(narrow, radius / 3, len(DEGREES)).round(3).tolist()), DEGREES)
 
 

@@ -1,7 +1,8 @@
 """Difference images, of any part of a patch."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from nn2.grid import Box
 from nn2.polynomial import spatial_terms
 from nn2.subtraction.basis import Basis, gaussian_taps
 from nn2.subtraction.kernel import Kernel
-from nn2_kernels.convolve import BLOCK_ROWS, STRIP, correlate_basis, correlate_separable, grow_mask, subtract_from
+from nn2_kernels.convolve import BLOCK_ROWS, STRIP, correlate_basis, correlate_separable, grow_mask, place_tile, subtract_from
 
-_VARIANCE_TILE = 256
-"""The squared kernel is taken as constant over this many pixels."""
+_TILE_WIDTH, _TILE_HEIGHT = 512, 256
+"""The squared kernel is taken as constant over a tile."""
 _VARIANCE_TAIL = 1e-3
 
 
@@ -32,13 +33,13 @@ def whole_strips(box: Box) -> Box:
     return Box(box.x0, box.y0, box.x0 - (box.x0 - box.x1) // STRIP * STRIP, box.y1)
 
 
-def smoothed(image: np.ndarray, box: Box, along_x: np.ndarray, along_y: np.ndarray) -> np.ndarray:
-    """A box of whole strips, correlated with a separable filter."""
-    source = box.grown(max(len(along_x), len(along_y)) // 2).cut(image)
-    if len(along_x) == len(along_y) == 1:
-        return source * (along_x[0] * along_y[0]) if along_x[0] * along_y[0] != 1 else source
+def smoothed(image: np.ndarray, box: Box, taps: np.ndarray) -> np.ndarray:
+    """A box of whole strips, smoothed by the same taps of unit sum along both axes."""
+    source = box.grown(len(taps) // 2).cut(image)
+    if len(taps) == 1:
+        return source
     out = np.empty(box.shape, np.float32)
-    correlate_separable(source, along_x, along_y, out)
+    correlate_separable(source, taps, taps, out)
     return out
 
 
@@ -66,7 +67,7 @@ def subtract_box(
     for image, target, kernel in zip(out, targets, kernels, strict=True):
         taps = gaussian_taps(kernel.smoothing)
         sky = (terms[..., : len(kernel.sky)] @ kernel.sky).T.astype(np.float32)
-        subtract_from(smoothed(target.pixels, box, taps, taps), sky, image)
+        subtract_from(smoothed(target.pixels, box, taps), sky, image)
     return out
 
 
@@ -78,27 +79,19 @@ def whole_differences(
     spread = grow_mask(convolved.mask, UNUSABLE, basis.radius // 2) | grow_mask(convolved.mask, FILLED, 1)
     spread |= convolved.mask
     results = [Difference(np.empty(shape, np.float32), np.empty(shape, np.float32), spread | t.mask) for t in targets]
-    for tile in tiles(shape, _VARIANCE_TILE):
+    for top, left in product(range(0, shape[0], _TILE_HEIGHT), range(0, shape[1], _TILE_WIDTH)):
+        tile = Box(left, top, min(left + _TILE_WIDTH, shape[1]), min(top + _TILE_HEIGHT, shape[0]))
         box = whole_strips(tile)
-        around = _pixel_variance(convolved, box.grown(basis.radius))
+        around, variance = _pixel_variance(convolved, box.grown(basis.radius)), np.empty(box.shape, np.float32)
         images = subtract_box(convolved, targets, kernels, basis, box)
-        variance = np.empty(box.shape, np.float32)
         for image, target, kernel, result in zip(images, targets, kernels, results, strict=True):
             squared = kernel.image(basis, (tile.x0 + tile.x1) / 2, (tile.y0 + tile.y1) / 2, shape) ** 2
             correlate_separable(around, _marginal(squared.sum(0)), _marginal(squared.sum(1) / squared.sum()), variance)
-            own = _pixel_variance(target, tile)
-            if kernel.smoothing:  # it is narrower than anything that the variance does
-                own *= np.sum(gaussian_taps(kernel.smoothing) ** 2) ** 2
-            np.add(own, variance[:, : tile.shape[1]], out=result.variance[tile.slices])
-            covered = (result.mask[tile.slices] & int(PixelFlag.NO_DATA)) == 0
-            np.multiply(image[:, : tile.shape[1]], covered, out=result.pixels[tile.slices])
+            # The pre-convolution is narrower than anything that the variance does, so it only scales it.
+            passed = float(np.sum(gaussian_taps(kernel.smoothing) ** 2)) ** 2
+            place_tile(image, variance, target.pixels, target.variance, 1 / (target.gain or np.inf), passed,
+                       result.mask, int(PixelFlag.NO_DATA), top, left, result.pixels, result.variance)  # fmt: skip
     return results
-
-
-def tiles(shape: tuple[int, ...], side: int) -> Iterator[Box]:
-    for y in range(0, shape[0], side):
-        for x in range(0, shape[1], side):
-            yield Box(x, y, min(x + side, shape[1]), min(y + side, shape[0]))
 
 
 def _pixel_variance(epoch: Epoch, box: Box) -> np.ndarray:

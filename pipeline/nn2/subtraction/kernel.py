@@ -36,7 +36,7 @@ class Kernel:
 
     def image(self, basis: Basis, x: float, y: float, field_shape: tuple[int, int]) -> np.ndarray:
         terms = spatial_terms(x, y, field_shape, len(self.coefficients))
-        return np.tensordot(terms @ self.coefficients, basis.images, 1)
+        return (terms @ self.coefficients @ basis.images.reshape(len(basis.images), -1)).reshape(basis.images.shape[1:])
 
     def total(self, basis: Basis) -> float:
         """The kernel's sum at the centre of the field."""

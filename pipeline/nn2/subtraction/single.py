@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from nn2.errors import FitError
 from nn2.frame import Epoch
 from nn2.psf.fit import fit_psf
@@ -30,8 +28,8 @@ class SinglePair:
 def subtract_pair(epochs: tuple[Epoch, Epoch], radius: int | None = None, order: int | None = None) -> SinglePair:
     """Find the stars and stamps of two aligned images, fit their kernel and subtract."""
     scene = describe_scene(epochs)
-    psfs = [fit_psf(epoch, scene.stars[:PSF_STARS]) for epoch in epochs]
-    basis = choose_basis(np.array([psf.fwhm_px for psf in psfs]), scene.image.shape, radius)
+    psfs = [fit_psf(epoch, scene.stars, PSF_STARS) for epoch in epochs]
+    basis = choose_basis([psf.longest_fwhm_px for psf in psfs], scene.image.shape, radius)
     positions = choose_stamps(scene, epochs, basis)
     sides = [Side(cut_stamps(epoch, psf, positions, basis), psf) for epoch, psf in zip(epochs, psfs, strict=True)]
     target = int(is_sharper(*psfs))

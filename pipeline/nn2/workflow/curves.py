@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Literal
 
 import numpy as np
 
+from nn2.config import Config
 from nn2.measure.copies import EmptyPlaces
 from nn2.measure.curve import Curve, measure_curve
 from nn2.measure.tracks import distinct
@@ -18,7 +20,7 @@ from nn2.store.products import Store
 from nn2.workflow import series_products as products
 from nn2.workflow.cached import Job, Maker
 
-_SOURCES_PER_TASK = 16
+_SOURCES_PER_TASK = 12
 _CELL_PX = 256
 
 
@@ -35,27 +37,29 @@ def measure_sources(reduction: Reduction, sources: Sequence[Source], maker: Make
     no other curve.
     """
     config, jobs, members = maker.context.config, {}, {}
-    for handle in reduction.series:
-        for kind, forced in (("found", False), ("forced", True)):
-            near = [n for n, s in enumerate(sources) if _is_on(handle, s) and (forced or not s.forced)]
-            near.sort(key=lambda n: (sources[n].y // _CELL_PX, sources[n].x))  # neighbours share empty places
-            positions = np.array([(sources[n].x, sources[n].y) for n in near]).reshape(-1, 2)
-            wanted = np.flatnonzero(handle.patch.core.contains(*positions.T) & [sources[n].forced == forced for n in near]
-                                    if near else [])  # fmt: skip
-            positions -= handle.patch.box.x0, handle.patch.box.y0
-            folder = handle.product(f"curves/{kind}")
-            members[folder], jobs[folder] = (handle, near), []
-            for first in range(0, len(wanted), _SOURCES_PER_TASK):
-                arguments = positions, wanted[first : first + _SOURCES_PER_TASK], config.method, config.external_fit
-                jobs[folder].append(Job(f"{folder}-{first}", make_key(handle.key, arguments), (handle, *arguments)))
+    for handle, forced in product(reduction.series, (False, True)):
+        near = [n for n, source in enumerate(sources) if _is_on(handle, source) and (forced or not source.forced)]
+        near.sort(key=lambda n: (sources[n].y // _CELL_PX, sources[n].x))  # neighbours share empty places
+        name = handle.product("curves/forced" if forced else "curves/found")
+        members[name], jobs[name] = (handle, near), _jobs(name, handle, [sources[n] for n in near], forced, config)
     baseline = parse_baseline(config.baseline)
     results: list[list[LightCurve]] = [[] for _ in sources]
-    for folder, parts in maker.gather("Measuring light curves", _measure, jobs, _Curves).items():
-        handle, near = members[folder]
+    for name, parts in maker.gather("Measuring light curves", _measure, jobs, _Curves).items():
+        handle, near = members[name]
         for part in parts:
             for index, curve in zip(part.indices, part.curves, strict=True):
                 results[near[index]].append(finish_curve(curve, handle, reduction, baseline))
     return results
+
+
+def _jobs(name: str, handle: SeriesHandle, near: list[Source], forced: bool, config: Config) -> list[Job]:
+    patch, jobs = handle.patch, []
+    wanted = np.flatnonzero([source.forced == forced and patch.core.contains(source.x, source.y) for source in near])
+    positions = np.array([(source.x - patch.box.x0, source.y - patch.box.y0) for source in near])
+    for first in range(0, len(wanted), _SOURCES_PER_TASK):
+        arguments = positions, wanted[first : first + _SOURCES_PER_TASK], config.method, config.external_fit
+        jobs.append(Job(f"{name}-{first}", make_key(handle.key, arguments), (handle, *arguments)))
+    return jobs
 
 
 def _is_on(handle: SeriesHandle, source: Source) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,7 @@ class KernelTable:
         results: dict[str, Kernel | str] = dict(self.refused)
         for n, target in enumerate(target for target in self.keys if target not in self.refused):
             terms = term_count(int(self.columns["order"][n]))
-            row = {
+            row: dict[str, Any] = {
                 name: values[n, :terms] if values.ndim > 1 else values[n].item()
                 for name, values in self.columns.items()
             }

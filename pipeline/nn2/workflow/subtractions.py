@@ -193,7 +193,7 @@ def _lay_out(store: Store, handle: SeriesHandle, ids: tuple[str, ...], radius: i
     scene = store.load(handle.product("scene"), Foundation).scene
     epochs = [products.load_epoch(store, handle, epoch) for epoch in _by_id(handle, ids)]
     psfs = products.load_psfs(store, handle, _by_id(handle, ids))
-    basis = choose_basis(np.array([psf.fwhm_px for psf in psfs]), scene.image.shape, radius)
+    basis = choose_basis([psf.longest_fwhm_px for psf in psfs], scene.image.shape, radius)
     positions = choose_stamps(scene, epochs, basis)
     stamps = constant_stamps(epochs, psfs, positions, basis)
     log.info("%s: kernel radius %d px; %d of %d stamps are constant", handle.label, basis.radius, len(stamps),
