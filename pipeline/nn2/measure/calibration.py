@@ -25,13 +25,21 @@ def calibrate(series: Series) -> Calibration:
     for pair, kernel in series.kernels.items():
         errors[pair] = errors[pair[::-1]] = kernel.flux_error
         residuals[pair] = residuals[pair[::-1]] = np.hypot(kernel.residual, kernel.flux_error)
-    calibration = Calibration(np.ones(count), _per_epoch(errors), _per_epoch(residuals), np.ones(count))
+    calibration = Calibration(np.ones(count), _per_epoch(errors), _per_epoch(residuals), np.ones(count), _gains(series))
     calibration = replace(calibration, scales=_scales(Photometer(series, calibration), np.nan_to_num(errors**-2)))
     return replace(calibration, noise_factors=_noise_factors(Photometer(series, calibration)))
 
 
 def _per_epoch(errors: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.maximum(fit_external(errors), 0.5 * np.fmin.reduce(errors, 1)))
+
+
+def _gains(series: Series) -> np.ndarray:
+    """A gain measured on a few stars is good to a factor of two, so it is drawn halfway to the other epochs'."""
+    known = [psf.gain for psf in series.psfs if psf.gain]
+    typical = np.median(known) if 2 * len(known) > len(series.psfs) else np.inf
+    measured = [np.sqrt((psf.gain or typical) * typical) for psf in series.psfs]
+    return np.array([epoch.gain or gain for epoch, gain in zip(series.epochs, measured, strict=True)])
 
 
 def _scales(photometer: Photometer, weights: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ CHI2_ALLOWANCE = 3.0
 """Only χ² beyond this many times its expectation adds an internal error."""
 COPY_SIGMAS = 3.5
 """The copies overrule the propagated errors when they differ by more than chance would make them."""
+WING_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,9 @@ def _solve_paper(
 ) -> _Fit:
     solution = solve_matrix(differences, errors, external_fit=external_fit)
     chi2 = float(solution.chi2)
-    flags = SourceFlag.BIASED_COPIES * biased | SourceFlag.HIGH_CHI2 * (chi2 > CHI2_ALLOWANCE * max(int(solution.dof), 1))
+    flags = SourceFlag.BIASED_COPIES * biased | SourceFlag.HIGH_CHI2 * (
+        chi2 > CHI2_ALLOWANCE * max(int(solution.dof), 1)
+    )
     none = np.zeros(len(errors), bool)
     return _Fit(solution.flux, solution.external, solution.internal, solution.covariance, errors**-2, chi2, none, flags)
 
@@ -203,8 +206,10 @@ def _check_copies(pairs: Pairs, sky_variance: np.ndarray, independent: np.ndarra
     ratio, chance = variance / predicted, COPY_SIGMAS * np.sqrt(2 / (count - 1))
     pooled = ratio.mean() if np.median(ratio) > 1 + 1.25 * chance / np.sqrt(used.sum() - 1) else 1.0
     inflation[used] = np.where(ratio > pooled * (1 + chance), ratio, pooled)
-    biased = mean**2 > COPY_SIGMAS**2 * np.maximum(predicted, variance) / independent[used]
-    bias[used] = biased * mean / np.diag(laplacian)[used]
+    # The wings of variables, the source's own among them, reach the copies. Only a bias beyond that counts.
+    harmless = COPY_SIGMAS * np.sqrt(np.maximum(predicted, variance) / independent[used])
+    harmless += WING_SHARE * np.diag(laplacian)[used] * np.ptp(pairs.solve()[used])
+    bias[used] = np.sqrt(np.maximum(mean**2 - harmless**2, 0)) / np.diag(laplacian)[used]
     return inflation, bias
 
 

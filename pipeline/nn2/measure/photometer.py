@@ -43,6 +43,8 @@ class Calibration:
     """RMS of what they leave of a star, over that of the star."""
     noise_factors: np.ndarray
     """Measured variance at empty places, over that predicted from its variance plane."""
+    gains: np.ndarray
+    """Electrons per unit; infinite where nothing tells."""
 
     @property
     def floors(self) -> np.ndarray:
@@ -175,7 +177,7 @@ class Photometer:
         masks = box.cut_all([epoch.mask for epoch in self.series.epochs], PixelFlag.NO_DATA)
         flags, filled, usable = self._judge_masks(masks)
         missing = np.bitwise_or.reduce(masks[usable], 0) & int(PixelFlag.NO_DATA | PixelFlag.SATURATED) > 0
-        gains = np.array([psf.gain or np.inf for psf in self.series.psfs], np.float32) * self.units
+        gains = self.calibration.gains.astype(np.float32) * self.units
         photons = pixels / gains[:, None, None]
         sky_variance = self.sky_variance(np.array(round(x)), np.array(round(y)))
         scene = box.cut(self.series.scene.image) / self.series.scene.noise

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import sep
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial import KDTree
 
 from nn2.errors import FitError
 from nn2.flags import PixelFlag
@@ -19,6 +20,7 @@ EMPTY_SPACING_FWHM = 3.0
 """Copies of a source this far apart have independent noise."""
 LEAST_EMPTY_SHARE = 0.4
 """In a crowded field nothing is empty, and the faintest places serve."""
+LEAST_CLEAR_PLACES = 100
 _BAND_ROWS = 64
 
 
@@ -67,10 +69,13 @@ def describe_scene(epochs: Sequence[Epoch]) -> Scene:
     rows, columns = np.rint(sources[:, 1::-1]).clip(0, np.array(image.shape) - 1).astype(int).T
     is_star = np.mean([epoch.mask[rows, columns] & int(PixelFlag.SATURATED) > 0 for epoch in epochs], 0) < 0.5
     linear = order[is_star]
-    is_star[is_star] = _stellar_locus(inner[linear] / outer[linear], around[linear] / outer[linear], deep_ratio[is_star])
+    is_star[is_star] = _stellar_locus(
+        inner[linear] / outer[linear], around[linear] / outer[linear], deep_ratio[is_star]
+    )
     stars = sources[is_star][spread_over_field(sources[is_star], image.shape, MAX_PSF_STARS), :2]
     step = max(4, round(EMPTY_SPACING_FWHM * fwhm))
-    return Scene(image, noise, fwhm, sources, stars, _empty_places(image, coverage, deep_noise, fwhm, step), step)
+    empty = _clear_of(_empty_places(image, coverage, deep_noise, fwhm, step), sources, fwhm)
+    return Scene(image, noise, fwhm, sources, stars, empty, step)
 
 
 def _weighted_mean(epochs: Sequence[Epoch], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,6 +139,15 @@ def spread_over_field(sources: np.ndarray, shape: tuple[int, ...], count: int) -
     for members in (np.flatnonzero(cell == label) for label in np.unique(cell)):
         rank[members] = np.arange(len(members))
     return np.sort(np.argsort(rank, kind="stable")[:count])
+
+
+def _clear_of(places: np.ndarray, sources: np.ndarray, fwhm: float) -> np.ndarray:
+    """The places beyond the wings of all sources, any of which may vary; all of them, if few are."""
+    radii = fwhm * (2 + 1.5 * np.cbrt(sources[:, 2] / 100))
+    clear = np.ones(len(places), bool)
+    for near in KDTree(places).query_ball_point(sources[:, :2], radii):
+        clear[near] = False
+    return places[clear] if clear.sum() > max(LEAST_CLEAR_PLACES, 0.1 * len(places)) else places
 
 
 def _empty_places(image: np.ndarray, coverage: np.ndarray, noise: float, fwhm: float, step: int) -> np.ndarray:

@@ -12,7 +12,15 @@ from nn2.grid import Box
 from nn2.polynomial import spatial_terms
 from nn2.subtraction.basis import Basis, gaussian_taps
 from nn2.subtraction.kernel import Kernel
-from nn2_kernels.convolve import BLOCK_ROWS, STRIP, correlate_basis, correlate_separable, grow_mask, place_tile, subtract_from
+from nn2_kernels.convolve import (
+    BLOCK_ROWS,
+    STRIP,
+    correlate_basis,
+    correlate_separable,
+    grow_mask,
+    place_tile,
+    subtract_from,
+)
 
 _TILE_WIDTH, _TILE_HEIGHT = 512, 256
 """The squared kernel is taken as constant over a tile."""

@@ -9,10 +9,10 @@ from scipy import linalg
 from nn2.errors import FitError
 from nn2.polynomial import fit_smooth, spatial_terms, term_count, term_degrees
 from nn2.psf.model import Psf
-from nn2.statistics import SIGMA_PER_MAD, weighted_median
+from nn2.statistics import SIGMA_PER_MAD, robust_sigma, weighted_median
 from nn2.subtraction.basis import Basis, gaussian_taps
 from nn2.subtraction.kernel import Kernel, needed_smoothing
-from nn2.subtraction.stamps import PairSums, Stamps, pair_sums, stamp_size
+from nn2.subtraction.stamps import PairSums, Stamps, pair_sums, sky_terms, stamp_size
 from nn2_kernels.normal_equations import normal_matrix, quadratic_forms
 
 LEAST_STAMPS = 3
@@ -26,6 +26,8 @@ SHAPE_FLOOR = 0.01
 """Residuals below this fraction of a star are no reason to doubt it."""
 SHAPE_VARIATION = np.array([np.inf, 0.03, 0.015, 0.007, 0.004])
 """Expected change of a convolved star, as a fraction of it, by the terms of each degree."""
+SUM_VARIATION = 0.2
+"""The kernel's sum is expected to vary by this share of that. Stars hardly fix it, and hosts feel it in full."""
 CLIP_SIGMAS = 3.5
 MISFIT_LIMIT = 4.0
 """A stamp whose residual variance is this many times the typical one holds a defect or a variable."""
@@ -128,9 +130,11 @@ def _solve(problem: _Problem, weights: np.ndarray, count: int) -> np.ndarray:
     matrix = normal_matrix(sums.grams, terms, weights)
     # A prior on the terms that vary keeps a kernel tame where no star holds it.
     unit_star = matrix[:functions, :functions] / (weights @ problem.target.signal)
+    ratio = (weights @ problem.convolved.signal) / (weights @ problem.target.signal)
     for term, degree in enumerate(term_degrees(count)):
         block = slice(term * functions, (term + 1) * functions)
         matrix[block, block] += unit_star / SHAPE_VARIATION[degree] ** 2
+        matrix[block.start, block.start] += ratio / (SUM_VARIATION * SHAPE_VARIATION[degree]) ** 2
     matrix[np.diag_indices_from(matrix)] += 1e-10 * np.trace(matrix) / len(matrix)
     try:
         factor = linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
@@ -195,26 +199,33 @@ def _trust(verdict: _Verdict, pulls: np.ndarray, shared: np.ndarray) -> np.ndarr
     return (badness <= limit) / np.maximum(misfit, 1)
 
 
+def _differential_sky(problem: _Problem, coefficients: np.ndarray) -> np.ndarray:
+    """A polynomial through the difference of the two skies. On the stamps it would trade with the kernel's wings."""
+    convolved, target = problem.convolved.skies, problem.target.skies[:, 0]
+    seen = np.isfinite(convolved[:, 0] + target)
+    terms = sky_terms(len(coefficients))[seen]
+    levels, sky = target[seen] - np.sum(terms @ coefficients * convolved[seen], 1), np.zeros(len(coefficients))
+    if len(levels) < 3 * len(sky):
+        return sky
+    sky[0] = np.median(levels)
+    for _ in range(2):
+        misses = levels - terms @ sky
+        sigma = max(float(robust_sigma(misses)), 1e-3 * np.sqrt(np.median(problem.target.sky_variance)))
+        sky = fit_smooth(terms, levels, (np.abs(misses) < 3 * sigma) / sigma**2, np.full(len(sky), 10 * sigma))
+    return sky
+
+
 def _describe(
     problem: _Problem, coefficients: np.ndarray, verdict: _Verdict, used: np.ndarray, scatter: float, order: int
 ) -> Kernel:
-    count = len(coefficients)
-    terms = problem.terms[used, :count]
-    levels = problem.sums.target_means[used] - np.sum(terms @ coefficients * problem.sums.function_means[used], 1)
-    pixels = stamp_size(problem.basis) ** 2
-    level_variance = (verdict.noise + SHAPE_FLOOR**2 * verdict.signal)[used] / pixels**2
-    # The skies are already subtracted, so the prior expects little. The last term is the stars' far wings.
-    sky_noise = np.sqrt(np.median(verdict.noise[used]) / pixels)
-    prior = np.r_[sky_noise * np.where(np.arange(count), 0.02, 0.1), 1.0]
-    sky = fit_smooth(np.c_[terms, np.sqrt(verdict.signal[used])], levels, 1 / level_variance, prior)[:-1]
-    formal = count / np.sum(1 / (verdict.change_variance[used] + scatter**2))
+    formal = len(coefficients) / np.sum(1 / (verdict.change_variance[used] + scatter**2))
     bright = used & (verdict.signal >= np.quantile(verdict.signal[used], 0.8))
     # The noise itself is taken from the fainter stamps, since resampling has changed it.
     chi2 = (verdict.residual / verdict.noise)[used]
     beyond_noise = (verdict.residual - min(np.quantile(chi2, 0.2), 1.2) * verdict.noise) / verdict.signal
     return Kernel(
         coefficients=coefficients @ problem.basis.to_fitted,
-        sky=sky,
+        sky=_differential_sky(problem, coefficients),
         smoothing=problem.smoothing,
         order=order,
         stamps=int(used.sum()),

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
 from nn2.flags import FILLED, UNUSABLE
 from nn2.frame import Epoch
 from nn2.grid import Box
+from nn2.polynomial import spatial_terms
 from nn2.psf.model import Psf
 from nn2.psf.scene import Scene, spread_over_field
 from nn2.subtraction.basis import Basis, convolution_matrix, gaussian_taps
@@ -19,6 +22,8 @@ MAX_STAMP_PIXELS = 400_000
 GOOD_SIGNAL_TO_NOISE = 20.0
 FEW_STAMPS = 15
 """A sparse field takes fainter sources until it has this many."""
+_SKY_LATTICE = (np.arange(20) + 0.5) / 20
+_SKY_BOX_PX = 16
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class Stamps:
     """Sum of the squared pixels, less the share of the noise."""
     photons: np.ndarray
     """Sum of the pixels' photon variance."""
+    skies: np.ndarray
+    """(box, function): means of the convolved image in small boxes all over the patch; NaN without data."""
 
 
 @dataclass(frozen=True)
@@ -42,11 +49,9 @@ class PairSums:
 
     grams: np.ndarray
     """(stamp, function, function), shared by all pairs of the convolved epoch."""
-    function_means: np.ndarray
     projections: np.ndarray
     """(stamp, function): of the target on the convolved functions."""
     target_squares: np.ndarray
-    target_means: np.ndarray
 
 
 def stamp_size(basis: Basis) -> int:
@@ -94,7 +99,26 @@ def cut_stamps(epoch: Epoch, psf: Psf, positions: np.ndarray, basis: Basis) -> S
         variance=sky + np.sum(light**2 * photons, 1) / squares,
         signal=np.maximum(size**2 * (inner.var(1) - sky), sky),
         photons=photons.sum(1),
+        skies=_sky_levels(epoch, basis),
     )
+
+
+def _sky_levels(epoch: Epoch, basis: Basis) -> np.ndarray:
+    height, width = epoch.pixels.shape
+    side = _SKY_BOX_PX + 2 * basis.radius
+    if side > min(height, width):
+        return np.full((_SKY_LATTICE.size**2, len(basis.to_fitted)), np.nan)
+    y, x = (np.rint(_SKY_LATTICE * size - side / 2).clip(0, size - side).astype(int) for size in (height, width))
+    pixels, mask = (sliding_window_view(plane, (side, side))[y[:, None], x] for plane in (epoch.pixels, epoch.mask))
+    averages = np.array([convolution_matrix(taps, _SKY_BOX_PX, basis.radius).mean(0) for taps in basis.filters])
+    means = (averages @ pixels @ averages.T)[..., basis.products[:, 1], basis.products[:, 0]] @ basis.to_fitted.T
+    return np.where(np.any(mask & UNUSABLE, (2, 3))[..., None], np.nan, means).reshape(-1, len(basis.to_fitted))
+
+
+@cache
+def sky_terms(count: int) -> np.ndarray:
+    """The spatial terms at the places of `Stamps.skies`."""
+    return spatial_terms(_SKY_LATTICE - 0.5, _SKY_LATTICE[:, None] - 0.5, (1, 1), count).reshape(-1, count)
 
 
 def pair_sums(
@@ -108,17 +132,16 @@ def pair_sums(
         wanted[:, n] = (smooth @ target.pixels @ smooth.T).reshape(count, size**2)
     matrices = np.array([convolution_matrix(taps, size, basis.radius) for taps in basis.filters])
     along_y = matrices[basis.products[:, 1]]
-    grams, function_means = np.zeros((count, functions, functions)), np.zeros((count, functions))
+    grams = np.zeros((count, functions, functions))
     projections = np.zeros((len(targets), count, functions))
-    squares, means = np.zeros((2, len(targets), count))
+    squares = np.zeros((len(targets), count))
     for s in np.flatnonzero(convolved.valid):
         across = convolved.pixels[s] @ matrices.transpose(0, 2, 1)
         images = basis.to_fitted @ (along_y @ across[basis.products[:, 0]]).reshape(-1, size**2)
-        function_means[s] = images.mean(1)
-        images -= function_means[s, :, None]
+        images -= images.mean(1, keepdims=True)
         grams[s] = images @ images.T
         pixels = wanted[s].astype(float)
-        means[:, s], squares[:, s] = pixels.mean(1), pixels.var(1) * size**2
+        squares[:, s] = pixels.var(1) * size**2
         # One product for each target: a pair's sums then do not depend, even by rounding, on its company.
         projections[:, s] = (images @ pixels[:, :, None])[..., 0]
-    return [PairSums(grams, function_means, *sums) for sums in zip(projections, squares, means, strict=True)]
+    return [PairSums(grams, *sums) for sums in zip(projections, squares, strict=True)]

@@ -97,7 +97,7 @@ def _announce(plain: Reduction, plans: Sequence[BandPlan], maker: Maker) -> None
         if plan.bright > depth:
             log.warning("Few fakes will be found: the brightest are of %g, and %s.", plan.bright, reach)
         maker.context.announce(f"Fakes peak between {plan.bright:.1f} and {plan.faint:.1f}; {reach}")
-    if any(not psf.gain for h in plain.series for psf in products.load_psfs(maker.store, h, h.epochs)):
+    if any(np.isinf(products.load_calibration(maker.store, handle).gains).any() for handle in plain.series):
         log.warning("The gain of some epochs is unknown, so the fakes have no photon noise in them.")
 
 

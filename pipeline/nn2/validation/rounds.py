@@ -141,7 +141,8 @@ def _copy_with_fakes(
 ) -> Epoch:
     # The places come from the user's seed, so the noise follows that too, whichever worker draws it.
     rng = np.random.default_rng(int(make_key(epoch.id, places), 16))
-    psf = store.load(products.psf_product(handle, epoch), Psf)
+    gain = products.load_calibration(store, handle).gains[[each.id for each in handle.epochs].index(epoch.id)]
+    psf = replace(store.load(products.psf_product(handle, epoch), Psf), gain=float(gain))
     return with_fakes(products.load_epoch(store, handle, epoch), psf, places, counts, rng)
 
 

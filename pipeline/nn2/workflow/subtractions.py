@@ -185,7 +185,7 @@ def _found(store: Store, handle: SeriesHandle, founders: dict[str, str]) -> Foun
 def _fit_psf(store: Store, handle: SeriesHandle, epoch: EpochInfo) -> Psf:
     stars = store.load(handle.product("scene"), Foundation).scene.stars
     psf = fit_psf(products.load_epoch(store, handle, epoch), stars)
-    log.info("%s, %s: FWHM %.2f px from %d stars, gain %s", epoch.name, handle.label, psf.fwhm_px, psf.stars, psf.gain)
+    log.info("%s, %s: FWHM %.2f px from %d stars", epoch.name, handle.label, psf.fwhm_px, psf.stars)
     return psf
 
 
@@ -223,5 +223,6 @@ def _fit_kernels(
 def _calibrate(store: Store, handle: SeriesHandle) -> Calibration:
     calibration = calibrate(products.load_series(store, handle))
     for epoch, *figures in zip(handle.epochs, *astuple(calibration), strict=True):
-        log.info("%s, %s: scale %.4f ± %.4f, residuals %.4f, variance × %.2f", epoch.name, handle.label, *figures)
+        what = f"{epoch.name}, {handle.label}"
+        log.info("%s: scale %.4f ± %.4f, residuals %.4f, variance × %.2f, gain %.3g", what, *figures)
     return calibration

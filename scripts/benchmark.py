@@ -1,0 +1,213 @@
+#!/usr/bin/env python3
+"""Time nn2 beside its peers on one series of frames, and compare what each leaves in a difference.
+
+    scripts/benchmark.py FRAMES --hotpants PATH
+
+The peers get frames that nn2 has aligned, as they cannot align. sfft's CPU back end runs if it is installed.
+All times are CPU seconds unless they say otherwise. Run it twice after installing, or the first time compiles.
+"""
+
+import argparse
+import filecmp
+import importlib.util
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from astropy.io import fits
+
+import nn2
+from nn2.errors import FitError
+from nn2.flags import UNUSABLE
+from nn2.frame import Epoch
+from nn2.grid import Box
+from nn2.psf.fit import fit_psf
+from nn2.psf.scene import describe_scene
+from nn2.reduction import REDUCTION, Reduction
+from nn2.schedule.tasks import one_blas_thread
+from nn2.store.products import Store
+from nn2.subtraction.basis import choose_basis
+from nn2.subtraction.difference import whole_differences
+from nn2.subtraction.fit import KernelFit, Side, fit_kernels
+from nn2.subtraction.pairs import choose_pairs, constant_stamps
+from nn2.subtraction.series import Series, by_convolved
+from nn2.subtraction.single import subtract_pair
+from nn2.subtraction.stamps import choose_stamps, cut_stamps
+from nn2.workflow.series_products import load_series
+
+RADIUS, ORDER = 10, 2
+"""HOTPANTS's defaults: a 21 × 21 kernel of spatial order 2."""
+PEER_PAIRS = 3
+SFFT_SIDE = 1024
+TABLES = ("candidates.ecsv", "lightcurves.ecsv", "rejected.ecsv", "matrices.fits")
+
+
+@dataclass(frozen=True)
+class Cost:
+    cpu_s: float
+    wall_s: float
+    peak_gb: float
+
+
+def run_commands(*commands: list[Any]) -> Cost:
+    """Run commands at once. Memory is the peak sum over all processes, with shared pages counted once."""
+    before, start, peak = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter(), 0
+    quiet = subprocess.DEVNULL
+    processes = [subprocess.Popen(list(map(str, command)), stdout=quiet, stderr=quiet) for command in commands]
+    while any(process.poll() is None for process in processes):
+        try:
+            peak = max(peak, sum(child.memory_full_info().pss for child in psutil.Process().children(recursive=True)))
+        except psutil.Error:
+            continue
+        time.sleep(0.25)
+    if failed := [process.args for process in processes if process.returncode]:
+        sys.exit(f"This failed: {failed[0]}")
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    cpu_s = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return Cost(cpu_s, time.perf_counter() - start, peak / 1e9)
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.process_time()
+    return function(), time.process_time() - start
+
+
+def whole_runs(frames: Path, scratch: Path, scaling: bool) -> Cost:
+    def command(name: str, jobs: int) -> list[Any]:
+        return [sys.executable, "-m", "nn2", "run", frames, "-o", scratch / name, "--jobs", jobs]
+
+    one = run_commands(command("one", 1))
+    print(f"Whole run, 1 worker:  {one.cpu_s:6.1f} s CPU {one.wall_s:6.1f} s wall {one.peak_gb:5.2f} GB")
+    for stage, timing in json.loads((scratch / "one" / "run.json").read_text())["timings"].items():
+        print(f"    {stage:26}{timing['cpu_s']:6.1f}")
+    if scaling:
+        two = run_commands(command("two", 2))
+        same = all(filecmp.cmp(scratch / "one" / name, scratch / "two" / name, shallow=False) for name in TABLES)
+        print(f"Whole run, 2 workers: {two.cpu_s:6.1f} s CPU {two.wall_s:6.1f} s wall {two.peak_gb:5.2f} GB")
+        print(f"    {one.wall_s / two.wall_s:.2f} times as fast; results {'identical' if same else 'DIFFER'}")
+        both = run_commands(command("left", 1), command("right", 1))
+        print(f"    two independent runs at once: {2 * one.wall_s / both.wall_s:.2f} times the throughput of one")
+    return one
+
+
+def all_pairs(epochs: tuple[Epoch, ...]) -> int:
+    """Stars, PSFs, stamps, kernels, and every whole difference with its variance and mask."""
+    scene, count = describe_scene(epochs), 0
+    psfs = [fit_psf(epoch, scene.stars) for epoch in epochs]
+    basis = choose_basis([psf.longest_fwhm_px for psf in psfs], scene.image.shape, RADIUS)
+    stamps = constant_stamps(epochs, psfs, choose_stamps(scene, epochs, basis), basis)
+    sides = [Side(cut_stamps(epoch, psf, stamps, basis), psf) for epoch, psf in zip(epochs, psfs, strict=True)]
+    for convolved, targets in by_convolved(choose_pairs(psfs, [], None)):
+        results = fit_kernels(sides[convolved], [sides[n] for n in targets], stamps, basis, ORDER)
+        kernels = {n: fit.kernel for n, fit in zip(targets, results, strict=True) if isinstance(fit, KernelFit)}
+        count += len(whole_differences(epochs[convolved], [epochs[n] for n in kernels], list(kernels.values()), basis))
+    return count
+
+
+def write_for_peer(epoch: Epoch, box: Box, path: Path) -> list[Any]:
+    """Write the image with a sky that has its noise, and a mask. Returns gain, upper limit and the mask's path."""
+    gain, pixels = epoch.gain or 1.0, box.cut(epoch.pixels)
+    sky = np.median(epoch.variance[::50, ::50]) * gain
+    fits.writeto(path, pixels + np.float32(sky), overwrite=True)
+    mask = path.with_suffix(".mask.fits")
+    fits.writeto(mask, (box.cut(epoch.mask) & UNUSABLE > 0).astype(np.int16), overwrite=True)
+    return [gain, 2 * (pixels.max() + sky), mask]
+
+
+def hotpants(program: Path, sharp: Epoch, broad: Epoch, box: Box, scratch: Path) -> tuple[np.ndarray, float]:
+    command: list[Any] = [program, "-c", "t", "-n", "i", "-r", RADIUS, "-ko", ORDER, "-v", 0]
+    for letter, option, epoch in (("t", "-tmplim", sharp), ("i", "-inim", broad)):
+        gain, upper, mask = write_for_peer(epoch, box, scratch / f"{letter}.fits")
+        command += [option, scratch / f"{letter}.fits", f"-{letter}g", gain, f"-{letter}u", upper, f"-{letter}mi", mask]
+    cost = run_commands([*command, "-outim", scratch / "difference.fits", "-oni", scratch / "noise.fits"])
+    return fits.getdata(scratch / "difference.fits").astype(np.float32), cost.cpu_s
+
+
+def sfft(series: Series, sharp: Epoch, broad: Epoch, box: Box, scratch: Path) -> tuple[np.ndarray, float]:
+    """It is given the constant stars to fit on, as its own preparation would."""
+    from sfft.CustomizedPacket import Customized_Packet
+
+    keep = np.zeros(series.shape, bool)
+    for x, y in series.stamps:
+        keep[max(y - 20, 0) : y + 21, max(x - 20, 0) : x + 21] = True
+    keep &= (sharp.mask | broad.mask) & UNUSABLE == 0
+    paths = [str(scratch / f"sfft{n}.fits") for n in range(4)]
+    for path, image in zip(paths, (sharp.pixels, broad.pixels, sharp.pixels * keep, broad.pixels * keep), strict=True):
+        fits.writeto(path, box.cut(image).astype(float), overwrite=True)
+    options = {"KerPolyOrder": ORDER, "BGPolyOrder": 0, "NUM_CPU_THREADS_4SUBTRACT": 1, "VERBOSE_LEVEL": 0}
+    result, cpu_s = timed(lambda: Customized_Packet.CP(*paths, "REF", RADIUS, BACKEND_4SUBTRACT="Numpy", **options))
+    return result[1].T, cpu_s
+
+
+def residuals(image: np.ndarray, mask: np.ndarray, stars: np.ndarray, series: Series) -> np.ndarray:
+    """RMS of a difference in small boxes on constant stars, and on empty places."""
+    side, figures = 2 * round(1.5 * series.scene.fwhm_px) + 1, []
+    for places in (stars, series.scene.empty[:: max(1, len(series.scene.empty) // 2000)]):
+        boxes = [Box.around(x, y, side) for x, y in places]
+        # The programs mask different margins around an edge or a saturated star.
+        boxes = [box for box in boxes if not box.grown(2 * RADIUS).cut(mask, UNUSABLE).max() & UNUSABLE]
+        figures.append(np.sqrt(np.mean(np.concatenate([box.cut(image)[box.cut(mask) == 0] for box in boxes]) ** 2)))
+    return np.array(figures)
+
+
+def compare_pairs(series: Series, program: Path | None, scratch: Path) -> float | None:
+    """Subtract a few pairs with each program. Returns HOTPANTS's time for one."""
+    # A pre-convolution lowers the noise per pixel, which would flatter nn2.
+    plain = [pair for pair, kernel in series.kernels.items() if not kernel.smoothing]
+    whole, peer_times = Box(0, 0, *series.shape[::-1]), []
+    print(f"\n{'One pair':34}{'CPU s':>7}{'RMS at stars':>14}{'on empty sky':>14}")
+    for n, pair in enumerate(plain[len(plain) // 6 :: max(1, len(plain) // PEER_PAIRS)][:PEER_PAIRS]):
+        sharp, broad = (series.epochs[index] for index in pair)
+        try:
+            single, cpu_s = timed(partial(subtract_pair, (sharp, broad), RADIUS, ORDER))
+        except FitError as error:
+            print(f"epochs {pair}: {error}")
+            continue
+        rows = {"nn2, aligned epochs": (single.difference.pixels, cpu_s, whole)}
+        call = partial(nn2.subtract, broad.pixels, sharp.pixels, aligned=True, kernel_radius_px=RADIUS)
+        result, cpu_s = timed(partial(call, spatial_order=ORDER))
+        rows["nn2.subtract, bare arrays"] = result.difference, cpu_s, whole
+        if program:
+            rows["HOTPANTS"] = *hotpants(program, sharp, broad, whole, scratch), whole
+            peer_times.append(rows["HOTPANTS"][1])
+        if n == 0 and importlib.util.find_spec("sfft"):
+            part = replace(whole, x1=min(whole.x1, SFFT_SIDE), y1=min(whole.y1, SFFT_SIDE))
+            rows[f"nn2, first {SFFT_SIDE}² px"] = part.cut(single.difference.pixels), np.nan, part
+            rows[f"sfft, first {SFFT_SIDE}² px"] = *sfft(series, sharp, broad, part, scratch), part
+        print(f"epochs {pair[1] + 1} - {pair[0] + 1}")
+        for name, (image, cpu_s, box) in rows.items():
+            at_stars, on_sky = residuals(image, box.cut(sharp.mask | broad.mask), series.stamps, series)
+            print(f"    {name:30}{cpu_s:7.2f}{at_stars:14.3f}{on_sky:14.3f}")
+    return float(np.median(peer_times)) if peer_times else None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("frames", type=Path, help="a folder with one band's frames of one field")
+    parser.add_argument("--hotpants", type=Path, metavar="PATH", help="the HOTPANTS executable")
+    parser.add_argument("--no-scaling", action="store_true", help="skip the runs with two workers")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder, one_blas_thread():
+        scratch = Path(folder)
+        run = whole_runs(arguments.frames, scratch, not arguments.no_scaling)
+        store = Store(scratch / "one")
+        series = load_series(store, store.load(REDUCTION, Reduction).series[0])
+        count, cpu_s = timed(partial(all_pairs, series.epochs))
+        print(f"\n{count} pairs of {series.shape[1]} × {series.shape[0]} px: {cpu_s:.1f} s, {cpu_s / count:.3f} s each")
+        if peer := compare_pairs(series, arguments.hotpants, scratch):
+            print(f"\nThe whole run costs as much as {run.cpu_s / peer:.1f} HOTPANTS subtractions of {peer:.2f} s.")
+            print(f"Over all pairs, nn2 subtracts {peer * count / cpu_s:.1f} times as fast as HOTPANTS.")
+
+
+if __name__ == "__main__":
+    main()

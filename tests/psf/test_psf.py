@@ -1,0 +1,56 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from nn2.errors import FitError
+from nn2.psf.fit import fit_psf
+from nn2.psf.scene import describe_scene
+from synthetic_series import SHAPE, Night, add_star, draw_all, star_field
+
+STARS = star_field()
+POSITIONS = np.array(STARS)[:, :2]
+
+
+def fitted_flux(psf, night, x, y):
+    """What the model makes of a true source of unit flux."""
+    truth, model = np.zeros(SHAPE), psf.stamp(x, y)
+    add_star(truth, x, y, 1, night)
+    half = len(model) // 2
+    cut = truth[round(y) - half : round(y) + half + 1, round(x) - half : round(x) + half + 1]
+    return np.sum(cut * model) / np.sum(model**2)
+
+
+@pytest.mark.parametrize("night", [Night(2.5), Night(4, stretch=1.4), Night(3.5, growth=0.06), Night(5.5, noise=2)])
+def test_fluxes_include_the_wings_all_over_the_field(night):
+    psf = fit_psf(draw_all(STARS, [night])[0], POSITIONS)
+    assert psf.fwhm_px == pytest.approx(night.fwhm, rel=0.03)
+    for x, y in [(45.3, 60.1), (190.5, 150.5), (330.8, 240.2)]:
+        assert fitted_flux(psf, night, x, y) == pytest.approx(1, abs=0.008)
+
+
+def test_neighbours_stay_out_of_the_psf():
+    rng = np.random.default_rng(5)
+    crowd = [(*rng.uniform(0, SHAPE[::-1]), 10 ** rng.uniform(2.5, 3.8)) for _ in range(500)]
+    psf = fit_psf(draw_all(STARS + crowd, [Night()])[0], POSITIONS)
+    assert fitted_flux(psf, Night(), 200.2, 150.4) == pytest.approx(1, abs=0.03)
+
+
+def test_unknown_gain_is_measured_on_the_stars():
+    (epoch,) = draw_all(STARS, [Night(gain=1.5)])
+    assert fit_psf(replace(epoch, gain=None), POSITIONS).gain == pytest.approx(1.5, rel=0.25)
+
+
+def test_galaxies_are_not_stars():
+    epochs = draw_all(STARS[:12], [Night(), Night(4)])
+    for epoch in epochs:
+        for x, y, flux in STARS[12:]:
+            add_star(epoch.pixels, x, y, flux, Night(5.5 + x % 3))
+    stars = describe_scene(epochs).stars
+    assert len(stars) >= 10
+    assert np.linalg.norm(stars[:, None] - POSITIONS[:12], axis=2).min(1).max() < 0.2
+
+
+def test_frame_without_its_stars_is_refused():
+    with pytest.raises(FitError, match="too faint"):
+        fit_psf(draw_all([], [Night()])[0], POSITIONS[:5])

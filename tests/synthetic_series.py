@@ -1,0 +1,105 @@
+"""Epochs with known content, already on one grid, and the shortest way from them to light curves."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nn2.detect.peaks import find_peaks
+from nn2.detect.sums import add_pairs, detection_tiles
+from nn2.frame import Epoch
+from nn2.measure.calibration import calibrate
+from nn2.measure.copies import EmptyPlaces
+from nn2.measure.curve import measure_curve
+from nn2.measure.photometer import Photometer
+from nn2.measure.tracks import review
+from nn2.measure.vetting import vet_peak
+from nn2.psf.fit import fit_psf
+from nn2.psf.scene import describe_scene
+from nn2.subtraction.basis import choose_basis
+from nn2.subtraction.fit import Side, fit_kernels
+from nn2.subtraction.pairs import choose_pairs, constant_stamps
+from nn2.subtraction.series import Series, by_convolved
+from nn2.subtraction.stamps import choose_stamps, cut_stamps
+
+SHAPE = (300, 380)
+
+
+@dataclass
+class Night:
+    fwhm: float = 3.5
+    noise: float = 5.0
+    scale: float = 1.0
+    stretch: float = 1.0
+    """Axis ratio, long in x if above 1."""
+    growth: float = 0.0
+    """Fractional change of the FWHM from the middle to the right edge."""
+    gain: float = 4.0
+    extra: list = field(default_factory=list)
+    """(x, y, flux) of sources that only this night has."""
+
+
+def add_star(image, x, y, flux, night):
+    fwhm = night.fwhm * (1 + night.growth * (2 * x / image.shape[1] - 1))
+    alpha2, reach = fwhm**2 / (4 * (2 ** (1 / 3) - 1)), int(9 * fwhm)
+    rows = np.arange(max(0, int(y) - reach), min(image.shape[0], int(y) + reach))
+    columns = np.arange(max(0, int(x) - reach), min(image.shape[1], int(x) + reach))
+    radius2 = (columns - x) ** 2 / night.stretch + (rows[:, None] - y) ** 2 * night.stretch
+    image[np.ix_(rows, columns)] += flux * 2 / (np.pi * alpha2) * (1 + radius2 / alpha2) ** -3
+
+
+def star_field(count=40, shape=SHAPE, seed=0, avoid=()):
+    """(x, y, flux) of well-separated stars."""
+    rng, stars = np.random.default_rng(seed), []
+    while len(stars) < count:
+        x, y = rng.uniform(22, np.array(shape[::-1]) - 22)
+        if all(np.hypot(x - other[0], y - other[1]) > 28 for other in [*stars, *avoid]):
+            stars.append((x, y, 10 ** rng.uniform(3.7, 5)))
+    return stars
+
+
+def draw(stars, night, rng, shape=SHAPE):
+    light = np.zeros(shape)
+    for x, y, flux in [*stars, *night.extra]:
+        add_star(light, x, y, flux * night.scale, night)
+    pixels = rng.normal(light, np.sqrt(night.noise**2 + np.maximum(light, 0) / night.gain)).astype(np.float32)
+    return Epoch(pixels, np.full(shape, night.noise**2, np.float32), np.zeros(shape, np.uint8), night.fwhm, night.gain)
+
+
+def draw_all(stars, nights, seed=1, shape=SHAPE):
+    rng = np.random.default_rng(seed)
+    return [draw(stars, night, rng, shape) for night in nights]
+
+
+def subtract_all(epochs, partners=None):
+    scene = describe_scene(epochs)
+    psfs = [fit_psf(epoch, scene.stars) for epoch in epochs]
+    basis = choose_basis([psf.longest_fwhm_px for psf in psfs], scene.image.shape)
+    stamps = constant_stamps(epochs, psfs, choose_stamps(scene, epochs, basis), basis)
+    sides = [Side(cut_stamps(epoch, psf, stamps, basis), psf) for epoch, psf in zip(epochs, psfs, strict=True)]
+    kernels = {}
+    for convolved, targets in by_convolved(choose_pairs(psfs, list(range(len(epochs))), partners)):
+        fits = fit_kernels(sides[convolved], [sides[n] for n in targets], stamps, basis)
+        kernels.update({(convolved, target): fit.kernel for target, fit in zip(targets, fits, strict=True)})
+    return Series(tuple(epochs), tuple(psfs), scene, basis, stamps, kernels)
+
+
+def photometer_of(series):
+    return Photometer(series, calibrate(series))
+
+
+def detect(photometer, mjd=None, threshold=5.5):
+    series, peaks = photometer.series, []
+    for tile in detection_tiles(series.shape):
+        sums = np.zeros((len(series.epochs), *tile.shape), np.float32)
+        add_pairs(sums, series, list(series.kernels), tile, True)
+        peaks.append(find_peaks(sums, series, tile, photometer.calibration.floors, threshold))
+    peaks = np.vstack(peaks)
+    found = filter(None, (vet_peak(photometer, peaks, n, threshold, True) for n in range(len(peaks))))
+    mjd = 10.0 * np.arange(len(series.epochs)) if mjd is None else np.asarray(mjd)
+    return review(list(found), mjd, photometer.fwhm_px)
+
+
+def curve_at(photometer, x, y, neighbours=(), method="optimal"):
+    neighbours = np.reshape(neighbours, (-1, 2))
+    empty = EmptyPlaces(photometer, np.vstack([neighbours, (x, y)]))
+    return measure_curve(photometer, empty, np.array([x, y], float), neighbours, method)
