@@ -27,6 +27,8 @@ class Metadata:
     saturation: float | None = None
     zero_point: float | None = None
     """Magnitude of a source whose pixel values sum to 1."""
+    zero_point_error: float | None = None
+    """In magnitudes, as the header states it."""
     wcs: str | None = None
     """The cleaned celestial WCS as FITS cards: text, because a WCS object is not safe to share."""
     kind: FrameKind = "science"

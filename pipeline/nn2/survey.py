@@ -36,6 +36,8 @@ class EpochInfo:
     """What its headers claim, as the magnitude of one unit on the grid."""
     keys: dict[str, str]
     """For each patch that it covers, the key of its warped `nn2.frame.Epoch` in the store."""
+    zero_point_error: float | None = None
+    """In magnitudes, if its headers state one."""
 
 
 @dataclass(frozen=True)

@@ -107,7 +107,8 @@ def test_a_variance_plane_gives_the_pattern_but_neither_the_scale_nor_its_stars(
     [
         ({"gain": 2.0}, 800, 21, 2.0),
         ({}, 800, 20, 2.0),
-        ({"gain": 2.0}, 800, 20 / 3, 18.0),  # the mean of nine exposures
+        ({"gain": 1.0}, 800, 20, 2.0),
+        ({"gain": 2.0}, 800, 20 / 3, None),  # the mean of nine exposures, or a bias pedestal: the stars must tell
         ({"gain": 2.0, "exptime_s": 100}, 8, 0.21, 200.0),  # counts per second
         ({"gain": 2.0, "exptime_s": 100}, 0, 0.21, 200.0),
         ({"gain": 2.0}, 0.3, 20, 2.0),

@@ -40,6 +40,12 @@ def test_refusals_give_the_cause(tmp_path, changes, message):
         detrended(write_mit(tmp_path, changes=changes))
 
 
+def test_notes_go_with_the_values_that_the_camera_replaces(tmp_path):
+    (file,), _ = find_frames([write_mit(tmp_path, changes={"GAIN": 0})], Config())
+    assert any("usable gain" in note for note in file.meta.notes)
+    assert not any("usable gain" in note for note in recognise(file, CAMERAS).meta.notes)
+
+
 def test_overlapping_sections_are_refused(tmp_path):
     with pytest.raises(InputError, match="overlap"):
         recognised(write_hamamatsu(tmp_path, np.zeros((ROWS, 256)), changes={"S_OSMN41": 60}))

@@ -118,14 +118,13 @@ def test_one_exposure_given_twice_is_used_once(tmp_path, caplog):
     assert caplog.messages == ["Given twice and used once: a.fits."]
 
 
-def test_equal_times_warn_and_lose_no_frame(tmp_path, caplog):
+def test_equal_times_are_noted_and_lose_no_frame(tmp_path):
     write(tmp_path / "a.fits")
     pack(tmp_path / "b.fz", sky(1))
     write(tmp_path / "c.fits", sky() + (np.indices(SHAPE)[0] == 3))
     write(tmp_path / "d.fits", sky(2), FILTER="g")
     files, errors = find(tmp_path)
     assert not errors and ["same time" in "".join(file.meta.notes) for file in files] == [True, True, True, False]
-    assert "equal times: a.fits, b.fz, c.fits" in caplog.text and "--manifest" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ def test_columns_override_headers_and_empty_cells_do_not(tmp_path, caplog):
     assert a.meta.notes == () and a.meta.origins["gain"] == "manifest"
     assert (b.meta.mjd, b.meta.band, b.meta.gain, c.meta.origins["gain"]) == (58001.5, "r", 2, "GAIN")
     assert all(word in caplog.text for word in ("seeing", "gone.fits", "headers alone: c.fits"))
-    assert "equal times" not in caplog.text
+    assert not any("same time" in note for note in b.meta.notes + c.meta.notes)
 
 
 @pytest.mark.parametrize(

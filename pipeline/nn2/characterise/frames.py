@@ -86,4 +86,4 @@ def _check_stripes(name: str, pixels: np.ndarray) -> None:
 
 
 def _starless(name: str) -> InputError:
-    return InputError(name, "has no stars, only noise and defects. Was it cloudy, or the shutter closed?")
+    return InputError(name, "has no stars, only noise and defects. Perhaps it was cloudy, or the shutter closed.")

@@ -40,6 +40,8 @@ LEAST_SKY_SIGMAS = 5.0
 """A sky lower than this, which would be 25 electrons, has been subtracted or is lost in the read noise."""
 GAIN_AGREEMENT = 0.75, 2.0
 """Header's gain over the sky's. Flat-fielding moves it either way; read noise raises it."""
+PEDESTAL_RATIO = 3.0
+"""A sky this much too high for the header's gain is an average of frames, or lies on a bias. The stars must tell."""
 READ_NOISE_E = 0.7, 20.0
 """The range of a detector's own noise. Below its top, the sky need not explain the noise."""
 LARGEST_NOISE_E = 3000.0
@@ -96,6 +98,8 @@ def checked_gain(name: str, meta: Metadata, sky: float, noise: float) -> float |
             )
         if fits:
             return gain
+    if measured is not None and meta.gain and measured > PEDESTAL_RATIO * meta.gain:
+        measured = None
     found = "unknown" if measured is None else f"{measured:.3g}"
     log.info("%s: with sky %.4g and noise %.3g, the gain is %s (header: %s)", name, sky, noise, found, meta.gain)
     return measured

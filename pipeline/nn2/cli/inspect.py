@@ -20,7 +20,7 @@ def command(
       nn2 inspect images/ --manifest times.csv
     """
     from nn2.detrend.cameras import load_cameras
-    from nn2.detrend.recognise import recognise
+    from nn2.detrend.recognise import recognise_all
     from nn2.errors import InputError, NN2Error
     from nn2.read.describe import describe_frame, summarise
     from nn2.read.inputs import find_frames
@@ -29,12 +29,8 @@ def command(
     settings = load_config(config, **({"manifest": manifest} if manifest else {}))
     cameras = load_cameras(settings.cameras)
     found, refused = find_frames(inputs, settings)
-    files = []
-    for file in found:
-        try:
-            files.append(recognise(file, cameras))
-        except InputError as error:
-            refused.append(error)
+    files, unusable = recognise_all(found, cameras, settings.keywords.values())
+    refused += [InputError(file.name, cause) for file, cause in unusable]
     for file in files:
         typer.echo(describe_frame(file) + "\n")
     for refusal in refused:

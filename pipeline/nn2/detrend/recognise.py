@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import date
 from fnmatch import fnmatchcase
@@ -15,10 +15,33 @@ from nn2.detrend.layout import Layout, find_layout
 from nn2.errors import InputError
 from nn2.frame import Metadata
 from nn2.read.cards import bare
-from nn2.read.inputs import FrameFile
+from nn2.read.inputs import SAME_TIME, FrameFile
+from nn2.read.manifest import notes_left
 
 Fact = tuple[str, Any, str]
 """A field of `Metadata`, its value and where that came from."""
+
+
+def recognise_all(
+    files: Sequence[FrameFile], cameras: Sequence[Camera], own_keywords: Collection[str] = ()
+) -> tuple[list[FrameFile], list[tuple[FrameFile, str]]]:
+    """The frames to use, and the others with the cause. Of a raw and a processed copy, the processed one is used."""
+    known, refused = [], []
+    for file in files:
+        try:
+            known.append(recognise(file, cameras, own_keywords))
+        except InputError as error:
+            refused.append((file, error.cause))
+    chips = {file.name: (file.meta.camera, file.meta.exposure, file.meta.chip) for file in known}
+    science = [file for file in known if file.meta.camera and file.meta.exposure and file.meta.kind == "science"]
+    processed = {chips[file.name]: file for file in science if file.meta.surface_brightness}
+    kept = {file.name: file for file in known}
+    for file in science:
+        if not file.meta.surface_brightness and (twin := processed.get(chips[file.name])):
+            refused.append((kept.pop(file.name), f"the raw copy of {twin.name}, which is used in its place"))
+            notes = tuple(note for note in twin.meta.notes if note != SAME_TIME)
+            kept[twin.name] = replace(twin, meta=replace(twin.meta, notes=notes))
+    return list(kept.values()), refused
 
 
 def recognise(file: FrameFile, cameras: Sequence[Camera], own_keywords: Iterable[str] = ()) -> FrameFile:
@@ -57,13 +80,14 @@ def _matches(camera: Camera, cards: ChipHeader) -> bool:
 
 def _with_facts(file: FrameFile, facts: Iterator[Fact], kept: set[str]) -> FrameFile:
     values: dict[str, Any] = {}
-    origins, notes = dict(file.meta.origins), list(file.meta.notes)
+    origins, notes = dict(file.meta.origins), []
     for field, value, origin in facts:
         if field == "notes":
             notes.append(value)
         elif field not in kept:
             values[field], origins[field] = value, origin
-    return replace(file, meta=replace(file.meta, **values, origins=origins, notes=tuple(notes)))
+    all_notes = (*notes_left(file.meta.notes, values), *notes)
+    return replace(file, meta=replace(file.meta, **values, origins=origins, notes=all_notes))
 
 
 def _set_by_user(meta: Metadata, own_keywords: Iterable[str]) -> set[str]:

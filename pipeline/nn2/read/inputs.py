@@ -28,6 +28,8 @@ _STORAGE_CARDS = re.compile(r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|B
 # Times are the same if they round to one tenth of a second.
 _TIME_DECIMALS = 6
 
+SAME_TIME = "Another frame has the same time. All are kept; --manifest gives them their true times."
+
 
 @dataclass(frozen=True)
 class FrameFile:
@@ -198,9 +200,6 @@ def _note_equal_times(found: Sequence[_Found]) -> list[FrameFile]:
         if meta.kind == "science" and meta.mjd is not None:
             groups[meta.band, one.chip, _rounded(meta.mjd)].append(one.file.name)
     shared = [name for names in groups.values() if len(names) > 1 for name in names]
-    advice = "All are kept; give the true times in a manifest (--manifest)."
-    if shared:
-        log.warning("Different frames have equal times: %s. %s", list_names(shared), advice)
-    notes = dict.fromkeys(shared, (f"Another frame has the same time. {advice}",))
+    notes = dict.fromkeys(shared, (SAME_TIME,))
     files = (one.file for one in found)
     return [replace(f, meta=replace(f.meta, notes=f.meta.notes + notes.get(f.name, ()))) for f in files]

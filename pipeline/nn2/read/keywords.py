@@ -58,6 +58,7 @@ _EITHER = (
     "PHOTZERO",
     "SEXMGZPT",
 )
+_ZERO_POINT_ERRORS = {"PHOT_C": "PHOT_CS", "PHOTZP": "PHOTZPS", "MAGZP": "MAGZPUNC", "L1ZP": "L1ZPERR"}
 _SAYS_PER_SECOND = re.compile(r"per sec|/ ?s(ec(ond)?)?\b|\b(1|one)[ -]?s(ec(ond)?)?\b|\bs\^?-1|\bcps\b")
 _SAYS_PER_IMAGE = re.compile(r"per (image|exposure|frame)|incl\w*\.? (the )?exp")
 _EMPTY_SLOT = re.compile(r"(clear|open|empty|none|blank|air|free)\W?\w{0,2}", re.IGNORECASE)
@@ -88,6 +89,7 @@ def read_metadata(cards: Cards, mapped: Mapping[str, str], exptime_s: float | No
         gain=_gain(header, exptime_s),
         saturation=header.number("saturation"),
         zero_point=_zero_point(header, exptime_s),
+        zero_point_error=_zero_point_error(header),
         wcs=wcs,
         kind=_kind(header),
         longitude_deg=_longitude(header),
@@ -217,6 +219,13 @@ def _zero_point(header: _Reader, exptime_s: float | None) -> float | None:
     if found := header.first("zero_point", keys):
         return _convert_zero_point(header, _zero_point_meaning(header, found[0], exptime_s), *found, exptime_s)
     return None
+
+
+def _zero_point_error(header: _Reader) -> float | None:
+    """Of the keyword that gave the zero point."""
+    used = {bare(word) for word in header.origins.get("zero_point", "").split()}
+    errors = (header.cards.number(error) for key, error in _ZERO_POINT_ERRORS.items() if bare(key) in used)
+    return next((error for error in errors if error is not None and 0 < error < 1), None)
 
 
 def _zero_point_meaning(header: _Reader, key: str, exptime_s: float | None) -> str:

@@ -5,7 +5,7 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, get_args
@@ -39,9 +39,10 @@ COLUMNS = {
 }
 _PLANE_COLUMNS = ("mask", "variance", "weight")
 _MOMENTS = {"time_mid": MIDDLE, "time_start": START, "time_end": END}
-# A note that names one of these settings is answered once the manifest gives the value.
+# A note that names one of these settings is answered once the value comes from elsewhere.
 _ANSWERED = {"mjd": r"\btimes?\b.* in a manifest|keywords\.(time|exptime)|is not a time|light travel"}
 _ANSWERED |= {"band": r"keywords\.band", "zero_point": r"zero.point|is per second", "gain": "gain"}
+_ANSWERED |= {"saturation": "usable saturation", "exptime_s": "usable exptime"}
 
 
 @dataclass(frozen=True)
@@ -99,9 +100,14 @@ def override(meta: Metadata, row: Row, rates: bool) -> Metadata:
         origins["mjd"] = describe(row.origin, _MOMENTS[column], meta.exptime_s)
     if (zero_point := _zero_point(row, meta.exptime_s, rates)) is not None:
         changes["zero_point"], origins["zero_point"] = zero_point, row.origin
-    answered = [pattern for name, pattern in _ANSWERED.items() if name in changes]
-    notes = tuple(note for note in meta.notes if not any(re.search(pattern, note) for pattern in answered))
-    return replace(meta, **changes, origins=meta.origins | origins, notes=notes)
+        changes["zero_point_error"] = None
+    return replace(meta, **changes, origins=meta.origins | origins, notes=notes_left(meta.notes, changes))
+
+
+def notes_left(notes: Sequence[str], replaced: Collection[str]) -> tuple[str, ...]:
+    """The notes on a header that still hold once these fields of `Metadata` come from elsewhere."""
+    answered = [pattern for name, pattern in _ANSWERED.items() if name in replaced]
+    return tuple(note for note in notes if not any(re.search(pattern, note) for pattern in answered))
 
 
 def _zero_point(row: Row, exptime_s: float | None, rates: bool) -> float | None:

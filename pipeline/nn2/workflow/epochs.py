@@ -131,6 +131,7 @@ def _identifier(exposures: Exposures) -> str:
 def _describe(exposures: Exposures, warps: list[Warp], summaries: dict[str, FrameSummary], store: Store) -> EpochInfo:
     chips = [(chip.placement.scale, summaries[chip.handle.file.name].meta) for each in exposures for chip in each]
     zero_points = [meta.zero_point + 2.5 * math.log10(scale) for scale, meta in chips if meta.zero_point is not None]
+    errors = [meta.zero_point_error for _, meta in chips if meta.zero_point_error is not None]
     mjd = _mean_time(exposures, summaries)
     return EpochInfo(
         id=warps[0].epoch,
@@ -141,6 +142,7 @@ def _describe(exposures: Exposures, warps: list[Warp], summaries: dict[str, Fram
         scale=float(np.median([scale for scale, _ in chips])),
         zero_point=float(np.median(zero_points)) if zero_points else None,
         keys={warp.patch.name: warp.key for warp in warps},
+        zero_point_error=float(np.median(errors)) if errors else None,
     )
 
 

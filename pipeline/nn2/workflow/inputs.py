@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from nn2.detrend.cameras import Camera, camera_named, load_cameras
-from nn2.detrend.recognise import recognise
+from nn2.detrend.recognise import recognise_all
 from nn2.errors import InputError, NN2Error
 from nn2.frame import UNKNOWN_BAND, Metadata
 from nn2.read.inputs import FrameFile, find_frames
@@ -40,14 +40,16 @@ class Inputs:
 
 def relabelled(meta: Metadata, labels: Metadata) -> Metadata:
     """``meta`` with those values of ``labels`` that no pixel depends on, such as time and band."""
-    names = ("mjd", "band", "exposure", "longitude_deg", "origins", "notes")
+    names = ("mjd", "band", "exposure", "longitude_deg", "zero_point_error", "origins", "notes")
     return replace(meta, **{name: getattr(labels, name) for name in names})
 
 
 def gather_inputs(paths: Sequence[Path], context: Context, fates: Fates) -> Inputs:
     """Find the frames, recognise their cameras and hash their files."""
     cameras = load_cameras(context.config.cameras)
-    files = _recognised(_find(paths, context, fates), cameras, fates)
+    files, refused = recognise_all(_find(paths, context, fates), cameras, context.config.keywords.values())
+    for file, cause in refused:
+        fates.refuse_file(file, cause)
     digests = _digests(sorted({path for file in files for path in (file.path, *file.files)}), context)
     kept: dict[str, FrameFile] = {}
     sources = {}
@@ -74,16 +76,6 @@ def _find(paths: Sequence[Path], context: Context, fates: Fates) -> list[FrameFi
     for error in errors:
         fates.refuse(InputRecord(error.name, error.name, None, UNKNOWN_BAND, None, error.cause))
     return files
-
-
-def _recognised(files: Sequence[FrameFile], cameras: Sequence[Camera], fates: Fates) -> list[FrameFile]:
-    recognised = []
-    for file in files:
-        try:
-            recognised.append(recognise(file, cameras))
-        except InputError as error:
-            fates.refuse_file(file, error.cause)
-    return recognised
 
 
 def _digests(paths: list[str], context: Context) -> dict[str, str | Failure]:

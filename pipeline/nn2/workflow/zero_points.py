@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,8 @@ MATCH_ARCSEC = 2.0
 STARS_PER_PATCH = 80
 STAR_ERROR_MAG = 0.01
 """No catalogue is trusted beyond this for one star, in a band that is never quite the camera's."""
+HEADER_ERROR_MAG = 0.002
+"""For headers that state none: it only keeps those that agree from being clipped."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,14 @@ def _from_headers(field: int, band: str, series: list[SeriesHandle], store: Stor
     if not by_epoch:
         return None
     values = np.array([np.median(values) for values in by_epoch.values()])
-    return _calibrated(field, band, values, np.full(len(values), 0.002), f"the headers of {len(values)} epochs")
+    stated = {e.id: e.zero_point_error for handle in series for e in handle.epochs if e.zero_point_error is not None}
+    unstated = max(stated.values(), default=HEADER_ERROR_MAG)
+    errors = np.array([stated.get(epoch, unstated) for epoch in by_epoch])
+    result = _calibrated(field, band, values, errors, f"the headers of {len(values)} epochs")
+    if not stated:
+        return result
+    # The epochs share their standard stars, so the stated error does not average down.
+    return replace(result, error_mag=float(np.hypot(result.error_mag or 0, errors.min())))
 
 
 def _uncalibrated(field: int, band: str, series: list[SeriesHandle], store: Store) -> FluxScale:
