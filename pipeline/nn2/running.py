@@ -1,20 +1,26 @@
 """`nn2.run` and `nn2.measure_at`."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from os import PathLike
+from os.path import realpath
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nn2.configuring import ConfigLike, settings_of
+from nn2.errors import UsageError
 from nn2.output.frames import write_frame
 from nn2.read.arrays import frame_from_array
 from nn2.runs import Run, open_run
 from nn2.schedule.progress import Progress
 from nn2.workflow.context import Context, open_context
 from nn2.workflow.pipeline import measure_more, run_pipeline
+
+_MEASURE_SETTINGS = {"at", "at_pixel", "positions", "jobs", "scheduler"}
 
 
 def run(
@@ -42,24 +48,35 @@ def run(
     progress
         Receives the plan and the progress of each stage.
     **settings
-        Fields of `Config`, which override ``config``.
+        Fields of `Config`, which override ``config``. ``reference`` may also be an index into ``inputs``, which is
+        the way to name an image in memory.
 
     Raises
     ------
     NN2Error
         If nothing could be done. Work that failed while the rest went on is listed in `Run.failures`.
     """
+    index = settings.pop("reference") if isinstance(settings.get("reference"), Integral) else None
+    given = _as_list(inputs)
+    if any(isinstance(each, str | PathLike) and realpath(each) == realpath(output) for each in given):
+        raise UsageError(f"{output}: is also an input, so its results would be read as frames. Choose another folder.")
     with open_context(Path(output), settings_of(config, settings), progress, client) as context:
-        run_pipeline(input_paths(inputs, context), context)
+        paths = input_paths(given, context)
+        run_pipeline(paths, context if index is None else _with_reference(context, paths, index))
     return open_run(Path(output))
 
 
 def measure_at(
     folder: str | PathLike[str], *, client: Any = None, progress: Progress | None = None, **settings: Any
 ) -> Run:
-    """Add forced light curves to a finished run. The settings are ``at``, ``at_pixel``, ``positions`` and ``jobs``."""
-    # A few positions take less time than starting workers does.
+    """Add forced light curves to a finished run.
+
+    The settings are ``at``, ``at_pixel``, ``positions``, ``jobs`` and ``scheduler``; the others stay the run's.
+    """
     config = settings_of(None, settings)
+    if others := sorted(settings.keys() - _MEASURE_SETTINGS):
+        raise UsageError(f"{', '.join(others)}: measuring keeps the settings of the run. Change them with nn2.run.")
+    # A few positions take less time than starting workers does.
     if config.jobs is None and config.positions is None:
         config = config.model_copy(update={"jobs": 1})
     with open_context(Path(folder), config, progress, client, create=False) as context:
@@ -67,13 +84,25 @@ def measure_at(
     return open_run(Path(folder))
 
 
+def _as_list(inputs: str | PathLike[str] | Iterable[Any]) -> list[Any]:
+    single = isinstance(inputs, str | PathLike) or (isinstance(inputs, np.ndarray) and inputs.ndim <= 2)
+    return [inputs] if single or not isinstance(inputs, Iterable) else list(inputs)
+
+
 def input_paths(inputs: str | PathLike[str] | Iterable[Any], context: Context) -> list[Path]:
-    single = isinstance(inputs, str | PathLike) or (isinstance(inputs, np.ndarray) and inputs.ndim == 2)
     paths = []
-    for number, each in enumerate([inputs] if single or not isinstance(inputs, Iterable) else inputs, 1):
+    for number, each in enumerate(_as_list(inputs), 1):
         if isinstance(each, str | PathLike):
             paths.append(Path(each))
         else:
             frame = frame_from_array(each, f"image {number}")
             paths.append(context.folder.write(f"inputs/image{number:04d}.fits", partial(write_frame, frame)))
     return paths
+
+
+def _with_reference(context: Context, paths: list[Path], index: int) -> Context:
+    if not -len(paths) <= index < len(paths):
+        raise UsageError(f"reference = {index} is not one of the {len(paths)} inputs, which count from 0.")
+    if paths[index].is_dir():
+        raise UsageError(f"reference = {index} is the folder {paths[index]}. Give the path of one of its frames.")
+    return replace(context, config=context.config.model_copy(update={"reference": paths[index]}))

@@ -1,5 +1,6 @@
 """The products of a run: named slots, each holding one object and the key of what it was made from."""
 
+import contextlib
 import logging
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,17 @@ PRODUCTS = "products"
 
 # For each file that this process has written or verified: its state then, and its key (None if it was damaged).
 _verified: dict[Path, tuple[tuple[int, ...], str | None]] = {}
+
+
+class UnreadableProduct(StoreError):
+    """The slot ``name`` does not hold a ``cls``, as when another version of nn2 wrote it."""
+
+    def __init__(self, message: str, name: str, cls: type) -> None:
+        super().__init__(message, name, cls)
+        self.name, self.cls = name, cls
+
+    def __str__(self) -> str:
+        return self.args[0]
 
 
 @dataclass(frozen=True)
@@ -65,9 +77,8 @@ class Store:
         except FileNotFoundError as error:
             raise StoreError(f"{path}: is missing. Repeat the `nn2 run` command to make it again.") from error
         except (*DAMAGE, TypeError) as error:
-            raise StoreError(
-                f"{path}: cannot be read ({error!r}). Delete it, and repeat the `nn2 run` command to make it again."
-            ) from error
+            message = f"{path}: cannot be read ({error!r}). Repeat the `nn2 run` command to make it again."
+            raise UnreadableProduct(message, name, cls) from error
 
     def names(self, folder: str) -> list[str]:
         """The slots at any depth under ``folder``."""
@@ -83,6 +94,24 @@ class Store:
             path.unlink()
         except DAMAGE as error:
             log.info("%s is not removed: %s", path, error)
+
+    def discard_unreadable(self, error: UnreadableProduct) -> list[str]:
+        """Empty the slot of ``error``, and the others of its class that cannot be read either. Return their names."""
+        unreadable = [error.name]
+        for name in self.names(error.name.partition("/")[0]):
+            if name != error.name and self._class_name(name) == error.cls.__name__:
+                try:
+                    self.load(name, error.cls)
+                except UnreadableProduct:
+                    unreadable.append(name)
+        for name in unreadable:
+            self.discard(name)
+        return unreadable
+
+    def _class_name(self, name: str) -> str | None:
+        with contextlib.suppress(*DAMAGE, TypeError), self.path(name).open("rb") as file:
+            return Archive(file).description["value"]["class"]
+        return None
 
 
 def _state(path: Path) -> tuple[int, ...]:

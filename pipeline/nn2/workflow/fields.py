@@ -129,15 +129,21 @@ def _job(number: int, handles: list[FrameHandle], inputs: Inputs, catalog: Catal
 
 def _register_field(store: Store, job: _Job, catalog: Catalog | None, patch_px: int | None) -> None:
     summaries = [handle.summary(store) for handle in job.handles]
-    previous = _previous(store, job)
-    registration = register(summaries, reference=job.reference, catalog=catalog, patch_px=patch_px, previous=previous)
+    stored = store.load(job.product, _StoredField) if store.key_of(job.product) is not None else None
+    previous = None if stored is None else _previous(stored, job)
+    reference = job.reference if stored is None or previous else job.reference or _former_reference(stored, job)
+    registration = register(summaries, reference=reference, catalog=catalog, patch_px=patch_px, previous=previous)
     store.save(job.product, job.key, _StoredField(job.basis, registration))
 
 
-def _previous(store: Store, job: _Job) -> Registration | None:
-    if store.key_of(job.product) is None:
-        return None
-    stored = store.load(job.product, _StoredField)
+def _former_reference(stored: _StoredField, job: _Job) -> str | None:
+    """When a few frames go or change, the grid stays on its frame, so that positions and ids keep their meaning."""
+    same = [name for name in stored.registration.placements if stored.basis.holds_for(job.basis, [name])]
+    reference = stored.registration.grid.reference
+    return reference if reference in same and 2 * len(same) > len(job.handles) else None
+
+
+def _previous(stored: _StoredField, job: _Job) -> Registration | None:
     if stored.basis.holds_for(job.basis, list(stored.registration.placements)):
         log.info("field %d: the grid and the old frames' places are kept", job.number)
         return stored.registration

@@ -8,12 +8,15 @@ import numpy as np
 
 from nn2.config import Config
 from nn2.errors import UsageError
+from nn2.grid import Grid
+from nn2.read.paths import list_names
 from nn2.read.positions import read_positions
-from nn2.reduction import Source
-from nn2.sky import to_pixels
+from nn2.reduction import REDUCTION, Reduction, Source
+from nn2.sky import to_pixels, to_sky
 from nn2.store.keys import make_key
 from nn2.store.products import Store
 from nn2.survey import Survey
+from nn2.workflow.identities import grid_key
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +59,36 @@ def stored_requests(store: Store, name: str) -> list[Request]:
 def store_requests(store: Store, name: str, requests: Sequence[Request]) -> None:
     product = _Requests(tuple(dict.fromkeys(requests)))
     store.save(name, make_key(product), product)
+
+
+def added_requests(store: Store, surveys: Sequence[Survey]) -> list[Request]:
+    """Those of `nn2 measure`. If the grid is no longer the last run's, its pixels are turned into RA and Dec."""
+    requests = stored_requests(store, ADDED)
+    if not all(request.on_sky for request in requests) and store.key_of(REDUCTION) is not None:
+        before = store.load(REDUCTION, Reduction).surveys[0].grid
+        if len(surveys) > 1 or grid_key(before) != grid_key(surveys[0].grid):
+            moved = [_on_sky(request, before) for request in requests]
+            if lost := [str(old) for old, new in zip(requests, moved, strict=True) if new is None]:
+                log.warning("Dropped, since the grid has changed and the old one had no WCS: %s.", list_names(lost))
+            requests = [request for request in moved if request is not None]
+            store_requests(store, ADDED, requests)
+    has_wcs = any(survey.grid.wcs is not None for survey in surveys)
+    return [request for request in requests if has_wcs or not request.on_sky]
+
+
+def _on_sky(request: Request, grid: Grid) -> Request | None:
+    if request.on_sky:
+        return request
+    (ra,), (dec,) = to_sky(grid, np.array([request.first]), np.array([request.second]))
+    return Request(float(ra), float(dec), True, request.name) if np.isfinite(ra) else None
+
+
+def name_the_grid(requests: Sequence[Request], surveys: Sequence[Survey], config: Config) -> None:
+    """Pixel positions were read off one frame, which need not be the one that nn2 chose."""
+    reference = surveys[0].grid.reference
+    if reference and config.reference is None and not all(request.on_sky for request in requests):
+        log.warning("Pixel positions are taken to be on %s. If they are on another frame, give it as --reference.",
+                    reference)  # fmt: skip
 
 
 def locate(requests: Sequence[Request], surveys: Sequence[Survey], *, quiet: bool = False) -> list[Source]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from nn2.grid import Grid
 from nn2.reduction import Reduction, Source
 from nn2.store.keys import make_key
 from nn2.store.products import Store
@@ -25,9 +26,8 @@ class _Identities:
     """The key of its grid, and whether it was forced."""
 
 
-def grid_key(reduction: Reduction, field: int) -> str:
+def grid_key(grid: Grid) -> str:
     """Tells one set of pixel coordinates from another. A catalogue changes only the WCS of a frame's grid."""
-    grid = reduction.surveys[field].grid
     return make_key(grid.reference or grid.wcs)
 
 
@@ -39,7 +39,7 @@ def identify(sources: Sequence[Source], reduction: Reduction, store: Store) -> l
     ids, positions, kinds = known.ids.tolist(), known.positions.tolist(), list(known.kinds)
     numbers = [0] * len(sources)
     for field, forced in sorted({(source.field, source.forced) for source in sources}, key=lambda key: key[::-1]):
-        kind = f"{grid_key(reduction, field)} {'forced' if forced else 'found'}"
+        kind = f"{grid_key(reduction.surveys[field].grid)} {'forced' if forced else 'found'}"
         earlier = [n for n, other in enumerate(known.kinds) if other == kind]
         tree, taken = KDTree(known.positions[earlier].reshape(-1, 2)), set()
         radius = _SAME_FORCED_PX if forced else seeing_px(reduction.series, field)

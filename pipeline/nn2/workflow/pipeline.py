@@ -8,8 +8,10 @@ from pathlib import Path
 
 from nn2.config import Config
 from nn2.errors import NN2Error, StoreError, UsageError
+from nn2.read.paths import list_names
 from nn2.reduction import REDUCTION, Reduction
 from nn2.store.keys import make_key
+from nn2.store.products import UnreadableProduct
 from nn2.survey import Survey
 from nn2.workflow import forced
 from nn2.workflow.cached import Maker
@@ -27,9 +29,24 @@ log = logging.getLogger(__name__)
 
 def run_pipeline(inputs: Sequence[Path], context: Context) -> None:
     """From images to the files of a run folder, doing only what its store lacks."""
+    remade: set[str] = set()
+    while True:
+        try:
+            return _run_once(inputs, context)
+        except UnreadableProduct as error:
+            if error.name in remade:
+                raise
+            names = context.store.discard_unreadable(error)
+            remade.update(names)
+            log.info("%s", error)
+            log.warning("Stored products that cannot be read are made again: %s.", list_names(names))
+
+
+def _run_once(inputs: Sequence[Path], context: Context) -> None:
     requests = forced.requests_of(context.config)
     surveys = prepare_surveys(inputs, context)
-    sources = forced.locate(requests + forced.stored_requests(context.store, forced.ADDED), surveys)
+    forced.name_the_grid(requests, surveys, context.config)
+    sources = forced.locate(requests + forced.added_requests(context.store, surveys), surveys)
     maker = Maker(context)
     try:
         reduction = reduce_surveys(surveys, maker)
