@@ -1,0 +1,71 @@
+"""Series from real telescopes."""
+
+import numpy as np
+import pytest
+from astropy.stats import mad_std
+from astropy.table import Table, join
+
+import nn2
+from plain_series import nearest
+
+KMTNET_STARS = """ra,dec,B
+00:56:49.70,-37:01:38.31,16.32
+00:56:46.43,-37:02:29.50,17.16
+00:56:58.27,-36:58:16.60,15.62
+"""
+AT2015CX = 14.263292, -37.039889
+
+
+@pytest.fixture(scope="module")
+def kmtnet(real_data, tmp_path_factory):
+    """A run of the good frames, and the same once the bad ones are added. `partners` only saves time."""
+    data, folder = real_data / "kmtnet-at2015cx", tmp_path_factory.mktemp("kmtnet")
+    (folder / "stars.csv").write_text(KMTNET_STARS)
+    inputs = [data / "frames"], [data / "frames", data / "bad"]
+    return [nn2.run(each, folder / "run", catalog=folder / "stars.csv", partners=8, jobs=1) for each in inputs]
+
+
+def supernova(run):
+    best = run.candidates[:3]
+    miss_arcsec = 3600 * np.hypot((best["ra"] - AT2015CX[0]) * np.cos(np.radians(37)), best["dec"] - AT2015CX[1])
+    assert miss_arcsec.min() < 1
+    curve = run.lightcurve(best["id"][miss_arcsec.argmin()])
+    curve["file"] = run.epochs["file"][curve["epoch"] - 1]
+    return curve[~np.ma.getmaskarray(curve["flux"])]
+
+
+def test_the_kmtnet_supernova_follows_its_aperture_photometry(real_data, kmtnet):
+    check = Table.read(real_data / "kmtnet-at2015cx/aperture_check.csv")
+    both = join(supernova(kmtnet[0]), check, "file", table_names=("nn2", "check"))
+    line = np.polyval(np.polyfit(both["flux_nn2"], both["flux_check"], 1), both["flux_nn2"])
+    assert len(both) >= 37 and mad_std(both["flux_check"] - line) < 0.05 * both["flux_check"].max()
+
+
+def test_the_kmtnet_supernova_peaks_at_its_known_magnitude(kmtnet):
+    curve = supernova(kmtnet[1])
+    peak = np.median(np.asarray(curve["flux"][np.abs(curve["mjd"] - 57304) < 2.5]))
+    assert 25 - 2.5 * np.log10(peak) == pytest.approx(18.7, abs=0.1)
+
+
+def test_bad_kmtnet_frames_are_refused_or_harmless(kmtnet):
+    reasons = {row["file"][-9:-5]: row["reason"] for row in kmtnet[1].epochs if not row["used"]}
+    for number, cause in {"9562": "another field", "1618": "another field", "7465": "no stars"}.items():
+        assert cause in reasons[number]
+    both = join(*map(supernova, kmtnet), "file", metadata_conflicts="silent")
+    assert len(both) >= 37 and np.abs((both["flux_1"] - both["flux_2"]) / both["fluxerr_1"]).max() < 1
+
+
+def test_the_decam_transient_is_found_with_times_from_a_manifest(real_data, tmp_path):
+    data = real_data / "decam-transient"
+    reference = data / "frames/DEC-OBS04a.mini.fits"
+    run = nn2.run(data / "frames", tmp_path, manifest=data / "true_times.csv", reference=reference, jobs=1)
+    curve = run.lightcurve(nearest(run, 128.6, 127.6, 1.5)["id"])
+    assert np.allclose(curve["mjd"], np.sort(Table.read(data / "true_times.csv")["mjd"]), rtol=0, atol=1e-3)
+    late = curve["mjd"] > 58000
+    assert curve["flux"][late].min() > curve["flux"][~late].max() + 3 * curve["fluxerr"].max()
+
+
+def test_nothing_varies_between_the_two_toros_frames(real_data, tmp_path):
+    run = nn2.run(real_data / "toros-null", tmp_path, jobs=1)
+    assert run.epochs["used"].all() and run.pairs["used"].all() and not run.failures
+    assert len(run.candidates) == 0
