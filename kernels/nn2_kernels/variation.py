@@ -29,6 +29,7 @@ def add_epoch(
     excess: np.ndarray,
     variance: np.ndarray,
     scene: np.ndarray,
+    contrast: np.ndarray,
     photons: float,
     floor: float,
     share: np.ndarray,
@@ -37,16 +38,16 @@ def add_epoch(
     """Add an epoch's map of excess flux over its partners to the statistics of variation.
 
     ``totals`` holds four maps: χ² against sky noise alone; χ² against sky noise, the scene's ``photons`` and a
-    fractional ``floor``; the largest single term of the latter; and the degrees of freedom. ``share`` is the
-    part of a degree of freedom that the epoch brings, and is zero where it has no data.
+    fractional ``floor`` on its ``contrast``; the largest single term of the latter; and the degrees of freedom.
+    ``share`` is the part of a degree of freedom that the epoch brings, and is zero where it has no data.
     """
     shot, fraction = np.float32(photons), np.float32(floor)
     plain, guarded, largest, freedom = totals[0], totals[1], totals[2], totals[3]
     for y in range(excess.shape[0]):
         for x in range(excess.shape[1]):
             square = excess[y, x] * excess[y, x] * np.float32(share[y, x] > 0)
-            light = scene[y, x]
-            term = square / (variance[y, x] + light * (shot + fraction * fraction * light))
+            left = fraction * contrast[y, x]
+            term = square / (variance[y, x] + shot * scene[y, x] + left * left)
             plain[y, x] += share[y, x] * square / variance[y, x]
             guarded[y, x] += share[y, x] * term
             largest[y, x] = max(largest[y, x], term)

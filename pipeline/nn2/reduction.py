@@ -50,7 +50,7 @@ class FluxScale:
     def describe(self) -> str:
         if not self.calibrated:
             return f"band {self.band}: no zero point; fluxes are counts of {self.origin}"
-        error = "" if self.error_mag is None else f", which agree to {max(self.error_mag, 0.001):.3f} mag in the mean"
+        error = "" if self.error_mag is None else f", with an error of {max(self.error_mag, 0.001):.3f} mag"
         return f"band {self.band}: flux 1 is magnitude {OUTPUT_ZERO_POINT:g}, from {self.origin}{error}"
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from nn2.errors import StoreError, UsageError
+from nn2.errors import UsageError
 from nn2.output.difference import Subtraction
+from nn2.output.ecsv import read_tables
 from nn2.output.matrices import Matrices, read_matrices
 from nn2.reduction import REDUCTION, Reduction, SeriesHandle
 from nn2.store.products import Store
@@ -17,8 +18,6 @@ from nn2.store.record import read_record
 from nn2.workflow import series_products as products
 from nn2.workflow.differences import pair_difference
 from nn2.workflow.stamps import Stamps, cut_stamps
-
-TABLES = ("candidates", "rejected", "lightcurves", "zero_levels", "epochs", "pairs")
 
 
 @dataclass(frozen=True)
@@ -104,12 +103,4 @@ def open_run(folder: str | Path) -> Run:
     """Read a run folder. Nothing in it is changed, so it may be read-only."""
     root = Path(folder).resolve()
     record = read_record(root)
-    tables = {}
-    for name in TABLES:
-        path = root / f"{name}.ecsv"
-        try:
-            tables[name] = Table.read(path.read_text(encoding="utf-8").split("\n"), format="ascii.ecsv")
-        except (OSError, ValueError) as error:
-            cause = "is missing" if isinstance(error, FileNotFoundError) else f"cannot be read ({error})"
-            raise StoreError(f"{path}: {cause}. Repeat the `nn2 run` command to finish the run.") from error
-    return Run(root, record, **tables)
+    return Run(root, record, **read_tables(root))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import nn2
 from plain_series import (
@@ -73,6 +74,10 @@ def sky_gradient(n, pixels, header):
     return pixels + (0.5 * n * x - 0.3 * y + 0.002 * (x - 100) ** 2).astype(np.float32), header
 
 
+def smoothed(n, pixels, header):
+    return gaussian_filter(pixels, 1.0), header
+
+
 def no_times(n, pixels, header):
     return pixels, without(header, "MJD*")
 
@@ -80,7 +85,7 @@ def no_times(n, pixels, header):
 @pytest.mark.parametrize(
     "change",
     [sky_subtracted, per_second, blank_borders, no_wcs, wrong_wcs, undeclared_saturation, wrapped_integers,
-     bias_pedestal, sky_gradient, no_times],
+     bias_pedestal, sky_gradient, smoothed, no_times],
 )  # fmt: skip
 def test_the_same_photons_in_another_form_give_the_same_curve(tmp_path, clean, change):
     curve = only_curve(reduce(tmp_path, [change(n, *frame) for n, frame in enumerate(draw())]))
@@ -114,6 +119,11 @@ def test_stars_of_15_pixels(tmp_path):
     curve = only_curve(run, 3 * np.array(SUPERNOVA) + 1, within_px=1)
     assert np.median(run.epochs["seeing_px"]) == pytest.approx(14.1, rel=0.1)
     assert np.abs(pulls(curve, 4 * FLUX)).max() < 3.5
+
+
+def test_pixels_twice_as_large_and_half_as_large(tmp_path):
+    views = {1: View(pixel=2, shape=(110, 120)), 3: View(pixel=0.5, shape=(400, 460))}
+    assert np.abs(pulls(only_curve(reduce(tmp_path, draw(fwhm_px=4, views=views))), FLUX)).max() < 3.5
 
 
 def test_a_source_is_measured_in_the_epochs_that_cover_it(tmp_path):

@@ -13,7 +13,7 @@ from astropy.table import MaskedColumn
 from playwright.sync_api import expect, sync_playwright
 
 import nn2
-from nn2.workflow.results import write_table
+from nn2.output.ecsv import write_table
 from small_run import BROKEN_FILE, FORMULA_NAME, MARKUP_FILE, measured, report_again
 
 

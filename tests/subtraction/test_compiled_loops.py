@@ -64,8 +64,8 @@ def test_variation_loops_match_numpy():
     sums, totals = np.zeros((2, 9, 14), np.float32), np.zeros((4, 9, 14), np.float32)
     add_pair(flux, first, second, sums[0], sums[1], 2.0, -3.0)
     np.testing.assert_allclose(sums, [2 * flux * first * second, -3 * flux * first * second], rtol=1e-6)
-    add_epoch(flux, variance, scene, 0.5, 0.2, share, totals)
-    term = flux**2 / (variance + 0.5 * scene + (0.2 * scene) ** 2)
+    add_epoch(flux, variance, scene, scene / 2, 0.5, 0.2, share, totals)
+    term = flux**2 / (variance + 0.5 * scene + (0.1 * scene) ** 2)
     np.testing.assert_allclose(totals, [share * flux**2 / variance, share * term, term * (share > 0), share], rtol=1e-5)
 
 

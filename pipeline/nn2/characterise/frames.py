@@ -23,6 +23,7 @@ MOST_STRIPES = 0.04
 """Of the columns or rows. A poor CCD has jumps at one in a hundred."""
 PROVISIONAL_FWHM_PX = 3.0
 """For filling dead columns before the stars that they cut can be measured."""
+_NOISE_RANGE = 1e-14, 1e14
 
 
 def characterise(frame: Frame, sky_box_px: int | None = None) -> CleanFrame:
@@ -42,6 +43,10 @@ def characterise(frame: Frame, sky_box_px: int | None = None) -> CleanFrame:
     if noise is None:
         raise InputError(name, "has no measurable noise: it is blank, saturated or a model. Check how it was made.")
     variance, sigma = noise.variance, noise.typical
+    if not _NOISE_RANGE[0] < sigma < _NOISE_RANGE[1]:
+        raise InputError(
+            name, f"has a noise of {sigma:.1e}, beyond what single precision can square. Rescale its pixels."
+        )
     _check_stripes(name, pixels)
     gain = checked_gain(name, frame.meta, sky, sigma)
     saturation = flag_saturation(name, raw, pixels, mask, frame.meta.saturation, sky, sigma)

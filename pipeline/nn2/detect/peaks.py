@@ -2,6 +2,7 @@
 
 import numpy as np
 import sep
+from scipy import ndimage
 
 from nn2.detect.sums import WINGS, epoch_weights, valid_pixels
 from nn2.errors import FitError
@@ -14,7 +15,13 @@ from nn2_kernels.variation import add_epoch
 
 MARGIN_SIGMAS = 0.8
 """The maps use Gaussian filters at whole pixels. They are cut this much lower, and the exact filter decides."""
-SKY_MESH_FWHM = 16
+SAMPLE_FWHM = 0.8
+"""Spacing of the pixels from which a map's sky and noise are taken."""
+_SKY_MESH = 20
+SMOOTH_FWHM = 6
+"""Light that is even over this width counts as a smooth host."""
+PHOTON_EXCESS = 1.4
+"""A fitted flux has this many times the photon variance of a plain sum."""
 
 
 def find_peaks(sums: np.ndarray, series: Series, tile: Box, floors: np.ndarray, threshold: float) -> np.ndarray:
@@ -46,8 +53,11 @@ def _statistics(sums: np.ndarray, series: Series, tile: Box, floors: np.ndarray)
     own = valid * weights[:, None, None]
     others = (series.linked.astype(np.float32) @ own.reshape(len(own), -1)).reshape(own.shape)
     scene, unit = _scene_flux(series, tile), series.scene.noise
-    step = max(1, round(0.8 * series.scene.fwhm_px))
+    step = max(1, round(SAMPLE_FWHM * series.scene.fwhm_px))
     sample = np.s_[step // 2 :: step, step // 2 :: step]
+    # A smooth host leaves a smooth residual, which goes with the local sky.
+    smooth = ndimage.grey_opening(scene[sample], round(SMOOTH_FWHM / SAMPLE_FWHM))
+    contrast = np.maximum(scene - _enlarged(smooth, step, tile), 0)
     faint = scene[sample] <= max(np.median(scene[sample]), 3 / np.sqrt(np.median(weights)))
     totals = np.zeros((4, *tile.shape), np.float32)
     for n, (epoch, psf) in enumerate(zip(series.epochs, series.psfs, strict=True)):
@@ -58,13 +68,15 @@ def _statistics(sums: np.ndarray, series: Series, tile: Box, floors: np.ndarray)
         inverse = 1 / np.maximum(others[n], np.float32(1e-20))
         share /= np.maximum(others[n] + weights[n], np.float32(1e-20))
         excess = sums[n] * inverse
-        excess -= _local_sky(excess[sample], measured, step, tile)
+        sky = sep.Background(excess[sample].copy(), mask=~measured, bw=_SKY_MESH, bh=_SKY_MESH).back()
+        excess -= _enlarged(sky, step, tile)
         variance = epoch.variance[tile.slices] * np.float32(psf.noise_area_px / unit**2) + inverse
         pulls = (excess[sample] / np.sqrt(variance[sample]))[measured & faint]
         # Few samples, or identical images, must not make the noise look small.
         variance *= np.float32(np.clip(robust_sigma(pulls) ** 2, 0.6, None) if len(pulls) > 200 else 1)
-        photons = 0.0 if psf.gain is None else 2 / (psf.gain * unit)
-        add_epoch(excess, variance, scene, photons, floors[n], share, totals)
+        add_epoch(
+            excess, variance, scene, contrast, PHOTON_EXCESS / ((psf.gain or np.inf) * unit), floors[n], share, totals
+        )
     return totals
 
 
@@ -76,9 +88,7 @@ def _scene_flux(series: Series, tile: Box) -> np.ndarray:
     return np.maximum(light, 0) * np.float32(6 * np.pi * variance / series.scene.noise)
 
 
-def _local_sky(sample: np.ndarray, measured: np.ndarray, step: int, tile: Box) -> np.ndarray:
-    mesh = round(SKY_MESH_FWHM / 0.8)
-    level = sep.Background(np.ascontiguousarray(sample), mask=~measured, bw=mesh, bh=mesh).back()
-    rows, columns = (np.minimum(np.arange(size) // step, most - 1) for size, most in zip(tile.shape, level.shape,
-                                                                                        strict=True))  # fmt: skip
-    return level[:, columns][rows]
+def _enlarged(sample: np.ndarray, step: int, tile: Box) -> np.ndarray:
+    height, width = tile.shape
+    columns = np.minimum(np.arange(width) // step, sample.shape[1] - 1)
+    return sample[:, columns][np.minimum(np.arange(height) // step, len(sample) - 1)]

@@ -24,7 +24,7 @@ FILL_ERROR = 0.1
 """Fractional error of the light in filled pixels."""
 SEAM_ERROR = 0.03
 """Fractional error of a flux where a stack's PSF jumps."""
-DEFECT_DOUBT = 3.0
+DEFECT_DOUBT = {PointFlag.COSMIC_RAY: 3.0, PointFlag.BAD_PIXELS: 1.5}
 """A masked defect has a faint rim. As evidence of variation, such an epoch counts with this much more noise."""
 MOST_ROUNDS = 4
 
@@ -66,7 +66,7 @@ class Assessment:
         single = np.zeros(len(used))
         if used.sum() < 2:
             return 0.0, single
-        doubt = np.where(self.site.flags & (PointFlag.COSMIC_RAY | PointFlag.BAD_PIXELS), DEFECT_DOUBT**2, 1)
+        doubt = np.max([np.where(self.site.flags & flag, factor**2, 1) for flag, factor in DEFECT_DOUBT.items()], 0)
         covariance = self.pairs.covariance(self.site.noise * self.penalty * doubt) + np.diag(self.systematics(floors))
         covariance, flux = covariance[np.ix_(used, used)], self.flux[used]
         # A constant added to the covariance changes nothing once the level is fitted out, and makes it invertible.

@@ -66,7 +66,9 @@ def build_table(spec: Spec, rows: Sequence[Sequence[Any]], **meta: Any) -> Table
     table = Table(meta=meta)
     for n, (name, (kind, unit, description)) in enumerate(spec.items()):
         missing = [row[n] is None or row[n] != row[n] or (kind is str and not row[n]) for row in rows]
-        values: np.ndarray = np.array([kind() if gone else row[n] for row, gone in zip(rows, missing, strict=True)], kind)
+        values: np.ndarray = np.array(
+            [kind() if gone else row[n] for row, gone in zip(rows, missing, strict=True)], kind
+        )
         column = MaskedColumn(values, mask=missing) if any(missing) else Column(values)
         column.unit, column.description = unit, description
         table[name] = column

@@ -136,17 +136,29 @@ def _solve(problem: _Problem, weights: np.ndarray, count: int) -> np.ndarray:
         matrix[block, block] += unit_star / SHAPE_VARIATION[degree] ** 2
         matrix[block.start, block.start] += ratio / (SUM_VARIATION * SHAPE_VARIATION[degree]) ** 2
     matrix[np.diag_indices_from(matrix)] += 1e-10 * np.trace(matrix) / len(matrix)
+    constant_block = matrix[:functions, :functions].copy()
     try:
         factor = linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
     except linalg.LinAlgError:
         raise FitError("the stamps do not determine a kernel") from None
     right = (terms.T * weights) @ sums.projections
     noise = (terms.T * weights * problem.convolved.sky_variance * stamp_size(problem.basis) ** 2) @ terms
+    noise_gram = _present_noise(problem.basis.noise_gram, constant_block / noise[0, 0])
     coefficients = np.zeros_like(right)
     for _ in range(NOISE_ROUNDS + 1):
-        corrected = right + noise @ coefficients @ problem.basis.noise_gram
+        corrected = right + noise @ coefficients @ noise_gram
         coefficients = linalg.cho_solve(factor, corrected.ravel(), check_finite=False).reshape(right.shape)
     return coefficients
+
+
+def _present_noise(white: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """The Gram matrix of white noise, cut down to the ``total`` that the stamps hold.
+
+    A smoothed or enlarged image has no noise at high frequencies, and correcting for some there would diverge.
+    """
+    shares, vectors = linalg.eigh(white, total, check_finite=False)
+    dual = total @ vectors
+    return (dual * np.minimum(shares, 1)) @ dual.T
 
 
 def _judge(problem: _Problem, coefficients: np.ndarray) -> _Verdict:

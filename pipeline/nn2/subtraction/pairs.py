@@ -51,5 +51,5 @@ def constant_stamps(epochs: Sequence[Epoch], psfs: Sequence[Psf], positions: np.
         return positions
     # One wild epoch is a defect, which the fit of each pair deals with.
     spread = np.ma.sqrt(np.ma.minimum(pulls**2, (2 * VARIABLE_PULL) ** 2).mean(0)).filled(0)
-    limit = max(VARIABLE_PULL, np.sort(spread)[min(len(spread), LEAST_STAMPS + 1) - 1])
+    limit = max(VARIABLE_PULL, np.sort(spread)[LEAST_STAMPS - 1])
     return positions[spread <= limit]

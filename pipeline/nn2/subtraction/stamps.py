@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
-from nn2.flags import FILLED, UNUSABLE
+from nn2.flags import FILLED, UNUSABLE, PixelFlag
 from nn2.frame import Epoch
 from nn2.grid import Box
 from nn2.polynomial import spatial_terms
@@ -77,8 +77,11 @@ def choose_stamps(scene: Scene, epochs: Sequence[Epoch], basis: Basis) -> np.nda
 def _valid(epoch: Epoch, positions: np.ndarray, size: int, fwhm: float) -> np.ndarray:
     masks = np.array([Box.around(x, y, size).cut(epoch.mask, UNUSABLE) for x, y in positions], np.uint8)
     masks = masks.reshape(-1, size, size)
-    core = np.hypot(*(np.mgrid[:size, :size] - size // 2)) < fwhm
-    return ~np.any(masks & UNUSABLE, (1, 2)) & ~np.any(masks[:, core] & FILLED, 1)
+    radius = np.hypot(*(np.mgrid[:size, :size] - size // 2)) / fwhm
+    sound = ~np.any(masks[:, radius < 1] & FILLED, 1) & ~np.any(masks & int(PixelFlag.SATURATED), (1, 2))
+    whole = sound & ~np.any(masks & UNUSABLE, (1, 2))
+    # A small frame cannot spare a star whose stamp crosses the edge only where there is little but sky.
+    return whole if whole.sum() >= FEW_STAMPS / 2 else sound & ~np.any(masks[:, radius < 1.5] & UNUSABLE, 1)
 
 
 def cut_stamps(epoch: Epoch, psf: Psf, positions: np.ndarray, basis: Basis) -> Stamps:

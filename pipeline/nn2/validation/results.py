@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from nn2.output.ecsv import write_table
 from nn2.store.folder import RunFolder
 from nn2.validation.figures import FIGURES
 from nn2.validation.recovery import METHODS, ZERO_LEVEL_RULE
 from nn2.validation.sample import OUTLIER_SIGMAS, Sample, mean, median
 from nn2.validation.tables import TABLES
-from nn2.workflow.results import write_table
 
 FIGURE_FOLDER = "figures"
 OUTPUTS = (*(f"{name}.ecsv" for name in TABLES), "summary.json", *(f"{FIGURE_FOLDER}/{name}.png" for name in FIGURES))

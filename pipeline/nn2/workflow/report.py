@@ -10,13 +10,13 @@ from typing import Any
 from nn2 import __version__
 from nn2.flags import PointFlag, SourceFlag
 from nn2.grid import Box
+from nn2.output.ecsv import read_tables
 from nn2.output.matrices import read_matrices
 from nn2.reduction import OUTPUT_ZERO_POINT, Reduction, SeriesHandle
 from nn2.report import overview, sources
 from nn2.report.encoding import png_address, source_script
 from nn2.report.page import render, write_text
 from nn2.report.pictures import field_picture, stamp_sheet, strongest_difference
-from nn2.runs import open_run
 from nn2.store.files import OutputFiles
 from nn2.store.keys import make_key
 from nn2.store.products import Store
@@ -63,10 +63,13 @@ class _Source:
 def write_report(reduction: Reduction, maker: Maker) -> None:
     """The tables and ``matrices.fits`` must be on disk."""
     folder = maker.context.folder
-    run = open_run(folder.root)
-    curves = sources.band_curves(run.lightcurves, read_matrices(folder.root / "matrices.fits"))
-    sources.add_zero_levels(curves, run.zero_levels)
-    candidates, rejected = sources.candidate_rows(run.candidates, curves), sources.rejected_rows(run.rejected)
+    tables = read_tables(folder.root)
+    curves = sources.band_curves(tables["lightcurves"], read_matrices(folder.root / "matrices.fits"))
+    sources.add_zero_levels(curves, tables["zero_levels"])
+    candidates, rejected = (
+        sources.candidate_rows(tables["candidates"], curves),
+        sources.rejected_rows(tables["rejected"]),
+    )
     numbers = reduction.epoch_numbers()
     series = {h.folder: _Series(h.folder, h.key, tuple(numbers[e.id] for e in h.epochs)) for h in reduction.series}
     slim = replace(reduction, found=(), rejected=())
@@ -75,9 +78,9 @@ def write_report(reduction: Reduction, maker: Maker) -> None:
         "rejected": rejected,
         "fields": _write_fields(slim, series, maker),
         "stamped": _write_sources(slim, series, candidates + rejected[:REJECTED_WITH_STAMPS], curves, maker),
-        "epochs": overview.epoch_rows(reduction, run.epochs),
-        "pairs": overview.pair_maps(reduction, run.pairs),
-        "refusals": overview.refusals(run.epochs, run.pairs),
+        "epochs": overview.epoch_rows(reduction, tables["epochs"]),
+        "pairs": overview.pair_maps(reduction, tables["pairs"]),
+        "refusals": overview.refusals(tables["epochs"], tables["pairs"]),
         "sourceFlags": overview.flag_words(SourceFlag),
         "pointFlags": overview.flag_words(PointFlag),
         "zeroPoint": OUTPUT_ZERO_POINT,
@@ -87,8 +90,8 @@ def write_report(reduction: Reduction, maker: Maker) -> None:
         data=data,
         version=__version__,
         config=maker.context.config,
-        inputs=len(run.epochs),
-        subtractions=int(run.pairs["used"].sum()),
+        inputs=len(tables["epochs"]),
+        subtractions=int(tables["pairs"]["used"].sum()),
         calibration=[scale.describe() for scale in reduction.scales],
         failures=list(dict.fromkeys([*reduction.failures, *maker.failures])),
     )

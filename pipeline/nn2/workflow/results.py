@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
-
-from astropy.table import Table
 
 from nn2.output import tables
 from nn2.output.curves import LightCurve
+from nn2.output.ecsv import write_table
 from nn2.output.matrices import write_matrices
 from nn2.output.plots import BandPlot, CurvePlot, draw_curves
 from nn2.reduction import Reduction, Source
@@ -40,11 +38,6 @@ def write_results(reduction: Reduction, forced: Sequence[Source], maker: Maker) 
     _write_plots(sources, curves, maker)
     write_report(reduction, maker)
     context.folder.update_record(failures=list(dict.fromkeys([*reduction.failures, *maker.failures])))
-
-
-def write_table(table: Table, path: Path) -> None:
-    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        table.write(file, format="ascii.ecsv")
 
 
 def _write_plots(sources: Sequence[Source], curves: Sequence[list[LightCurve]], maker: Maker) -> None:

@@ -1,0 +1,26 @@
+"""The tables of a run folder on disk, in UTF-8 whatever the locale."""
+
+from pathlib import Path
+
+from astropy.table import Table
+
+from nn2.errors import StoreError
+
+TABLES = ("candidates", "rejected", "lightcurves", "zero_levels", "epochs", "pairs")
+
+
+def write_table(table: Table, path: Path) -> None:
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        table.write(file, format="ascii.ecsv")
+
+
+def read_tables(root: Path) -> dict[str, Table]:
+    tables = {}
+    for name in TABLES:
+        path = root / f"{name}.ecsv"
+        try:
+            tables[name] = Table.read(path.read_text(encoding="utf-8").split("\n"), format="ascii.ecsv")
+        except (OSError, ValueError) as error:
+            cause = "is missing" if isinstance(error, FileNotFoundError) else f"cannot be read ({error})"
+            raise StoreError(f"{path}: {cause}. Repeat the `nn2 run` command to finish the run.") from error
+    return tables

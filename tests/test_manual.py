@@ -1,0 +1,71 @@
+"""The manual agrees with the code, and its examples run."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from nn2.flags import PixelFlag, PointFlag, SourceFlag
+from nn2.measure.vetting import Reason
+from nn2.output import tables
+from nn2.workflow import quality
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SPECS = {
+    "candidates": tables.CANDIDATES,
+    "rejected": tables.REJECTED,
+    "lightcurves": tables.LIGHTCURVES,
+    "zero_levels": tables.ZERO_LEVELS,
+    "epochs": quality.EPOCHS,
+    "pairs": quality.PAIRS,
+}
+
+
+def column_rows(spec):
+    return [f"| `{name}` | {about}{f' ({unit})' if unit else ''} |" for name, (_, unit, about) in spec.items()]
+
+
+def flag_rows(kind):
+    return [f"| {flag.value} | `{flag.name}` | {flag.meaning} |" for flag in kind]
+
+
+def test_outputs_page_lists_every_column_flag_and_reason():
+    page = (ROOT / "docs" / "outputs.md").read_text()
+    for rows in [*map(column_rows, SPECS.values()), *map(flag_rows, (PointFlag, SourceFlag, PixelFlag))]:
+        assert "\n".join(rows) in page
+    assert [reason for reason in Reason if f"| {reason} |" not in page] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def examples(page):
+    """The page's Python as one script, and its commands on the demo. Others name files that only a user has."""
+    text = page.read_text()
+    script = "\n".join(re.findall(r"(?<!<!-- not run -->\n)```python\n(.*?)```", text, re.DOTALL))
+    commands = re.findall(r"(?<!<!-- not run -->\n\n)^ *nn2 (\w+ nn2-demo/[^#\n]*)", text, re.MULTILINE)
+    return [["-m", "nn2", *shlex.split(command)] for command in commands] + ([["-c", script]] if script else [])
+
+
+def test_examples_run_on_the_demo(tmp_path):
+    def python(arguments):
+        done = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True, check=False)
+        assert done.returncode == 0, f"{arguments}\n{done.stderr}"
+
+    python(["-m", "nn2", "demo"])
+    calls = [call for page in PAGES for call in examples(page)]
+    assert len(calls) > 8
+    for call in calls:
+        python(call)
