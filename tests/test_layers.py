@@ -8,7 +8,7 @@ from pathlib import Path
 import nn2
 import nn2_kernels
 
-DATA = ["errors", "flags", "config", "frame", "grid", "survey", "reduction", "polynomial", "statistics"]
+DATA = ["errors", "flags", "config", "frame", "grid", "survey", "reduction", "polynomial", "statistics", "wording"]
 STAGES = ["detrend", "characterise", "register", "warp", "psf", "subtraction", "detect", "measure"]
 SURFACE = ["runs", "running", "subtracting", "solving", "export", "validation", "cli", "__init__", "__main__"]
 ORDER = [*DATA, "solver", "read", "sky", "configuring", *STAGES, "store", "schedule", "output", "report", "workflow"]

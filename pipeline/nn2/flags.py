@@ -44,7 +44,7 @@ class PointFlag(DescribedFlag):
 
 
 class SourceFlag(DescribedFlag):
-    """Bits of the ``flags`` column of ``candidates.ecsv`` and ``rejected.ecsv``."""
+    """Bits of the ``flags`` column of ``candidates.ecsv``."""
 
     MISSING_EPOCHS = 1, "Some epochs have no flux."
     BLENDED = 2, "Another variable is close, and the two were fitted together."

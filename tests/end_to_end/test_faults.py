@@ -14,7 +14,7 @@ import nn2
 from nn2.store.folder import RunFolder
 from nn2.store.products import Store
 from nn2.workflow import subtractions
-from plain_series import SUPERNOVA, command, draw, nearest, start, tables_of, wait_for, write
+from plain_series import GAIN, SKY, SUPERNOVA, command, draw, nearest, start, tables_of, wait_for, write
 
 
 def run(images, folder, *options):
@@ -172,3 +172,27 @@ def test_a_missing_file_is_named_before_any_work(images, tmp_path, option):
     result = run(images, tmp_path / "run", option, tmp_path / "absent.csv")
     assert result.returncode in (1, 2) and "absent.csv" in result.stderr.splitlines()[-1]
     assert not (tmp_path / "run/products/frames").exists()
+
+
+def test_starless_patches_are_named_and_spoil_no_other(tmp_path, caplog):
+    frames = []
+    for n, (pixels, header) in enumerate(draw()):
+        wide = np.random.default_rng(n).poisson(SKY * GAIN, (len(pixels), 592)) / GAIN
+        wide[:, :150] = pixels[:, :150]
+        frames.append((wide.astype(np.float32), header))
+    images = write(tmp_path / "images", frames)
+    result = nn2.run(images, tmp_path / "run", jobs=1, patch_px=200, reference=images / "frame0.fits")
+    assert not result.failures and nearest(result, *SUPERNOVA)
+    assert "not searched: band r on patch r00c01" in caplog.text
+
+
+def test_kernels_of_an_interrupted_run_are_not_measured_with(images, clean, finished, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(subtractions, "calibrate", interrupt)
+        nn2.run(images, finished, jobs=1, spatial_order=0)
+    with pytest.raises(nn2.NN2Error, match="Repeat the `nn2 run` command"):
+        nn2.measure_at(finished, at_pixel=[SUPERNOVA])
+    assert tables_of(nn2.run(images, finished, jobs=1).folder) == tables_of(clean.folder)

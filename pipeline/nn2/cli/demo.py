@@ -15,6 +15,10 @@ def command(
 
     The frames go into DIR/images, what is in them into DIR/truth.ecsv, and the results into DIR/run. DIR is nn2-demo
     unless you name another. The same command again resumes.
+
+    \b
+    Example:
+      nn2 demo -o first-try
     """
     from nn2.cli.summary import conclude
     from nn2.cli.terminal import Terminal

@@ -5,6 +5,7 @@ import typer
 from typer import Option
 
 from nn2.cli import options
+from nn2.wording import counted, printable
 
 
 class Format(StrEnum):
@@ -38,7 +39,7 @@ def command(
       nn2 export out --format sncosmo --band-map g=desg,r=desr -o curves
       nn2 export out --format snana --id 3 --survey DES --redshift 0.21 -o curves
     """
-    from nn2.cli.terminal import Terminal, printable
+    from nn2.cli.terminal import Terminal
     from nn2.export.formats import export_run
     from nn2.export.request import Request, parse_band_map, parse_ids
     from nn2.runs import open_run
@@ -47,4 +48,4 @@ def command(
     with Terminal(quiet=quiet, verbose=False):
         written = export_run(open_run(folder), format.value, output, request)
     if not quiet:
-        typer.echo(printable(f"Wrote {len(written)} file{'s' * (len(written) != 1)} to {output}"))
+        typer.echo(printable(f"Wrote {counted(len(written), 'file')} to {output}"))

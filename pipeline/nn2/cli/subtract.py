@@ -5,6 +5,7 @@ from typer import Argument, Option, echo
 
 from nn2.cli import options
 from nn2.errors import NN2Error, UsageError
+from nn2.wording import printable
 
 
 def command(
@@ -28,7 +29,7 @@ def command(
     if output.exists() and not overwrite:
         raise UsageError(f"{output}: exists. Choose another name, or add --overwrite.")
 
-    from nn2.cli.terminal import Terminal, printable
+    from nn2.cli.terminal import Terminal
     from nn2.subtracting import subtract
 
     with Terminal(quiet=quiet, verbose=verbose):

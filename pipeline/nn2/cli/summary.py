@@ -6,9 +6,9 @@ import numpy as np
 import typer
 from astropy.table import Row
 
-from nn2.cli.terminal import printable
 from nn2.errors import NN2Error
 from nn2.runs import Run
+from nn2.wording import printable
 
 BEST = 8
 

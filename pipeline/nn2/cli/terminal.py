@@ -8,6 +8,8 @@ from rich import progress as bars
 from rich.console import Console
 from rich.text import Text
 
+from nn2.wording import printable
+
 PLAIN_INTERVAL_S = 30.0
 """Between the lines of a long stage when the output is not a terminal: enough to see that a batch job lives."""
 
@@ -83,11 +85,6 @@ class Terminal(logging.Handler):
         if self._bar is not None:
             self._bar.stop()
             self._bar = None
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a file's name or header cannot steer the terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def _new_bar(console: Console) -> bars.Progress:

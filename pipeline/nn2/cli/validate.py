@@ -6,6 +6,7 @@ from typer import Option
 
 from nn2.cli import options
 from nn2.errors import NN2Error
+from nn2.wording import printable
 
 
 def command(
@@ -39,7 +40,7 @@ def command(
     Example:
       nn2 validate frames/ -o check --fakes 500
     """
-    from nn2.cli.terminal import Terminal, printable
+    from nn2.cli.terminal import Terminal
     from nn2.read.settings import load_config
     from nn2.validation.experiment import parse_magnitudes, validate
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from nn2.detrend.smooth import MAD_TO_SIGMA, block_mean, grow, large_scale, level_and_scatter, sample, weighted_blur
+from nn2.detrend.smooth import block_mean, grow, large_scale, level_and_scatter, sample, weighted_blur
+from nn2.statistics import SIGMA_PER_MAD
 
 BIN_PX = 4
 """About the size of a star, and a fifth of the finest fringes' period."""
@@ -57,7 +58,7 @@ def _local_scatter(image: np.ndarray) -> np.ndarray:
     side = SCATTER_BLOCK_BINS
     padded = np.pad(np.abs(image), [(0, -size % side) for size in image.shape], "reflect")
     blocks = padded.reshape(-1, side, padded.shape[1] // side, side)[:, ::2, :, ::2]
-    scatter = ndimage.maximum_filter(MAD_TO_SIGMA * np.median(blocks, axis=(1, 3)), 3)
+    scatter = ndimage.maximum_filter(SIGMA_PER_MAD * np.median(blocks, axis=(1, 3)), 3)
     return scatter.repeat(side, 0).repeat(side, 1)[: image.shape[0], : image.shape[1]]
 
 

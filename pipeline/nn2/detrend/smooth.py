@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-MAD_TO_SIGMA = 1.4826
+from nn2.statistics import SIGMA_PER_MAD
+
 SAMPLE_SIZE = 50_000
 """Enough pixels to give a level to 1/200 of their scatter."""
 LARGE_SCALE_CELL_PX = 32
@@ -25,7 +26,7 @@ def level_and_scatter(image: np.ndarray, good: np.ndarray | None = None) -> tupl
     if not values.size:
         return 0.0, 0.0
     level = float(np.median(values))
-    return level, MAD_TO_SIGMA * float(np.median(np.abs(values - level)))
+    return level, SIGMA_PER_MAD * float(np.median(np.abs(values - level)))
 
 
 def clipped_variance(image: np.ndarray, good: np.ndarray | None = None) -> float:

@@ -64,8 +64,8 @@ class EmptyPlaces:
         series, reach = self._photometer.series, round(2 * self._photometer.fwhm_px)
         x = (positions[:, :1] + reach * np.array([0, -1, 1, -1, 1])).clip(0, series.shape[1] - 1)
         y = (positions[:, 1:] + reach * np.array([0, -1, -1, 1, 1])).clip(0, series.shape[0] - 1)
-        masks = np.array([series.epochs[n].mask[y, x] for n in np.flatnonzero(usable)], np.uint8).reshape(-1, *x.shape)
-        return ~np.any(masks & UNUSABLE, (0, 2))
+        masks = np.array([series.epochs[n].mask[y, x] for n in np.flatnonzero(usable)], np.uint8)
+        return ~np.any(masks.reshape(len(masks), *x.shape) & UNUSABLE, (0, 2))
 
     def _transform(self, x: int, y: int) -> tuple[np.ndarray, np.ndarray]:
         if (x, y) not in self._cache:

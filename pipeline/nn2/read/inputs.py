@@ -15,12 +15,13 @@ from nn2.read.cards import Cards
 from nn2.read.hdus import Hdu, StoredImage, scan
 from nn2.read.keywords import check_keywords, chip_label, holds_rates, read_metadata
 from nn2.read.manifest import Row, override, read_manifest, row_for
-from nn2.read.paths import check_count, find_files, list_names, short_names
+from nn2.read.paths import check_count, find_files, short_names
 from nn2.read.planes import Plane, is_frame_sized, own_planes, science_arrays
 from nn2.read.repeats import find_copies
 from nn2.read.sidefiles import match_side_files, side_planes
 from nn2.read.times import SECONDS_PER_DAY
 from nn2.read.wcs import WCS_CARDS
+from nn2.wording import list_names
 
 log = logging.getLogger(__name__)
 

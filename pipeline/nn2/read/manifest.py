@@ -13,10 +13,10 @@ from typing import Any, get_args
 from nn2.errors import InputError
 from nn2.frame import FrameKind, Metadata
 from nn2.read.keywords import RANGES, normalise_band, parse_kind, per_image
-from nn2.read.paths import list_names
 from nn2.read.planes import stem
 from nn2.read.tables import TextTable, is_missing, read_table
 from nn2.read.times import END, MIDDLE, START, describe, mid_exposure, parse_time
+from nn2.wording import list_names
 
 log = logging.getLogger(__name__)
 

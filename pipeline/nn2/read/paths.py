@@ -10,6 +10,7 @@ from pathlib import Path
 from nn2.errors import InputError, NN2Error
 from nn2.read import limits
 from nn2.read.hdus import starts_like_fits
+from nn2.wording import list_names, printable
 
 log = logging.getLogger(__name__)
 
@@ -52,27 +53,17 @@ def short_names(paths: Sequence[Path]) -> dict[Path, str]:
     names: dict[Path, str] = {}
     depth = 1
     while left := [path for path in paths if path not in names]:
-        tails = {path: _printable(Path(*path.parts[-depth:]).as_posix()) for path in left}
+        tails = {path: printable(Path(*path.parts[-depth:]).as_posix()) for path in left}
         counts = Counter(tails.values())
         names |= {path: tail for path, tail in tails.items() if counts[tail] == 1 or depth > len(path.parts)}
         depth += 1
     return names
 
 
-def list_names(names: Sequence[str], most: int = 4) -> str:
-    """A few names for a message, and how many more there are."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
 def check_count(frames: int) -> None:
     """Refuse a run with more frames than the limit."""
     if frames > limits.MAX_FRAMES:
         raise NN2Error(f"The inputs hold more than {limits.MAX_FRAMES:,} frames, the limit. Give one field at a time.")
-
-
-def _printable(name: str) -> str:
-    """A name that can go in any table or terminal, even if its bytes are not UTF-8."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
 
 
 def _walk(folder: Path, exclude: Path | None, seen: set[Path], errors: list[InputError]) -> Iterator[Path]:
@@ -89,9 +80,9 @@ def _walk(folder: Path, exclude: Path | None, seen: set[Path], errors: list[Inpu
             if path.resolve() not in {exclude} | seen and not os.path.exists(path / "run.json"):  # noqa: PTH110
                 yield from _walk(path, exclude, seen, errors)
         elif _PACKED_OTHERWISE.fullmatch(entry.name):
-            errors.append(InputError(_printable(entry.name), "is packed in a form that nn2 does not read. Unpack it."))
+            errors.append(InputError(printable(entry.name), "is packed in a form that nn2 does not read. Unpack it."))
         elif not os.path.isfile(path):  # noqa: PTH113
             if _FITS_NAME.fullmatch(entry.name):
-                errors.append(InputError(_printable(entry.name), "is a broken link, or not a file. Check the path."))
+                errors.append(InputError(printable(entry.name), "is a broken link, or not a file. Check the path."))
         elif _FITS_NAME.fullmatch(entry.name) or (path.suffix.lower() == ".gz" and starts_like_fits(path)):
             yield path

@@ -47,7 +47,7 @@ def read_positions(path: Path) -> Positions:
     """Read a table with columns ra and dec, or x and y, and perhaps name. Given both, ra and dec count."""
     table = read_table(path, ("ra", "dec", "x", "y", *RA_NAMES, *DEC_NAMES, *_X_NAMES, *_Y_NAMES, *_LABEL_NAMES))
     label = table.find(*_LABEL_NAMES)
-    names = tuple(map(_printable, table.text(label))) if label else ("",) * len(table.rows)
+    names = tuple(map(_on_one_line, table.text(label))) if label else ("",) * len(table.rows)
     if table.find(*RA_NAMES) or table.find(*DEC_NAMES):
         return Positions(names, np.column_stack(sky_columns(table)), None)
     if not (table.find(*_X_NAMES) or table.find(*_Y_NAMES)):
@@ -75,7 +75,7 @@ def parse_pixel(text: str) -> tuple[float, float]:
     return _parse_pair(text, {"x": parse_number, "y": parse_number}, "253.5,252")
 
 
-def _printable(name: str) -> str:
+def _on_one_line(name: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in name)
 
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from nn2.register.mapping import Mapping, frame_terms, lattice, term_count
+from nn2.polynomial import term_count
+from nn2.register.mapping import Mapping, frame_terms, lattice
 from nn2.register.patterns import as_complex, as_points
 
 HIGHEST_ORDER = 5

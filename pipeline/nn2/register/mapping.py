@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from nn2.polynomial import term_count
+
 DISTORTION_REACH = 1.25
 """Beyond this many half-sides from a frame's centre the distortion is held constant, so the map never folds back."""
 INVERSE_TOLERANCE_PX = 1e-7
@@ -13,11 +15,6 @@ INVERSE_STEPS = 60
 SAMPLES_PER_SIDE = 13
 SAMPLED_ORDER = 6
 """Follows the distortion of a wide-field corrector over one chip to a thousandth of a pixel."""
-
-
-def term_count(order: int) -> int:
-    """Number of terms of a polynomial in two variables."""
-    return (order + 1) * (order + 2) // 2
 
 
 def monomials(u: np.ndarray, v: np.ndarray, order: int) -> np.ndarray:

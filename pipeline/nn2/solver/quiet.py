@@ -7,6 +7,8 @@ their mean lies below the true level.
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from nn2.statistics import SIGMA_PER_MAD
+
 # An epoch this many errors from its neighbours, or from the level, is an outlier.
 _OUTLIER_SIGMA = 3.0
 # Noise alone gives a best bump of about √(2 ln N) sigmas. An event must stand this far above that.
@@ -27,7 +29,6 @@ _FLAT_EPOCHS = 3
 _TAIL_LENGTHS = 2.0
 # So many sudden drops may be failed measurements.
 _BAD_EPOCHS = 1
-_MAD_TO_SIGMA = 1.4826
 
 
 def quiet_epochs(time: np.ndarray, flux: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, str]:
@@ -139,5 +140,5 @@ def _typical(flux: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     deviation = np.abs(flux - np.median(flux)) / np.hypot(sigma, np.median(sigma) / np.sqrt(len(flux)))
     kept = np.ones(len(flux), dtype=bool)
     for _ in range(2):  # the second scatter is free of the dips or flares that inflate the first
-        kept = deviation <= _OUTLIER_SIGMA * max(1.0, _MAD_TO_SIGMA * np.median(deviation[kept]))
+        kept = deviation <= _OUTLIER_SIGMA * max(1.0, SIGMA_PER_MAD * np.median(deviation[kept]))
     return kept

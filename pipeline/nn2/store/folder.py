@@ -27,7 +27,6 @@ STANDARD_OUTPUTS = (
     "rejected.ecsv",
     "lightcurves.ecsv",
     "zero_levels.ecsv",
-    "zero_levels.ecsv",
     "epochs.ecsv",
     "pairs.ecsv",
     "matrices.fits",

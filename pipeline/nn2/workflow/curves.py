@@ -34,7 +34,7 @@ def measure_sources(reduction: Reduction, sources: Sequence[Source], maker: Make
     """For each source, one curve for each band that covers it.
 
     Forced positions are fitted together with the found sources, but not the reverse: asking for a position changes
-    no other curve.
+    no found source's curve.
     """
     config, jobs, members = maker.context.config, {}, {}
     for handle, forced in product(reduction.series, (False, True)):

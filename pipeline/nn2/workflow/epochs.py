@@ -14,8 +14,9 @@ from nn2.frame import Epoch, FrameSummary
 from nn2.read.catalog import read_catalog
 from nn2.store.products import Store
 from nn2.survey import EpochInfo, Survey
+from nn2.wording import counted
 from nn2.workflow.context import Context
-from nn2.workflow.fates import Fates, counted, record_of
+from nn2.workflow.fates import Fates, record_of
 from nn2.workflow.fields import Field, PlacedFrame, prepare_fields
 from nn2.workflow.forecast import announce_plan
 from nn2.workflow.frames import prepare_frames

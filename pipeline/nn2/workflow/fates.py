@@ -7,9 +7,9 @@ from collections.abc import Iterable
 
 from nn2.errors import NN2Error
 from nn2.read.inputs import FrameFile
-from nn2.read.paths import list_names
 from nn2.schedule.runner import Failure
 from nn2.survey import InputRecord
+from nn2.wording import list_names
 
 log = logging.getLogger(__name__)
 
@@ -87,11 +87,6 @@ class Fates:
 def record_of(file: FrameFile, epoch: str | None, reason: str = "") -> InputRecord:
     """The row of one frame in the table of inputs."""
     return InputRecord(file.name, file.path, file.meta.mjd, file.meta.band, epoch, reason)
-
-
-def counted(number: int, noun: str) -> str:
-    """Such as "1 frame" and "2,016 pairs"."""
-    return f"{number:,} {noun}" + "s" * (number != 1)
 
 
 def _pattern(text: str) -> str:

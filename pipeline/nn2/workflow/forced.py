@@ -9,13 +9,13 @@ import numpy as np
 from nn2.config import Config
 from nn2.errors import UsageError
 from nn2.grid import Grid
-from nn2.read.paths import list_names
 from nn2.read.positions import read_positions
 from nn2.reduction import REDUCTION, Reduction, Source
 from nn2.sky import to_pixels, to_sky
 from nn2.store.keys import make_key
 from nn2.store.products import Store
 from nn2.survey import Survey
+from nn2.wording import list_names
 from nn2.workflow.identities import grid_key
 
 log = logging.getLogger(__name__)
@@ -109,6 +109,5 @@ def locate(requests: Sequence[Request], surveys: Sequence[Survey], *, quiet: boo
             sources.setdefault(n, Source(field, *positions[n].tolist(), forced=True, name=requests[n].name))
     outside = [str(request) for n, request in enumerate(requests) if n not in sources]
     if outside and not quiet:
-        more = f" and {len(outside) - 5} more" if len(outside) > 5 else ""
-        log.warning("Outside the frames, and not measured: %s%s.", ", ".join(outside[:5]), more)
+        log.warning("Outside the frames, and not measured: %s.", list_names(outside))
     return [sources[n] for n in sorted(sources)]

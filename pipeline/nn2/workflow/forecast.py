@@ -5,8 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from nn2.read.inputs import FrameFile
+from nn2.wording import counted
 from nn2.workflow.context import Context
-from nn2.workflow.fates import counted
 from nn2.workflow.nights import group_epochs
 
 log = logging.getLogger(__name__)

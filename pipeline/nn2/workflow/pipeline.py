@@ -8,11 +8,11 @@ from pathlib import Path
 
 from nn2.config import Config
 from nn2.errors import NN2Error, StoreError, UsageError
-from nn2.read.paths import list_names
 from nn2.reduction import REDUCTION, Reduction
 from nn2.store.keys import make_key
 from nn2.store.products import UnreadableProduct
 from nn2.survey import Survey
+from nn2.wording import list_names
 from nn2.workflow import forced
 from nn2.workflow.cached import Maker
 from nn2.workflow.context import Context
@@ -78,6 +78,8 @@ def reduce_surveys(surveys: Sequence[Survey], maker: Maker) -> Reduction:
         raise NN2Error(f"No pair of frames could be subtracted. The commonest cause: {cause}.")
     for epoch in (epoch for survey in surveys for epoch in survey.epochs if epoch.id in dropped):
         log.warning("%s: %s. It is left out; see epochs.ecsv.", epoch.name, dropped[epoch.id])
+    if unsearched := subtractions.unsearched():
+        log.warning("Too few stars to subtract, so not searched: %s. A larger patch_px helps.", list_names(unsearched))
     found, rejected = search(series, maker)
     scales = flux_scales(surveys, series, maker)
     failures = (*surveys[0].failures, *maker.failures)

@@ -42,8 +42,10 @@ class Subtractions:
     def __init__(self, surveys: Sequence[Survey], maker: Maker) -> None:
         self._maker, self._store, self._config = maker, maker.store, maker.context.config
         self._causes: dict[str, str] = {}
+        self._failed: set[str] = set()
         self._epochs = [epoch for survey in surveys for epoch in survey.epochs]
         self.series = [handle for field, survey in enumerate(surveys) for handle in _plan_series(field, survey)]
+        self._planned = self.series
 
     def fit_psfs(self) -> None:
         """Make the scenes and the PSFs. An epoch without a PSF leaves its series."""
@@ -54,7 +56,7 @@ class Subtractions:
             for handle in self.series
             for epoch in handle.epochs
         ]
-        failures = self._maker.make("Fitting PSFs", _fit_psf, jobs)
+        failures = self._make("Fitting PSFs", _fit_psf, jobs)
         for job in jobs:
             if job.name in failures:
                 self._blame(job.arguments[0], [job.arguments[1]], failures[job.name])
@@ -68,7 +70,7 @@ class Subtractions:
         self._per_series("Choosing stamps", "layout", _lay_out, self._layout_arguments)
         self.series = [replace(handle, pairs=self._choose_pairs(handle)) for handle in self.series]
         jobs = [job for handle in self.series for job in self._kernel_jobs(handle)]
-        failures = self._maker.make("Fitting kernels", _fit_kernels, jobs)
+        failures = self._make("Fitting kernels", _fit_kernels, jobs)
         for job in jobs:
             if job.name in failures:
                 self._blame(job.arguments[0], job.arguments[0].epochs, failures[job.name])
@@ -87,6 +89,15 @@ class Subtractions:
         alone = "no other epoch of its band is left to subtract it from"
         return {epoch.id: self._causes.get(epoch.id, alone) for epoch in self._epochs if epoch.id not in used}
 
+    def unsearched(self) -> list[str]:
+        """The series that had too few stars, though their epochs were subtracted on other patches."""
+        kept, dropped = {handle.folder for handle in self.series} | self._failed, self.dropped()
+        return [
+            handle.label
+            for handle in self._planned
+            if handle.folder not in kept and sum(epoch.id not in dropped for epoch in handle.epochs) > 1
+        ]
+
     def _per_series(
         self, label: str, name: str, function: Callable[..., object], arguments: Callable[[SeriesHandle], tuple]
     ) -> None:
@@ -95,11 +106,19 @@ class Subtractions:
             Job(handle.product(name), make_key(name, handle.key, given := arguments(handle)), (handle, *given))
             for handle in self.series
         ]
-        failures = self._maker.make(label, function, jobs)
+        failures = self._make(label, function, jobs)
         for handle, job in zip(self.series, jobs, strict=True):
             if job.name in failures:
                 self._blame(handle, handle.epochs, failures[job.name])
         self._keep(replace(job.arguments[0], key=job.key) for job in jobs if job.name not in failures)
+
+    def _make(self, label: str, function: Callable[..., object], jobs: Sequence[Job]) -> dict[str, Failure]:
+        """The calibration vouches for a series, so it goes before any product that it was made from is replaced."""
+        replaced = [job for job in jobs if self._store.key_of(job.name) not in (None, job.key)]
+        for name in {job.arguments[0].product("calibration") for job in replaced}:
+            if self._store.key_of(name) is not None:
+                self._store.discard(name)
+        return self._maker.make(label, function, jobs)
 
     def _keep(self, series: Iterable[SeriesHandle]) -> None:
         self.series = [handle for handle in series if len(handle.epochs) > 1]
@@ -108,6 +127,7 @@ class Subtractions:
         what = f"{epochs[0].name}, {handle.label}" if len(epochs) == 1 else handle.label
         if failure.kind == "crash" or len(epochs) > 1:
             self._maker.fail(what, failure)
+            self._failed.add(handle.folder)
         else:
             log.info("%s: %s", what, failure.message)
         self._causes.update({epoch.id: failure.message for epoch in epochs})
