@@ -65,6 +65,12 @@ def test_the_decam_transient_is_found_with_times_from_a_manifest(real_data, tmp_
     assert curve["flux"][late].min() > curve["flux"][~late].max() + 3 * curve["fluxerr"].max()
 
 
+def test_the_saao_variable_is_found_in_a_crowded_field_with_no_wcs(real_data, tmp_path):
+    frames = sorted((real_data / "saao-kb13475").rglob("*.fit*"))[::5]
+    run = nn2.run(frames, tmp_path, reference=frames[0], jobs=1)
+    assert run.epochs["used"].all() and np.ma.is_masked(nearest(run, 253, 252, 2)["ra"])
+
+
 def test_nothing_varies_between_the_two_toros_frames(real_data, tmp_path):
     run = nn2.run(real_data / "toros-null", tmp_path, jobs=1)
     assert run.epochs["used"].all() and run.pairs["used"].all() and not run.failures

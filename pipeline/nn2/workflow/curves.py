@@ -54,7 +54,7 @@ def measure_sources(reduction: Reduction, sources: Sequence[Source], maker: Make
 
 def _jobs(name: str, handle: SeriesHandle, near: list[Source], forced: bool, config: Config) -> list[Job]:
     patch, jobs = handle.patch, []
-    wanted = np.flatnonzero([source.forced == forced and patch.core.contains(source.x, source.y) for source in near])
+    wanted = np.flatnonzero([each.forced == forced and bool(patch.core.contains(each.x, each.y)) for each in near])
     positions = np.array([(source.x - patch.box.x0, source.y - patch.box.y0) for source in near])
     for first in range(0, len(wanted), _SOURCES_PER_TASK):
         arguments = positions, wanted[first : first + _SOURCES_PER_TASK], config.method, config.external_fit

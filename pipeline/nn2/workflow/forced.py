@@ -48,7 +48,8 @@ def requests_of(config: Config) -> list[Request]:
         table = read_positions(config.positions)
         rows = table.sky if table.sky is not None else table.pixel
         assert rows is not None
-        requests += [Request(*row, table.sky is not None, n) for row, n in zip(rows.tolist(), table.names, strict=True)]
+        for (first, second), name in zip(rows.tolist(), table.names, strict=True):
+            requests.append(Request(first, second, table.sky is not None, name))
     return requests
 
 
@@ -106,7 +107,8 @@ def locate(requests: Sequence[Request], surveys: Sequence[Survey], *, quiet: boo
         if on_sky.any():
             positions[on_sky] = np.transpose(to_pixels(survey.grid, *given[on_sky].T))
         for n in np.flatnonzero(np.any([patch.core.contains(*positions.T) for patch in survey.grid.patches], 0)):
-            sources.setdefault(n, Source(field, *positions[n].tolist(), forced=True, name=requests[n].name))
+            x, y = positions[n].tolist()
+            sources.setdefault(int(n), Source(field, x, y, forced=True, name=requests[n].name))
     outside = [str(request) for n, request in enumerate(requests) if n not in sources]
     if outside and not quiet:
         log.warning("Outside the frames, and not measured: %s.", list_names(outside))

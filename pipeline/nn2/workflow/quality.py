@@ -77,7 +77,8 @@ def _measure_epochs(reduction: Reduction, store: Store) -> dict[str, tuple[float
 
 
 def pair_table(reduction: Reduction, store: Store) -> Table:
-    numbers, rows = reduction.epoch_numbers(), []
+    numbers = reduction.epoch_numbers()
+    rows: list[tuple[object, ...]] = []
     for handle in reduction.series:
         basis = store.load(handle.product("layout"), products.Layout).basis
         for pair, kernel in products.load_kernels(store, handle).items():
