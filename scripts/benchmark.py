@@ -71,7 +71,7 @@ def run_commands(*commands: list[Any]) -> Cost:
             continue
         time.sleep(0.25)
     if failed := [process.args for process in processes if process.returncode]:
-        sys.exit(f"This failed: {failed[0]}")
+        sys.exit(f"This failed: {failed[0]!r}")
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     cpu_s = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
     return Cost(cpu_s, time.perf_counter() - start, peak / 1e9)

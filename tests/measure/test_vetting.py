@@ -75,3 +75,12 @@ def test_artefacts_get_their_reason_and_epoch(detections, place, reasons, epoch)
 def test_trail_is_named(detections):
     on_trail = [found.reason for found in detections if abs(found.y - 330 - 0.1 * found.x) < 3]
     assert on_trail.count(Reason.TRAIL) >= 0.7 * len(on_trail) > 0
+
+
+def test_a_source_in_a_gap_of_a_crowded_field_is_no_dark_defect():
+    rng, here = np.random.default_rng(4), (190.2, 150.4)
+    crowd = [(x, y, 10 ** rng.uniform(3.3, 4.2)) for x, y in rng.uniform(0, (380, 300), (1200, 2))]
+    stars = star_field(avoid=[here]) + [star for star in crowd if np.hypot(star[0] - here[0], star[1] - here[1]) > 9]
+    nights = [Night(3 + 0.2 * n, extra=[(*here, flux)]) for n, flux in enumerate([0, 0, 900, 1200])]
+    (found,) = near(detect(photometer_of(subtract_all(draw_all(stars, nights)))), *here, 0.5)
+    assert found.reason == ""

@@ -129,7 +129,7 @@ def _source_flags(source: Assessment, fwhm_px: float, offsets: np.ndarray) -> in
         SourceFlag.MISSING_EPOCHS: not source.pairs.measured.all(),
         SourceFlag.BLENDED: np.any(np.hypot(*offsets.T) < BLEND_FWHM * fwhm_px),
         SourceFlag.CHIP_EDGE: np.any(source.flags & PointFlag.CHIP_EDGE),
-        SourceFlag.NEAR_SATURATION: source.site.near_saturation,
+        SourceFlag.NEAR_SATURATION: source.site.saturation_near.any(),
     }
     return sum(flag for flag, holds in conditions.items() if holds)
 
@@ -152,7 +152,7 @@ def _solve_optimal(
     """Solve with the filter's own weights, and propagate the noise of every pixel."""
     linked, sky = pairs.weights > 0, source.site.sky_variance
     variance = np.where(linked, errors**2, np.inf)
-    systematic = source.systematics(photometer.calibration.flux_errors)
+    systematic = source.systematics(photometer.calibration.errors)
     expected = _closure_variance(pairs, noise / sky) + systematic + systematic[:, None]
     trust = _trust_pairs(pairs, expected + LEAST_CLOSURE**2 * np.where(linked, variance, 1))
     weights = pairs.weights * trust

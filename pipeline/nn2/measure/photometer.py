@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from nn2.flags import PixelFlag, PointFlag
+from nn2.flags import UNUSABLE, PixelFlag, PointFlag
 from nn2.grid import Box
 from nn2.measure.fourier import StampSpace, flat, split
 from nn2.polynomial import spatial_terms
@@ -47,6 +47,11 @@ class Calibration:
     """Electrons per unit; infinite where nothing tells."""
 
     @property
+    def errors(self) -> np.ndarray:
+        """Fractional error of the light at a source. Off a star's centre, some of its residual counts as flux."""
+        return np.hypot(self.flux_errors, self.shape_errors / 5)
+
+    @property
     def floors(self) -> np.ndarray:
         """Fractional change that does not yet count as variation. Residuals have long tails, hence the factor."""
         return np.maximum(np.maximum(2 * self.flux_errors, self.shape_errors / 2), 0.006)
@@ -73,9 +78,14 @@ class Site:
     """(epoch,): share of the filter's weight on filled pixels."""
     usable: np.ndarray
     flags: np.ndarray
-    near_saturation: bool
+    saturation_near: np.ndarray
+    """(epoch,)"""
     spill: float
     """The flux of the neighbours that subtraction errors here scale with."""
+    lost: np.ndarray
+    """(epoch,): the part of that which lies beyond the epoch's edge."""
+    confusion: float
+    """How far per pixel the gaps of a crowded field lie below its local sky."""
 
 
 @dataclass(frozen=True)
@@ -176,11 +186,12 @@ class Photometer:
         pixels = self.pixels(box)
         masks = box.cut_all([epoch.mask for epoch in self.series.epochs], PixelFlag.NO_DATA)
         flags, filled, usable = self._judge_masks(masks)
-        missing = np.bitwise_or.reduce(masks[usable], 0) & int(PixelFlag.NO_DATA | PixelFlag.SATURATED) > 0
+        missing = np.bitwise_or.reduce(masks[usable], 0) & UNUSABLE > 0
         gains = self.calibration.gains.astype(np.float32) * self.units
         photons = pixels / gains[:, None, None]
         sky_variance = self.sky_variance(np.array(round(x)), np.array(round(y)))
         scene = box.cut(self.series.scene.image) / self.series.scene.noise
+        blocks = scene.reshape(len(scene) // 4, 4, -1, 4).mean((1, 3))
         return Site(
             x=x,
             y=y,
@@ -193,8 +204,10 @@ class Photometer:
             filled=filled,
             usable=usable,
             flags=flags,
-            near_saturation=bool(np.any(masks[:, self._near] & int(PixelFlag.SATURATED))),
-            spill=max(float(np.sum(self._spill * (scene - np.median(scene[::4, ::4])))), 0.0),
+            saturation_near=np.count_nonzero(masks[:, self._near] & int(PixelFlag.SATURATED), 1) > 0,
+            spill=max(float(np.sum(self._spill * (scene - np.median(blocks)))), 0.0),
+            lost=np.tensordot(masks & int(PixelFlag.NO_DATA) > 0, self._spill * np.maximum(scene, 0)),
+            confusion=float(np.ptp(np.quantile(blocks, [0.02, 0.75]))),
         )
 
     def _judge_masks(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -22,6 +22,10 @@ DEFECT_FLUX = 1.5
 """A defect shifts the flux by up to about this many times the misshapen part that gives it away."""
 FILL_ERROR = 0.1
 """Fractional error of the light in filled pixels."""
+LOST_ERROR = 0.1
+"""Of a neighbour's light that an edge hides in one image of a pair."""
+NON_LINEARITY, OFTEN_SATURATED = 0.015, 0.2
+"""Fractional error beside a saturated star. One that saturates in this share of the epochs is linear in none."""
 SEAM_ERROR = 0.03
 """Fractional error of a flux where a stack's PSF jumps."""
 DEFECT_DOUBT = {PointFlag.COSMIC_RAY: 3.0, PointFlag.BAD_PIXELS: 1.5}
@@ -56,9 +60,13 @@ class Assessment:
         return self.site.flags | self.misshapen * int(PointFlag.BAD_SHAPE) | lost * int(PointFlag.DISCONNECTED)
 
     def systematics(self, fractions: np.ndarray) -> np.ndarray:
-        """Per epoch, the variance from fractional errors of the subtraction, of filled pixels and at chip edges."""
+        """Per epoch, the variance from fractional errors of the subtraction, and from what the masks hide."""
+        near = self.site.saturation_near
+        fractions = np.maximum(fractions, NON_LINEARITY * (near | (near.mean() > OFTEN_SATURATED)))
         seam = SEAM_ERROR * (self.site.flags & PointFlag.CHIP_EDGE > 0)
-        return (fractions**2 + (FILL_ERROR * self.site.filled) ** 2 + seam**2) * self.light**2
+        return (fractions**2 + (FILL_ERROR * self.site.filled) ** 2 + seam**2) * self.light**2 + (
+            LOST_ERROR * self.site.lost
+        ) ** 2
 
     def significance(self, floors: np.ndarray) -> tuple[float, np.ndarray]:
         """Of the variation, in Gaussian sigmas; and the χ² that each epoch alone would explain."""

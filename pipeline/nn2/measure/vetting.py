@@ -81,9 +81,8 @@ def vet_peak(
     shift = points.offsets[0]
     if np.hypot(*shift) > 2 * photometer.fwhm_px:  # there is no peak here, only a slope
         shift = np.zeros(2)
-    floors = photometer.calibration.floors * (2 if site.near_saturation else 1)
     for source in _assess_at(photometer, site, pairs, shift, Points(points.offsets[1:] - shift, points.flux[1:])):
-        significance, single = source.significance(floors)
+        significance, single = source.significance(photometer.calibration.floors)
         if significance < threshold:  # down-weighting more epochs will not bring it back
             break
     site = source.site
@@ -161,7 +160,7 @@ def _reason(source: Assessment, significance: float, threshold: float) -> str:
         if _is_misshapen(source):
             return _shape_reason(source, source.residuals)
         return Reason.DARK if _goes_negative(source) else ""
-    if site.near_saturation:
+    if site.saturation_near.any():
         return Reason.SATURATED
     if source.misshapen.any():
         return _shape_reason(source, source.first)
@@ -236,7 +235,8 @@ def _goes_negative(source: Assessment) -> bool:
     lowest = np.argmin(total / sigma)
     brightest = np.max(total - 2 * sigma)
     change = np.max(source.flux[used] - 2 * sigma) - source.flux[used][lowest]
-    return bool(total[lowest] < -4 * sigma[lowest] and brightest < 0.4 * change)
+    gap = source.site.confusion / np.sum(np.abs(source.site.psfs[used][lowest]) ** 2)
+    return bool(total[lowest] < -4 * sigma[lowest] - gap and brightest < 0.4 * change)
 
 
 def _lone_epoch(source: Assessment, single: np.ndarray) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import sep
@@ -145,8 +146,8 @@ def _clear_of(places: np.ndarray, sources: np.ndarray, fwhm: float) -> np.ndarra
     """The places beyond the wings of all sources, any of which may vary; all of them, if few are."""
     radii = fwhm * (2 + 1.5 * np.cbrt(sources[:, 2] / 100))
     clear = np.ones(len(places), bool)
-    for near in KDTree(places).query_ball_point(sources[:, :2], radii):
-        clear[near] = False
+    near = KDTree(places, balanced_tree=False).query_ball_point(sources[:, :2], radii, return_sorted=False)
+    clear[np.fromiter(chain.from_iterable(near), int)] = False
     return places[clear] if clear.sum() > max(LEAST_CLEAR_PLACES, 0.1 * len(places)) else places
 
 
