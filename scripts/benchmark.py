@@ -8,8 +8,10 @@ All times are CPU seconds unless they say otherwise. Run it twice after installi
 """
 
 import argparse
+import contextlib
 import filecmp
 import importlib.util
+import itertools
 import json
 import resource
 import subprocess
@@ -34,6 +36,7 @@ from nn2.grid import Box
 from nn2.psf.fit import fit_psf
 from nn2.psf.scene import describe_scene
 from nn2.reduction import REDUCTION, Reduction
+from nn2.schedule.resources import keep_freed_memory
 from nn2.schedule.tasks import one_blas_thread
 from nn2.store.products import Store
 from nn2.subtraction.basis import choose_basis
@@ -64,12 +67,13 @@ def run_commands(*commands: list[Any]) -> Cost:
     before, start, peak = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter(), 0
     quiet = subprocess.DEVNULL
     processes = [subprocess.Popen(list(map(str, command)), stdout=quiet, stderr=quiet) for command in commands]
-    while any(process.poll() is None for process in processes):
-        try:
-            peak = max(peak, sum(child.memory_full_info().pss for child in psutil.Process().children(recursive=True)))
-        except psutil.Error:
-            continue
-        time.sleep(0.25)
+    for tick in itertools.count():
+        if all(process.poll() is not None for process in processes):
+            break
+        if tick % 20 == 0:  # reading the page tables takes time from the workers
+            with contextlib.suppress(psutil.Error):
+                peak = max(peak, sum(each.memory_full_info().pss for each in psutil.Process().children(recursive=True)))
+        time.sleep(0.05)
     if failed := [process.args for process in processes if process.returncode]:
         sys.exit(f"This failed: {failed[0]!r}")
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -197,6 +201,7 @@ def main() -> None:
     parser.add_argument("--hotpants", type=Path, metavar="PATH", help="the HOTPANTS executable")
     parser.add_argument("--no-scaling", action="store_true", help="skip the runs with two workers")
     arguments = parser.parse_args()
+    keep_freed_memory()  # as in a run
     with tempfile.TemporaryDirectory() as folder, one_blas_thread():
         scratch = Path(folder)
         run = whole_runs(arguments.frames, scratch, not arguments.no_scaling)

@@ -1,4 +1,7 @@
-"""`nn2.run` and `nn2.measure_at`."""
+"""`nn2.run` and `nn2.measure_at`.
+
+The stages are imported once the workers have started, so that all processes load their libraries at the same time.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -7,18 +10,17 @@ from numbers import Integral
 from os import PathLike
 from os.path import realpath
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nn2.configuring import ConfigLike, settings_of
 from nn2.errors import UsageError
-from nn2.output.frames import write_frame
-from nn2.read.arrays import frame_from_array
-from nn2.runs import Run, open_run
 from nn2.schedule.progress import Progress
 from nn2.workflow.context import Context, open_context
-from nn2.workflow.pipeline import measure_more, run_pipeline
+
+if TYPE_CHECKING:
+    from nn2.runs import Run
 
 _MEASURE_SETTINGS = {"at", "at_pixel", "positions", "jobs", "scheduler"}
 
@@ -31,7 +33,7 @@ def run(
     client: Any = None,
     progress: Progress | None = None,
     **settings: Any,
-) -> Run:
+) -> "Run":
     """Reduce images to light curves. The same call again resumes, or adds what is new.
 
     Parameters
@@ -61,6 +63,9 @@ def run(
     if any(isinstance(each, str | PathLike) and realpath(each) == realpath(output) for each in given):
         raise UsageError(f"{output}: is also an input, so its results would be read as frames. Choose another folder.")
     with open_context(Path(output), settings_of(config, settings), progress, client) as context:
+        from nn2.runs import open_run
+        from nn2.workflow.pipeline import run_pipeline
+
         paths = input_paths(given, context)
         run_pipeline(paths, context if index is None else _with_reference(context, paths, index))
     return open_run(Path(output))
@@ -68,7 +73,7 @@ def run(
 
 def measure_at(
     folder: str | PathLike[str], *, client: Any = None, progress: Progress | None = None, **settings: Any
-) -> Run:
+) -> "Run":
     """Add forced light curves to a finished run.
 
     The settings are ``at``, ``at_pixel``, ``positions``, ``jobs`` and ``scheduler``; the others stay the run's.
@@ -80,6 +85,9 @@ def measure_at(
     if config.jobs is None and config.positions is None:
         config = config.model_copy(update={"jobs": 1})
     with open_context(Path(folder), config, progress, client, create=False) as context:
+        from nn2.runs import open_run
+        from nn2.workflow.pipeline import measure_more
+
         measure_more(config, context)
     return open_run(Path(folder))
 
@@ -90,6 +98,9 @@ def _as_list(inputs: str | PathLike[str] | Iterable[Any]) -> list[Any]:
 
 
 def input_paths(inputs: str | PathLike[str] | Iterable[Any], context: Context) -> list[Path]:
+    from nn2.output.frames import write_frame
+    from nn2.read.arrays import frame_from_array
+
     paths = []
     for number, each in enumerate(_as_list(inputs), 1):
         if isinstance(each, str | PathLike):

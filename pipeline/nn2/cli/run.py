@@ -34,14 +34,17 @@ def command(
     Example:
       nn2 run frames/ -o out --at 00:57:03.19,-37:02:23.6
     """
-    from nn2.cli.summary import conclude
     from nn2.cli.terminal import Terminal
     from nn2.running import run
+    from nn2.schedule.resources import keep_freed_memory
 
+    keep_freed_memory()
     with Terminal(quiet=quiet, verbose=verbose) as terminal:
         result = run(
             inputs, output, config, progress=terminal, reference=reference, at=at, at_pixel=at_pixel,
             positions=positions, catalog=catalog, manifest=manifest, baseline=baseline, method=method, stack=stack,
             partners=partners, jobs=jobs, scheduler=scheduler,
         )  # fmt: skip
+    from nn2.cli.summary import conclude
+
     conclude(result, output, quiet)

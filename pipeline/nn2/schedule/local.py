@@ -15,6 +15,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 import loky
 import loky.process_executor
 
+from nn2.schedule.resources import keep_freed_memory
 from nn2.schedule.tasks import WORKER_DIED, Outcome, Task
 
 log = logging.getLogger(__name__)
@@ -108,6 +109,7 @@ def _initialise(parent: int, preload: Sequence[str]) -> None:
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     # loky takes a worker that has grown by 300 MB to be leaking, and restarts it; ours hold images and compiled code.
     loky.process_executor._MAX_MEMORY_LEAK_SIZE = float("inf")
+    keep_freed_memory()
     logging.captureWarnings(True)
     for module in preload:
         importlib.import_module(module)

@@ -1,6 +1,7 @@
 """The cores and memory that this process may really use, which in a container or a batch job is not the machine's."""
 
 import contextlib
+import ctypes
 import resource
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,12 +12,24 @@ import psutil
 WORKER_BYTES = 1_500_000_000
 """Allowed for each worker: the libraries, and the working copies of a 2048×4096 chip."""
 
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _OPEN_FILES = 65536
 
 
 def default_jobs() -> int:
     """As many workers as the affinity mask, the CPU quota and the memory allow."""
     return max(1, min(loky.cpu_count(), usable_memory() // WORKER_BYTES))
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large blocks. It maps each anew otherwise, and the page faults take a fifth of a run.
+
+    This holds for the whole process, so it is only for those that nn2 owns.
+    """
+    with contextlib.suppress(OSError, AttributeError):  # another C library
+        mallopt = ctypes.CDLL("libc.so.6").mallopt
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, WORKER_BYTES)
 
 
 def usable_memory(groups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:

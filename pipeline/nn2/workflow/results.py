@@ -16,7 +16,7 @@ from nn2.workflow.quality import epoch_table, pair_table
 from nn2.workflow.report import write_report
 
 PLOTS = "plots"
-_PLOTS_PER_TASK = 32
+_PLOTS_PER_TASK = 16
 
 
 def write_results(reduction: Reduction, forced: Sequence[Source], maker: Maker) -> None:
