@@ -12,8 +12,8 @@ from nn2.workflow.nights import group_epochs
 log = logging.getLogger(__name__)
 
 # The CPU time of a pair, from its kernel to its photometry. A factor of two does not matter here.
-PAIR_S = 0.03
-PAIR_S_PER_PIXEL = 6e-8
+PAIR_S = 0.02
+PAIR_S_PER_PIXEL = 2.5e-8
 
 LONG_S = 600
 """Longer than anyone watches a progress bar."""
@@ -34,7 +34,7 @@ def announce_plan(files: Sequence[FrameFile], context: Context) -> None:
     wall_s = _pairs_cpu_s(pixels, context.config.partners) / context.runner.jobs
     shorter_s = _pairs_cpu_s(pixels, SUGGESTED_PARTNERS) / context.runner.jobs
     if wall_s > LONG_S:
-        advice = f"With `partners = {SUGGESTED_PARTNERS}` in the settings (--config), it is {_roughly(shorter_s)}."
+        advice = f"With --partners {SUGGESTED_PARTNERS}, it is {_roughly(shorter_s)}."
         if shorter_s > wall_s / 2:
             advice = "More workers shorten it, and so does the setting `partners`, which limits each epoch's pairs."
         log.warning("This is a long run: all its pairs take %s, and it can be resumed. %s", _roughly(wall_s), advice)
