@@ -30,3 +30,12 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """Compile like `kernel`, but let sums be reordered and fused."""
     return _compile(function, _REORDER)
+
+
+def vector_part(function: Function) -> Function:
+    """A function that a `vector_kernel` calls, compiled into its caller.
+
+    Compiled on its own, its sums would be ordered one way in the process that compiles it, and another way in those
+    that load its caller from the cache.
+    """
+    return cast(Function, numba.njit(inline="always")(function))

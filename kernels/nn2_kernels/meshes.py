@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nn2_kernels.jit import vector_kernel
+from nn2_kernels.jit import vector_kernel, vector_part
 
 CLIP_SIGMAS = 3.0
 CLIPPED_VARIANCE = 0.9698
@@ -68,13 +68,13 @@ def filtered_variances(cell: np.ndarray, low: np.ndarray, high: np.ndarray, stri
     return _clipped_variance(flat[0]), _clipped_variance(flat[1]), _clipped_variance(flat[2])
 
 
-@vector_kernel
+@vector_part
 def _add_scaled(total: np.ndarray, values: np.ndarray, weight: float) -> None:
     for k in range(total.size):
         total[k] += weight * values[k]
 
 
-@vector_kernel
+@vector_part
 def _clipped_variance(values: np.ndarray) -> float:
     """About zero. NaN fails the comparison, and so is left out."""
     variance = float(np.inf)

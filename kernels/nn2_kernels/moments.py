@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nn2_kernels.jit import vector_kernel
+from nn2_kernels.jit import vector_kernel, vector_part
 
 ROUNDS = 40
 WINDOW_SIGMAS = 3.5
@@ -35,7 +35,7 @@ def adaptive_moments(image: np.ndarray, starts: np.ndarray, largest_sigma: float
     return out
 
 
-@vector_kernel
+@vector_part
 def _windowed_moments(
     image: np.ndarray, x: float, y: float, xx: float, yy: float, xy: float, background: float
 ) -> tuple[float, float, float, float, float, float]:

@@ -5,10 +5,10 @@ A spectrum is a float32 array (2, mode) of real and imaginary parts. Its first m
 
 import numpy as np
 
-from nn2_kernels.jit import vector_kernel
+from nn2_kernels.jit import vector_kernel, vector_part
 
 
-@vector_kernel
+@vector_part
 def pair_filter(
     profile: np.ndarray,
     shaping: np.ndarray,

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from nn2_kernels.jit import vector_kernel
+from nn2_kernels.jit import vector_kernel, vector_part
 
 TAPS = 8
 BEFORE = TAPS // 2 - 1
@@ -117,14 +117,14 @@ def resample(
                     out_mask[at] = flags
 
 
-@vector_kernel
+@vector_part
 def _reach(nodes: np.ndarray, j: int, i: int, axis: int) -> tuple[int, int]:
     """The range of source pixels that a tile's taps can touch."""
     a, b, c, d = nodes[j, i, axis], nodes[j, i + 1, axis], nodes[j + 1, i, axis], nodes[j + 1, i + 1, axis]
     return int(np.floor(min(a, b, c, d))) - BEFORE - 1, int(np.floor(max(a, b, c, d))) + TAPS - BEFORE + 1
 
 
-@vector_kernel
+@vector_part
 def _flags_in(mask: np.ndarray, x0: int, y0: int, x1: int, y1: int) -> int:
     flags = np.uint8(0)
     for y in range(y0, y1):
@@ -133,7 +133,7 @@ def _flags_in(mask: np.ndarray, x0: int, y0: int, x1: int, y1: int) -> int:
     return int(flags)
 
 
-@vector_kernel
+@vector_part
 def _flagged_sum(
     pixels: np.ndarray,
     mask: np.ndarray,
