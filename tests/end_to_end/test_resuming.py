@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import nn2
+from loopback_cluster import two_workers
 from nn2.schedule.progress import Silent
 from nn2.validation.simulation import draw_field
 from plain_series import command, nearest, pulls, start, tables_of, wait_for, work_of, write
@@ -132,14 +133,7 @@ class Killer(Silent):
 def test_a_cluster_gives_the_local_tables_even_if_a_worker_is_killed(images, clean, tmp_path):
     distributed = pytest.importorskip("distributed")
     with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=str(tmp_path / "dask"),
-        ) as cluster,
+        two_workers(tmp_path / "dask") as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         assert (

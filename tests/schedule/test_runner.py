@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 import sample_tasks
+from loopback_cluster import two_workers
 from nn2.errors import NN2Error, StoreError
 from nn2.schedule import cluster, resources
 from nn2.schedule.runner import Failure, Runner
@@ -24,14 +25,7 @@ PATIENCE_S = 120
 def client(tmp_path_factory):
     distributed = pytest.importorskip("distributed")
     with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=str(tmp_path_factory.mktemp("dask")),
-        ) as workers,
+        two_workers(tmp_path_factory.mktemp("dask")) as workers,
         distributed.Client(workers, set_as_default=False) as client,
     ):
         yield client

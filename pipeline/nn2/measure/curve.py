@@ -200,7 +200,7 @@ def _check_copies(pairs: Pairs, sky_variance: np.ndarray, independent: np.ndarra
     inflation, bias = np.ones(len(used)), np.zeros(len(used))
     if not count:
         return inflation, bias
-    laplacian = np.diag(pairs.weights.sum(0)) - pairs.weights
+    laplacian = pairs.laplacian
     predicted = np.diag(laplacian @ pairs.covariance(sky_variance) @ laplacian)[used]
     mean, variance = clipped_moments(np.einsum("ij,ijp->jp", pairs.weights, pairs.copies)[used])
     ratio, chance = variance / predicted, COPY_SIGMAS * np.sqrt(2 / (count - 1))

@@ -86,6 +86,11 @@ class Pairs:
     def measured(self) -> np.ndarray:
         return self.weights.sum(0) > 0
 
+    @property
+    def laplacian(self) -> np.ndarray:
+        """L of the NN2 equations L V = b."""
+        return np.diag(self.weights.sum(0)) - self.weights
+
     def model(self, flux: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """`sums` for a source with this light curve at the origin, under the N-epoch filter."""
         linked, flux = (self.weights > 0).astype(np.float32), flux.astype(np.float32)
@@ -163,6 +168,6 @@ def measure_pairs(
 
 def _connected(photometer: Photometer, usable: np.ndarray) -> np.ndarray:
     """The largest group of usable epochs that pairs join. Another group would have a zero level of its own."""
-    labels = components(photometer.linked & usable & usable[:, None])
+    labels = components(photometer.series.linked & usable & usable[:, None])
     sizes = np.bincount(labels)
     return (labels == sizes.argmax()) & (sizes.max() > 1)

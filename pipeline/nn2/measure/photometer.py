@@ -113,8 +113,7 @@ class Photometer:
         gaussians = [space.centred(np.outer(taps, taps)) for taps in map(gaussian_taps, smoothings)]
         self.smoothers = split(space.spectra(np.array(gaussians)) / space.norm)
         self.undoers = self.smoothers[:, 0] / (self.smoothers[:, 0] ** 2 + np.float32(_UNDO_LIMIT**2))
-        self.linked = series.linked
-        self.links = [self._links(n, partners, smoothings) for n, partners in enumerate(self.linked)]
+        self.links = [self._links(n, partners, smoothings) for n, partners in enumerate(series.linked)]
         self._coefficients = self._all_coefficients()
         self._first_kernel = np.cumsum([0, *(np.count_nonzero(~links.is_target) for links in self.links)])
         self._kept: tuple[tuple[int, int], int, int, np.ndarray] | None = None
@@ -149,12 +148,13 @@ class Photometer:
         """(pair, 2, mode): the transfer functions at a position of the kernels that convolve an epoch."""
         cell = round(x / _KERNEL_CELL_PX) * _KERNEL_CELL_PX, round(y / _KERNEL_CELL_PX) * _KERNEL_CELL_PX
         first, last = self._first_kernel[epoch : epoch + 2]
-        if self._kept is None or self._kept[0] != cell or not self._kept[1] <= first <= last <= self._kept[2]:
+        kept = self._kept  # read once: the threads of a dask worker share this object
+        if kept is None or kept[0] != cell or not kept[1] <= first <= last <= kept[2]:
             # One product for many epochs reads the basis once; a long series takes its kernels in parts.
             end = max(last, min(first + _KERNEL_BYTES // self._functions[0].nbytes, len(self._coefficients)))
             terms = spatial_terms(*cell, self.series.shape, self._coefficients.shape[1]).astype(np.float32)
-            self._kept = cell, first, end, terms @ self._coefficients[first:end] @ self._functions
-        return self._kept[3][first - self._kept[1] : last - self._kept[1]].reshape(-1, 2, len(self.space.k))
+            kept = self._kept = cell, first, end, terms @ self._coefficients[first:end] @ self._functions
+        return kept[3][first - kept[1] : last - kept[1]].reshape(-1, 2, len(self.space.k))
 
     def psfs(self, x: float, y: float) -> np.ndarray:
         amounts = np.array([psf.amounts(x, y) for psf in self.series.psfs], np.float32)

@@ -33,7 +33,7 @@ def fit_points(pairs: Pairs, space: StampSpace, starts: np.ndarray, fwhm_px: flo
     """
     count = int(np.searchsorted(space.k, POSITION_BAND / fwhm_px))
     low, space = pairs.low_modes(count, space.taper), space.low_modes(count)
-    inverse, laplacian = laplacian_inverse(low.weights), np.diag(low.weights.sum(0)) - low.weights
+    inverse, laplacian = laplacian_inverse(low.weights), low.laplacian
     offsets, flux = np.array(starts, float), np.zeros((len(starts), len(inverse)))
     left, models = low.sums.copy(), [np.zeros((), np.complex64)] * len(starts)
     for _ in range(MOST_STEPS):

@@ -64,9 +64,8 @@ class Assessment:
         near = self.site.saturation_near
         fractions = np.maximum(fractions, NON_LINEARITY * (near | (near.mean() > OFTEN_SATURATED)))
         seam = SEAM_ERROR * (self.site.flags & PointFlag.CHIP_EDGE > 0)
-        return (fractions**2 + (FILL_ERROR * self.site.filled) ** 2 + seam**2) * self.light**2 + (
-            LOST_ERROR * self.site.lost
-        ) ** 2
+        of_light = fractions**2 + (FILL_ERROR * self.site.filled) ** 2 + seam**2
+        return of_light * self.light**2 + (LOST_ERROR * self.site.lost) ** 2
 
     def significance(self, floors: np.ndarray) -> tuple[float, np.ndarray]:
         """Of the variation, in Gaussian sigmas; and the χ² that each epoch alone would explain."""

@@ -132,7 +132,7 @@ def _fit_with_neighbours(
 
 def _superfluous(photometer: Photometer, site: Site, pairs: Pairs, points: Points) -> int | None:
     """The weakest point that is not a source apart from a stronger one."""
-    laplacian = np.diag(pairs.weights.sum(0)) - pairs.weights
+    laplacian = pairs.laplacian
     products = points.flux @ laplacian @ points.flux.T
     singles = (points.flux @ laplacian) ** 2 / np.maximum(np.diag(laplacian), 1e-30)
     lone = (singles.max(1) > ONE_CAUSE**2 * np.diag(products)) & (pairs.measured.sum() > 3)

@@ -99,6 +99,11 @@ def gaussian_taps(variance: float) -> np.ndarray:
     return (taps / taps.sum()).astype(np.float32)
 
 
+def noise_after_smoothing(variance: float) -> float:
+    """The share of white noise's variance per pixel that this Gaussian leaves."""
+    return float(np.sum(gaussian_taps(variance) ** 2)) ** 2
+
+
 def convolution_matrix(taps: np.ndarray, size: int, margin: int) -> np.ndarray:
     """The matrix that convolves ``size + 2 margin`` pixels and keeps the middle ``size``."""
     padded = np.pad(taps[::-1], margin - len(taps) // 2)

@@ -10,7 +10,7 @@ from nn2.flags import FILLED, UNUSABLE, PixelFlag
 from nn2.frame import Epoch
 from nn2.grid import Box
 from nn2.polynomial import spatial_terms
-from nn2.subtraction.basis import Basis, gaussian_taps
+from nn2.subtraction.basis import Basis, gaussian_taps, noise_after_smoothing
 from nn2.subtraction.kernel import Kernel
 from nn2_kernels.convolve import (
     BLOCK_ROWS,
@@ -96,7 +96,7 @@ def whole_differences(
             squared = kernel.image(basis, (tile.x0 + tile.x1) / 2, (tile.y0 + tile.y1) / 2, shape) ** 2
             correlate_separable(around, _marginal(squared.sum(0)), _marginal(squared.sum(1) / squared.sum()), variance)
             # The pre-convolution is narrower than anything that the variance does, so it only scales it.
-            passed = float(np.sum(gaussian_taps(kernel.smoothing) ** 2)) ** 2
+            passed = noise_after_smoothing(kernel.smoothing)
             place_tile(image, variance, target.pixels, target.variance, 1 / (target.gain or np.inf), passed,
                        result.mask, int(PixelFlag.NO_DATA), top, left, result.pixels, result.variance)  # fmt: skip
     return results

@@ -10,7 +10,7 @@ from nn2.errors import FitError
 from nn2.polynomial import fit_smooth, spatial_terms, term_count, term_degrees
 from nn2.psf.model import Psf
 from nn2.statistics import SIGMA_PER_MAD, robust_sigma, weighted_median
-from nn2.subtraction.basis import Basis, gaussian_taps
+from nn2.subtraction.basis import Basis, noise_after_smoothing
 from nn2.subtraction.kernel import Kernel, needed_smoothing
 from nn2.subtraction.stamps import PairSums, Stamps, pair_sums, sky_terms, stamp_size
 from nn2_kernels.normal_equations import normal_matrix, quadratic_forms
@@ -169,7 +169,7 @@ def _judge(problem: _Problem, coefficients: np.ndarray) -> _Verdict:
     passed = np.sum(local @ problem.basis.noise_gram * local, 1)
     model_noise = pixels * convolved.sky_variance * passed
     signal = np.maximum(model - model_noise, 0.2 * model + 1e-30)
-    smoothed = float(np.sum(gaussian_taps(problem.smoothing) ** 2)) ** 2
+    smoothed = noise_after_smoothing(problem.smoothing)
     gain2 = np.minimum(target.signal / convolved.signal, local[:, 0] ** 2)
     # The product of the two images' noise is a large part of the error of a faint stamp.
     variance = (target.variance + gain2 * convolved.variance + target.sky_variance * model_noise / signal) / signal

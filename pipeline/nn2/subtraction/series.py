@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Series:
     def shape(self) -> tuple[int, int]:
         return self.scene.image.shape[0], self.scene.image.shape[1]
 
-    @property
+    @cached_property
     def linked(self) -> np.ndarray:
         """(epoch, epoch): which were subtracted from each other."""
         linked = np.zeros((len(self.epochs),) * 2, bool)
