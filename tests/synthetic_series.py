@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nn2.detect.peaks import find_peaks
-from nn2.detect.sums import add_pairs, detection_tiles
+from nn2.detect.sums import add_pairs, detection_tiles, valid_pixels
 from nn2.model.frame import Epoch
 from nn2.photometry.blank_sky import BlankSky
 from nn2.photometry.curve import measure_curve
@@ -90,8 +90,9 @@ def peaks_of(photometer, threshold=5.5):
     series, peaks = photometer.series, []
     for tile in detection_tiles(series.shape):
         sums = np.zeros((len(series.epochs), *tile.shape), np.float32)
-        add_pairs(sums, series, list(series.kernels), tile, True)
-        peaks.append(find_peaks(sums, series, tile, photometer.calibration.floors, threshold))
+        valid = valid_pixels(series, tile)
+        add_pairs(sums, valid, series, list(series.kernels), tile, True)
+        peaks.append(find_peaks(sums, valid, series, tile, photometer.calibration.floors, threshold))
     return np.vstack(peaks)
 
 

@@ -1,4 +1,4 @@
-"""Separable convolutions, all built on one register-blocked primitive.
+"""Separable convolutions, a strip of pixels at a time.
 
 Every function takes a source with a margin as wide as its filters' reach, and fills an output whose width is a
 multiple of `STRIP`. All arrays are C-ordered float32.
@@ -7,151 +7,166 @@ multiple of `STRIP`. All arrays are C-ordered float32.
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from nn2_kernels.jit import kernel
+from nn2_kernels.jit import kernel, read_only, vector_kernel, vector_part
+from nn2_kernels.vectors import aligned, item, loader, store, zeros
 
 STRIP = 64
 """Pixels summed at once: enough vector registers to hide the latency of a fused multiply-add."""
 BLOCK_ROWS = 32
 """Rows of a strip that share one set of kernel coefficients."""
-_LANES = 16
+HIGHEST_DEGREE = 4
+"""Of the filters on one Gaussian. Their sums then fill the processor's registers."""
+_BAND_ROWS = 8
+"""So many rows of the basis images stay in the processor's cache."""
 
-
-@intrinsic
-def _weighted_rows(
-    typing: Any, out: Any, at: Any, source: Any, start: Any, stride: Any, weights: Any, first: Any, count: Any
-) -> Any:
-    """out[at + x] = sum over t < count of weights[first + t] * source[start + t * stride + x], for x < STRIP.
-
-    Indices are flat. Left to itself the compiler keeps such sums in memory; explicit vectors stay in registers,
-    and LLVM splits them to fit whatever processor it compiles for.
-    """
-    signature = types.void(out, types.intp, source, types.intp, types.intp, weights, types.intp, types.intp)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        out, source, weights = (
-            context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in (0, 2, 5)
-        )
-        at, start, stride, first, count = (arguments[n] for n in (1, 3, 4, 6, 7))
-        vector = ir.VectorType(ir.FloatType(), _LANES)
-        lane_zero = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), None)
-
-        def vectors(data: Any, index: Any) -> list[Any]:
-            places = (builder.gep(data, [builder.add(index, index.type(x))]) for x in range(0, STRIP, _LANES))
-            return [builder.bitcast(place, vector.as_pointer()) for place in places]
-
-        sums = [cgutils.alloca_once_value(builder, ir.Constant(vector, None)) for _ in range(STRIP // _LANES)]
-        with cgutils.for_range(builder, count) as loop:
-            weight = builder.load(builder.gep(weights, [builder.add(first, loop.index)]))
-            weight = builder.insert_element(ir.Constant(vector, None), weight, ir.IntType(32)(0))
-            weight = builder.shuffle_vector(weight, weight, lane_zero)
-            row = vectors(source, builder.add(start, builder.mul(loop.index, stride)))
-            for total, place in zip(sums, row, strict=True):
-                product = builder.fmul(weight, builder.load(place, align=4), flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-        for total, place in zip(sums, vectors(out, at), strict=True):
-            builder.store(builder.load(total), place, align=4)
-
-    return signature, generate
-
-
-weighted_rows: Any = _weighted_rows  # the typing context is not an argument of a call
-
-
-def _aligned(size: int) -> np.ndarray:
-    """A buffer whose vectors do not straddle cache lines."""
-    buffer = np.empty(size + _LANES, np.float32)
-    skip = (-buffer.ctypes.data % 64) // 4
-    return buffer[skip : skip + size]
+load_strip, empty_strip = loader(STRIP), zeros(STRIP)
 
 
 def correlate_separable(source: np.ndarray, along_x: np.ndarray, along_y: np.ndarray, out: np.ndarray) -> None:
-    """Correlate with the outer product of two odd filters. ``out`` is centred in ``source``."""
-    rows = _aligned((out.shape[0] + along_y.size - 1) * out.shape[1])
+    """Correlate with the outer product of two filters of odd length. ``out`` is centred in ``source``."""
+    rows = aligned((out.shape[0] + along_y.size - 1) * STRIP)
     _correlate_separable(source, along_x, along_y, rows, out)
 
 
-@kernel
+@vector_kernel
 def _correlate_separable(
     source: np.ndarray, along_x: np.ndarray, along_y: np.ndarray, rows: np.ndarray, out: np.ndarray
 ) -> None:
     height, width = out.shape
     pitch = source.shape[1]
     corner = (source.shape[0] - height - along_y.size + 1) // 2 * pitch + (pitch - width - along_x.size + 1) // 2
-    for y in range(height + along_y.size - 1):
-        for x in range(0, width, STRIP):
-            weighted_rows(rows, (x * (height + along_y.size - 1) + y * STRIP), source, corner + y * pitch + x, 1,
-                          along_x, 0, along_x.size)  # fmt: skip
-        if y >= along_y.size - 1:
-            top = y - along_y.size + 1
-            for x in range(0, width, STRIP):
-                weighted_rows(out, top * width + x, rows, x * (height + along_y.size - 1) + top * STRIP, STRIP,
-                              along_y, 0, along_y.size)  # fmt: skip
+    for x in range(0, width, STRIP):
+        for y in range(height + along_y.size - 1):
+            store(rows, y * STRIP, _weighted_sum(source, corner + y * pitch + x, 1, along_x, 0, along_x.size))
+        for y in range(height):
+            store(out, y * width + x, _weighted_sum(rows, y * STRIP, STRIP, along_y, 0, along_y.size))
+
+
+@vector_part
+def _weighted_sum(source: np.ndarray, start: int, stride: int, weights: np.ndarray, first: int, count: int) -> Any:
+    """Of ``count`` strips that lie ``stride`` apart, with the weights from ``first`` on."""
+    total = empty_strip()
+    for n in range(count):
+        total += item(weights, first + n) * load_strip(source, start + n * stride)
+    return total
 
 
 def correlate_basis(
-    source: np.ndarray, filters: np.ndarray, reach: np.ndarray, products: np.ndarray, mix: np.ndarray, out: np.ndarray
+    source: np.ndarray, filters: np.ndarray, reach: np.ndarray, degrees: np.ndarray, mix: np.ndarray, out: np.ndarray
 ) -> None:
     """Correlate one image with many spatially varying kernels that share a separable basis.
 
-    The basis images are made once, a row at a time, so each further kernel costs one multiply-add per basis
+    The basis images are made once, a few rows at a time, so each further kernel costs one multiply-add per basis
     function and pixel, whatever its size.
 
     Parameters
     ----------
     source : (height + 2 radius, width + 2 radius)
     filters : (filter, 2 radius + 1)
-        One-dimensional filters, zero beyond their ``reach``.
-    products : (basis function, 2)
-        The filters along x and y whose product is that function. They have the same reach.
+        For each Gaussian in turn, those of degree 0, 1, ... Each is even or odd, as its degree is.
+    reach : (filter,)
+        Beyond this a filter is zero. It is the same for all on one Gaussian.
+    degrees : (Gaussian,)
+        Its functions are the products of a filter in x and one in y, up to this degree in all; by x, then by y.
     mix : (strip, block of rows, kernel, basis function)
         The coefficients.
     out : (kernel, height, width)
     """
-    across = _aligned(len(filters) * source.shape[0] * STRIP)
-    basis = _aligned(len(products) * STRIP)
-    _correlate_basis(source, filters, reach, products, mix, across, basis, out)
+    if degrees.max() > HIGHEST_DEGREE:
+        raise ValueError(f"a basis may have polynomials up to degree {HIGHEST_DEGREE}")
+    ring_rows = 1 << (filters.shape[1] + _BAND_ROWS).bit_length()
+    across = aligned(len(filters) * ring_rows * STRIP).reshape(len(filters), ring_rows, STRIP)
+    _correlate_basis(source, filters, reach, degrees, mix, across, aligned(_BAND_ROWS * mix.shape[3] * STRIP), out)
 
 
-@kernel
+@vector_kernel
 def _correlate_basis(
     source: np.ndarray,
     filters: np.ndarray,
     reach: np.ndarray,
-    products: np.ndarray,
+    degrees: np.ndarray,
     mix: np.ndarray,
     across: np.ndarray,
     basis: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """``across`` takes a strip under each filter along x, and ``basis`` one row of it under each function."""
+    """``across`` keeps the latest rows of a strip under each filter along x; ``basis``, a band under each function."""
     kernels, height, width = out.shape
-    taps, pitch, functions = filters.shape[1], source.shape[1], len(products)
-    radius = taps // 2
-    plane = (height + 2 * radius) * STRIP
+    pitch, functions, radius = source.shape[1], mix.shape[3], filters.shape[1] // 2
+    plane = across.shape[1] * STRIP
     for strip in range(width // STRIP):
-        for y in range(-2 * radius, height):
-            for f in range(len(filters)):
-                row = y + radius + reach[f]
-                if row >= radius - reach[f]:
-                    skip = radius - reach[f]
-                    weighted_rows(across, f * plane + row * STRIP, source, row * pitch + strip * STRIP + skip, 1,
-                                  filters, f * taps + skip, 2 * reach[f] + 1)  # fmt: skip
-            if y < 0:
-                continue
-            for b in range(functions):
-                f = products[b, 1]
-                skip = radius - reach[f]
-                weighted_rows(basis, b * STRIP, across, products[b, 0] * plane + (y + skip) * STRIP, STRIP,
-                              filters, f * taps + skip, 2 * reach[f] + 1)  # fmt: skip
-            block = (strip * mix.shape[1] + y // BLOCK_ROWS) * kernels
-            for k in range(kernels):
-                weighted_rows(out, (k * height + y) * width + strip * STRIP, basis, 0, STRIP,
-                              mix, (block + k) * functions, functions)  # fmt: skip
+        for top in range(0, height, _BAND_ROWS):
+            bottom, first, function = min(top + _BAND_ROWS, height), 0, 0
+            for degree in degrees:
+                taps, span = filters[first:], reach[first]
+                for y in range(top + span if top else -span, bottom + span):
+                    centre = (y + radius) * pitch + strip * STRIP + radius
+                    place = first * plane + (y * STRIP & plane - 1)
+                    _filter_strip(source, 0, centre, 1, -1, taps, span, degree + 1, across, place, plane)
+                for in_x in range(degree + 1):
+                    rows, count = (first + in_x) * plane, degree + 1 - in_x
+                    for y in range(top, bottom):
+                        place = ((y - top) * functions + function) * STRIP
+                        _filter_strip(across, rows, y * STRIP, STRIP, plane - 1, taps, span, count, basis, place, STRIP)
+                    function += count
+                first += degree + 1
+            block = (strip * mix.shape[1] + top // BLOCK_ROWS) * kernels
+            for y in range(top, bottom):
+                row = (y - top) * functions * STRIP
+                for k in range(kernels):
+                    total = _weighted_sum(basis, row, STRIP, mix, (block + k) * functions, functions)
+                    store(out, (k * height + y) * width + strip * STRIP, total)
+
+
+@vector_part
+def _filter_strip(
+    source: np.ndarray,
+    start: int,
+    centre: int,
+    stride: int,
+    ring: int,
+    taps: np.ndarray,
+    reach: int,
+    count: int,
+    out: np.ndarray,
+    place: int,
+    spacing: int,
+) -> None:
+    """Apply the first ``count`` filters of one Gaussian, and store the results ``spacing`` apart.
+
+    The strips lie at ``start + (centre + offset × stride) & ring``. Two opposite ones share a tap, up to its sign.
+    """
+    length, middle = taps.shape[1], taps.shape[1] // 2
+    even = load_strip(source, start + (centre & ring))
+    s0, s1, s2, s3, s4 = item(taps, middle) * even, empty_strip(), empty_strip(), empty_strip(), empty_strip()
+    if count > 2:
+        s2 = item(taps, 2 * length + middle) * even
+    if count > 4:
+        s4 = item(taps, 4 * length + middle) * even
+    for offset in range(1, reach + 1):
+        after = load_strip(source, start + (centre + offset * stride & ring))
+        before = load_strip(source, start + (centre - offset * stride & ring))
+        even, tap = after + before, middle + offset
+        s0 += item(taps, tap) * even
+        if count > 1:
+            odd = after - before
+            s1 += item(taps, length + tap) * odd
+            if count > 2:
+                s2 += item(taps, 2 * length + tap) * even
+                if count > 3:
+                    s3 += item(taps, 3 * length + tap) * odd
+                    if count > 4:
+                        s4 += item(taps, 4 * length + tap) * even
+    store(out, place, s0)
+    if count > 1:
+        store(out, place + spacing, s1)
+    if count > 2:
+        store(out, place + 2 * spacing, s2)
+    if count > 3:
+        store(out, place + 3 * spacing, s3)
+    if count > 4:
+        store(out, place + 4 * spacing, s4)
 
 
 @kernel
@@ -180,12 +195,12 @@ def place_tile(
     pixels: np.ndarray,
     variance: np.ndarray,
 ) -> None:
-    """Put a tile of a difference into the whole image, and complete its variance with the target's."""
+    """Put a tile of a difference into the whole image, and complete its variance with that tile of the target."""
     shot, share, missing = np.float32(photons), np.float32(passed), np.uint8(no_data)
     right = min(left + image.shape[1], pixels.shape[1])
     for y in range(image.shape[0]):
         row = top + y
-        light, sky, bits = target[row, left:right], target_variance[row, left:right], mask[row, left:right]
+        light, sky, bits = target[y], target_variance[y], mask[row, left:right]
         difference, other = image[y], convolved_variance[y]
         out, out_variance = pixels[row, left:right], variance[row, left:right]
         for x in range(right - left):
@@ -198,7 +213,7 @@ def grow_mask(mask: np.ndarray, bits: int, radius: int) -> np.ndarray:
     """Spread the given bits over a square around each pixel that has them; other bits are dropped."""
     grown = np.zeros(mask.shape, np.uint8)
     line = np.empty(mask.shape[1] + 2 * radius, np.uint8)
-    _grow_mask(mask, np.uint8(bits), radius, line, grown)
+    _grow_mask(read_only(mask), np.uint8(bits), radius, line, grown)
     return grown
 
 

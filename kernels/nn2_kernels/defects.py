@@ -3,6 +3,7 @@
 import numpy as np
 
 from nn2_kernels.jit import kernel, vector_kernel
+from nn2_kernels.vectors import item
 
 SIDE_COLUMNS = 3
 """A column is compared with the median of itself and so many on each side: a bad band may be that wide."""
@@ -66,28 +67,40 @@ def column_runs(scores: np.ndarray, least: float) -> list[tuple[int, int, int]]:
     A stretch ends where its sum has fallen by `least` from its best.
     """
     width = scores.shape[1]
-    ends = np.zeros(scores.shape, np.int32)
-    _column_runs(scores, least, np.zeros((2, width)), np.zeros((2, width), np.int64), ends)
-    rows, columns = np.divmod(np.flatnonzero(ends != 0), width)
-    return list(zip(columns.tolist(), rows.tolist(), ends[rows, columns].tolist(), strict=True))
+    sums = np.zeros((2, width), np.float32)
+    _highest_sums(scores, sums)
+    columns = np.flatnonzero(sums[1] >= least)
+    ends = np.zeros((len(scores), len(columns)), np.int32)
+    _column_runs(scores, columns, least, ends)
+    rows, found = np.nonzero(ends)
+    return list(zip(columns[found].tolist(), rows.tolist(), ends[rows, found].tolist(), strict=True))
+
+
+@vector_kernel
+def _highest_sums(scores: np.ndarray, sums: np.ndarray) -> None:
+    """Put the highest sum of any stretch of each column into the second row of ``sums``."""
+    total, best = sums[0], sums[1]
+    for y in range(len(scores)):
+        row = scores[y]
+        for x in range(len(row)):
+            total[x] = max(total[x] + row[x], np.float32(0))
+            best[x] = max(best[x], total[x])
 
 
 @kernel
-def _column_runs(scores: np.ndarray, least: float, sums: np.ndarray, rows: np.ndarray, ends: np.ndarray) -> None:
+def _column_runs(scores: np.ndarray, columns: np.ndarray, least: float, ends: np.ndarray) -> None:
     """Write the end row of each stretch into ``ends``, at its first pixel."""
-    height, width = scores.shape
-    total, best, first, end = sums[0], sums[1], rows[0], rows[1]
-    for y in range(height):
-        for x in range(width):
-            now = total[x] + scores[y, x]
-            end[x] = y + 1 if now > best[x] else end[x]
-            highest = max(now, best[x])
-            is_over = (now <= max(0.0, highest - least)) | (y == height - 1)
-            if (highest >= least) & is_over:
-                ends[first[x], x] = end[x]
-            # Noise decides this, so a branch would often be mispredicted.
-            total[x], best[x] = now * (not is_over), highest * (not is_over)
-            first[x] += is_over * (y + 1 - first[x])
+    height = len(scores)
+    for n in range(len(columns)):
+        total, best, first, end = 0.0, 0.0, 0, 0
+        for y in range(height):
+            total += scores[y, columns[n]]
+            if total > best:
+                best, end = total, y + 1
+            if total <= max(0.0, best - least) or y == height - 1:
+                if best >= least:
+                    ends[first, n] = end
+                total, best, first = 0.0, 0.0, y + 1
 
 
 def pits(pixels: np.ndarray, variance: np.ndarray, sigmas: float, share: float) -> np.ndarray:
@@ -123,7 +136,10 @@ def sharp_pixels(
     the gain, and how far below zero the true sky may lie, which counts `slack` times.
     """
     sharp = np.zeros(candidates.size, bool)
-    _sharp_pixels(pixels, variance, mask, candidates, tests, limits, sharp)
+    steps = tests[:, :2].astype(np.int64)
+    farthest = steps * np.where(tests[:, 4:5], 2, 1)
+    offsets = np.column_stack([steps @ (1, pixels.shape[1]), farthest @ (1, pixels.shape[1]), np.abs(farthest)])
+    _sharp_pixels(pixels, variance, mask, candidates, offsets, tests, limits, sharp)
     return sharp
 
 
@@ -133,26 +149,28 @@ def _sharp_pixels(
     variance: np.ndarray,
     mask: np.ndarray,
     candidates: np.ndarray,
+    offsets: np.ndarray,
     tests: np.ndarray,
     limits: tuple[float, float, float],
     sharp: np.ndarray,
 ) -> None:
+    """``offsets`` holds for each test its near and its far step as flat indices, and how far it reaches in x and y."""
     height, width = pixels.shape
     sigmas, gain, depth = limits
     for n in range(candidates.size):
-        y, x = divmod(candidates[n], width)
+        at = candidates[n]
+        y, x = divmod(at, width)
+        room_x, room_y = min(x, width - 1 - x), min(y, height - 1 - y)
         for k in range(len(tests)):
-            dx, dy, own, near, far = int(tests[k, 0]), int(tests[k, 1]), tests[k, 2], tests[k, 3], tests[k, 4]
-            steps = 2 if far else 1
-            if not (steps * abs(dx) <= x < width - steps * abs(dx) and steps * dy <= y < height - steps * dy):
+            if offsets[k, 2] > room_x or offsets[k, 3] > room_y:
                 continue
-            ex, ey = steps * dx, steps * dy
-            if mask[y + dy, x + dx] | mask[y - dy, x - dx] | mask[y + ey, x + ex] | mask[y - ey, x - ex]:
-                continue
-            m1 = (pixels[y + dy, x + dx] + pixels[y - dy, x - dx]) / 2
-            m2 = (pixels[y + ey, x + ex] + pixels[y - ey, x - ex]) / 2
-            excess = own * pixels[y, x] - near * m1 - far * m2 - tests[k, 5] * depth
-            noise = (variance[y, x] + max(m1, 0.0) / gain) * (own**2 + (near**2 + far**2) / 2)
-            if excess > 0 and excess**2 > sigmas**2 * noise:
-                sharp[n] = True
-                break
+            one, two, own, near, far = offsets[k, 0], offsets[k, 1], tests[k, 2], tests[k, 3], tests[k, 4]
+            m1 = (item(pixels, at + one) + item(pixels, at - one)) / 2
+            m2 = (item(pixels, at + two) + item(pixels, at - two)) / 2
+            excess = own * item(pixels, at) - near * m1 - far * m2 - tests[k, 5] * depth
+            noise = (item(variance, at) * gain + max(m1, 0.0)) * (own**2 + (near**2 + far**2) / 2)
+            if excess * abs(excess) * gain > sigmas**2 * noise:
+                flags = mask.flat
+                if not (flags[at + one] | flags[at - one] | flags[at + two] | flags[at - two]):
+                    sharp[n] = True
+                    break

@@ -8,18 +8,28 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numpy.typing import ArrayLike
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, which vectorises them. NaN and infinity keep their meaning.
 _REORDER = {"contract", "reassoc", "nsz", "arcp"}
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# No kernel makes an array, so none needs numba's runtime, which would count the references to every slice.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _KERNELS: list[Any] = []
 
 
 def compilations() -> int:
     """How many kernels this process has compiled, because no cache had them."""
     return sum(dispatcher.stats.cache_misses.total() for dispatcher in _KERNELS)
+
+
+def read_only(array: ArrayLike, dtype: Any = None) -> np.ndarray:
+    """A C-ordered view. Stored products cannot be written, and numba would compile anew for an array that can."""
+    view = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view
 
 
 def _compile(function: Function, fastmath: set[str] | bool) -> Function:

@@ -1,14 +1,19 @@
 """Between an image and its coarse versions: binning, expanding, and the noise of each cell."""
 
+from typing import Any
+
 import numpy as np
 
 from nn2_kernels.jit import vector_kernel, vector_part
+from nn2_kernels.vectors import LANES, aligned, item, load, store, zeros
 
 CLIP_SIGMAS = 3.0
 CLIPPED_VARIANCE = 0.9698
 """What is left of a Gaussian's variance when clipping at `CLIP_SIGMAS` has converged."""
 CLIP_ROUNDS = 12
 LEAST_SAMPLES = 30
+
+_nothing = zeros(LANES)
 
 
 def block_means(pixels: np.ndarray, mask: np.ndarray, skip: int, step_y: int, step_x: int) -> np.ndarray:
@@ -54,35 +59,68 @@ def blend_rows(rows: np.ndarray, below: np.ndarray, above: np.ndarray, share: np
             row[x] = first[x] + weight * (second[x] - first[x])
 
 
-def filtered_variances(cell: np.ndarray, low: np.ndarray, high: np.ndarray, stride: int) -> tuple[float, float, float]:
+def filtered_variances(
+    pixels: np.ndarray,
+    mask: np.ndarray,
+    cell: tuple[slice, slice],
+    sky_range: tuple[float, float],
+    filters: tuple[np.ndarray, np.ndarray],
+    stride: int,
+) -> tuple[float, float, float]:
     """Clipped variances of a cell filtered by low⊗high, high⊗low and high⊗high, on every `stride`-th row.
 
-    The filters are equally long. NaN pixels are left out.
+    The two ``filters``, low and high, are equally long. Flagged pixels and those outside ``sky_range`` are left out.
     """
-    height, width = cell.shape[0] - low.size + 1, cell.shape[1] - low.size + 1
-    rows = -(-height // stride)
-    smooth, sharp = np.zeros((2, rows, cell.shape[1]), np.float32)
-    _add_filtered(cell, low, stride, 1, 0, smooth)
-    _add_filtered(cell, high, stride, 1, 0, sharp)
-    values = np.zeros((3, rows, width), np.float32)
-    _add_filtered(smooth, high, 1, 0, 1, values[0])
-    _add_filtered(sharp, low, 1, 0, 1, values[1])
-    _add_filtered(sharp, high, 1, 0, 1, values[2])
-    flat = values.reshape(3, -1)
-    return _clipped_variance(flat[0]), _clipped_variance(flat[1]), _clipped_variance(flat[2])
+    (top, bottom, _), (left, right, _) = cell[0].indices(len(pixels)), cell[1].indices(pixels.shape[1])
+    taps = filters[0].size
+    rows, width = -(-(bottom - top - taps + 1) // stride), -(-(right - left - taps + 1) // LANES) * LANES
+    kept = aligned((bottom - top + 2) * (width + LANES)).reshape(-1, width + LANES)
+    values = aligned(3 * rows * width).reshape(3, -1)
+    limits = np.float32(sky_range[0]), np.float32(sky_range[1])
+    return _filtered_variances(pixels, mask, (left, top, right, bottom), limits, filters, stride, kept, values)
 
 
 @vector_kernel
-def _add_filtered(image: np.ndarray, taps: np.ndarray, stride: int, step_y: int, step_x: int, out: np.ndarray) -> None:
-    """Filter every `stride`-th row, with each tap one step beyond the last."""
-    for j in range(out.shape[0]):
-        for k in range(taps.size):
-            weight, row, first = taps[k], np.uintp(j * stride + k * step_y), k * step_x
-            for x in range(out.shape[1]):
-                out[j, x] += weight * image[row, np.uintp(first + x)]
+def _filtered_variances(
+    pixels: np.ndarray,
+    mask: np.ndarray,
+    cell: tuple[int, int, int, int],
+    limits: tuple[np.float32, np.float32],
+    filters: tuple[np.ndarray, np.ndarray],
+    stride: int,
+    kept: np.ndarray,
+    values: np.ndarray,
+) -> tuple[float, float, float]:
+    """``kept`` takes the cell, with NaN for what is left out; its last two rows, one row under each filter along y."""
+    (left, top, right, bottom), (low, high), pitch = cell, filters, kept.shape[1]
+    for y in range(bottom - top):
+        source, flags, row = pixels[top + y, left:], mask[top + y, left:], kept[y]
+        for x in range(right - left):
+            is_sky = (flags[x] == 0) & (source[x] >= limits[0]) & (source[x] <= limits[1])
+            row[x] = source[x] if is_sky else np.float32(np.nan)
+        for x in range(right - left, pitch):
+            row[x] = np.nan
+    smooth, sharp, width = (bottom - top) * pitch, (bottom - top + 1) * pitch, pitch - LANES
+    for j in range(values.shape[1] // width):
+        for x in range(0, pitch, LANES):
+            store(kept, smooth + x, _filtered(kept, j * stride * pitch + x, pitch, low))
+            store(kept, sharp + x, _filtered(kept, j * stride * pitch + x, pitch, high))
+        for x in range(0, width, LANES):
+            store(values[0], j * width + x, _filtered(kept, smooth + x, 1, high))
+            store(values[1], j * width + x, _filtered(kept, sharp + x, 1, low))
+            store(values[2], j * width + x, _filtered(kept, sharp + x, 1, high))
+    return _clipped_variance(values[0]), _clipped_variance(values[1]), _clipped_variance(values[2])
 
 
-@vector_kernel
+@vector_part
+def _filtered(image: np.ndarray, start: int, step: int, taps: np.ndarray) -> Any:
+    total = _nothing()
+    for k in range(taps.size):
+        total += item(taps, k) * load(image, start + k * step)
+    return total
+
+
+@vector_part
 def _clipped_variance(values: np.ndarray) -> float:
     """About zero. NaN fails the comparison, and so is left out."""
     variance = float(np.inf)

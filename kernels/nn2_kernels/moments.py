@@ -9,6 +9,7 @@ WINDOW_SIGMAS = 3.5
 TOLERANCE = 2e-3
 LEAST_VARIANCE = 0.1
 """In px². A window this narrow has collapsed onto one row of pixels."""
+_TINY = 1e-100
 
 
 def adaptive_moments(image: np.ndarray, starts: np.ndarray, largest_sigma: float) -> np.ndarray:
@@ -48,15 +49,23 @@ def _windowed_moments(
     reach_x, reach_y = WINDOW_SIGMAS * np.sqrt(xx), WINDOW_SIGMAS * np.sqrt(yy)
     left, right = max(int(x - reach_x), 0), min(int(x + reach_x) + 2, image.shape[1])
     total = su = sv = suu = svv = suv = 0.0
-    curvature = np.exp(-2 * a)
-    for row in range(max(int(y - reach_y), 0), min(int(y + reach_y) + 2, image.shape[0])):
-        u, v = left - x, row - y
-        # Along a row, the ratio of neighbouring weights is geometric: two exponentials serve all its pixels.
-        weight, ratio = np.exp(-(a * u * u + b * u * v + c * v * v)), np.exp(-(a * (2 * u + 1) + b * v))
-        for column in range(left, right):
-            value = weight * (image[row, column] - background)
-            total, su, sv = total + value, su + value * u, sv + value * v
-            suu, svv, suv = suu + value * u * u, svv + value * v * v, suv + value * u * v
-            weight, ratio, u = weight * ratio, ratio * curvature, u + 1
+    top = max(int(y - reach_y), 0)
+    u0, v = left - x, top - y
+    # The ratio of neighbouring weights is geometric along both axes, so a few exponentials serve the whole window.
+    curvature_x, curvature_y, twist = np.exp(-2 * a), np.exp(-2 * c), np.exp(-b)
+    first_weight = first_ratio = down = 0.0
+    for row in range(top, min(int(y + reach_y) + 2, image.shape[0])):
+        if first_weight < _TINY:  # at the start, or in the corner of a thin, slanting window
+            first_weight = np.exp(-(a * u0 * u0 + b * u0 * v + c * v * v))
+            first_ratio, down = np.exp(-(a * (2 * u0 + 1) + b * v)), np.exp(-(c * (2 * v + 1) + b * u0))
+        weight, ratio, u, pixels = first_weight, first_ratio, u0, image[row, left:]
+        s0 = s1 = s2 = 0.0
+        for column in range(right - left):
+            value = weight * (pixels[column] - background)
+            s0, s1, s2 = s0 + value, s1 + value * u, s2 + value * u * u
+            weight, ratio, u = weight * ratio, ratio * curvature_x, u + 1
+        total, su, sv = total + s0, su + s1, sv + s0 * v
+        suu, svv, suv = suu + s2, svv + s0 * v * v, suv + s1 * v
+        first_weight, first_ratio, down, v = first_weight * down, first_ratio * twist, down * curvature_y, v + 1
     dx, dy = su / total, sv / total
     return total, dx, dy, suu / total - dx * dx, svv / total - dy * dy, suv / total - dx * dy

@@ -1,40 +1,122 @@
 """Pixel loops of the search for variation in all the differences."""
 
+from typing import Any
+
 import numpy as np
 
-from nn2_kernels.jit import vector_kernel
+from nn2_kernels.convolve import BLOCK_ROWS, STRIP, load_strip
+from nn2_kernels.jit import read_only, vector_kernel, vector_part
+from nn2_kernels.vectors import LANES, aligned, item, load, prefetch, store
+
+_ROWS_AHEAD = 2
+
+Side = tuple[np.ndarray, np.ndarray, float]
+"""Of one epoch of a pair, on the tile: where it is valid, its sum, and the factor with which a flux adds to that."""
 
 
-@vector_kernel
 def add_pair(
-    flux: np.ndarray,
-    valid_target: np.ndarray,
-    valid_convolved: np.ndarray,
-    sum_target: np.ndarray,
-    sum_convolved: np.ndarray,
-    to_target: float,
-    to_convolved: float,
-    left: int,
-    top: int,
+    convolved: np.ndarray,
+    sky: np.ndarray,
+    target: np.ndarray,
+    on_target: tuple[int, int],
+    taps: np.ndarray,
+    part: tuple[int, int, int, int],
+    sides: tuple[Side, Side],
 ) -> None:
-    """Add a pair's map of flux differences, which starts at (left, top), to its epochs' sums where both are valid."""
-    first, second = np.float32(to_target), np.float32(to_convolved)
-    right = min(left + flux.shape[1], sum_target.shape[1])
-    for y in range(flux.shape[0]):
-        row = top + y
-        values, one, other = flux[y], valid_target[row, left:right], valid_convolved[row, left:right]
-        of_target, of_convolved = sum_target[row, left:right], sum_convolved[row, left:right]
-        for x in range(right - left):
-            value = values[x] * np.float32(one[x] & other[x])
-            of_target[x] += first * value
-            of_convolved[x] += second * value
+    """Form a difference, filter it for point sources, and add it to the sums of its epochs where both are valid.
+
+    Parameters
+    ----------
+    convolved : (y, x)
+        Whole strips that hold ``part`` and a margin. That is as wide at the left as above and below.
+    sky : (block of rows, strip)
+    target
+        It counts as zero beyond its edges.
+    on_target
+        x and y there of the first pixel of ``convolved``.
+    taps
+        Of the filter along both axes, which is even.
+    part
+        x0, y0, x1 and y1 on the tile.
+    sides
+        The target's, and the convolved epoch's.
+    """
+    width = convolved.shape[1]
+    ring = aligned(width << taps.size.bit_length()).reshape(-1, width)
+    lines = aligned(2 * (width + 2 * STRIP)).reshape(2, -1)
+    lines.fill(0)
+    _add_pair(convolved, sky, read_only(target), on_target, taps, part, sides, ring, lines)
 
 
 @vector_kernel
-def add_weights(valid: np.ndarray, partners: np.ndarray, weights: np.ndarray, total: np.ndarray) -> None:
-    """Add the weights of the partners to a map, each where its plane of ``valid`` is 1."""
+def _add_pair(
+    convolved: np.ndarray,
+    sky: np.ndarray,
+    target: np.ndarray,
+    on_target: tuple[int, int],
+    taps: np.ndarray,
+    part: tuple[int, int, int, int],
+    sides: tuple[Side, Side],
+    ring: np.ndarray,
+    lines: np.ndarray,
+) -> None:
+    """``ring`` keeps the latest rows of the difference, filtered along x."""
+    left, top, right, bottom = part
+    (valid, of_target, to_target), (also_valid, of_convolved, to_convolved) = sides
+    width, last_row, reach = convolved.shape[1], len(ring) - 1, taps.size // 2
+    margin = (len(convolved) - (bottom - top)) // 2
+    first_x = max(-on_target[0], 0)
+    end_x = max(min(target.shape[1] - on_target[0], width), first_x)
+    difference, flux = lines[0], lines[1]
+    for y in range(margin - reach, len(convolved) - margin + reach):
+        for x in range(0, width, STRIP):
+            store(difference, x, -sky[y // BLOCK_ROWS, x // STRIP] - load_strip(convolved, y * width + x))
+        if 0 <= on_target[1] + y < len(target):
+            start = (on_target[1] + y) * target.shape[1] + on_target[0]
+            for x in range(first_x, end_x - LANES + 1, LANES):
+                store(difference, x, load(difference, x) + load(target, start + x))
+                prefetch(target, start + x + _ROWS_AHEAD * target.shape[1])
+            for x in range(end_x - (end_x - first_x) % LANES, end_x):
+                difference[x] += item(target, start + x)
+        for x in range(0, right - left, STRIP):
+            store(ring, (y & last_row) * width + x, _filtered(difference, 0, margin + x, -1, 1, taps))
+        if y < margin + reach:
+            continue
+        for x in range(0, right - left, STRIP):
+            store(flux, x, _filtered(ring, x, y - reach, last_row, width, taps))
+        row = top + y - reach - margin
+        start, whole = row * valid.shape[1] + left, (right - left) // LANES * LANES
+        for x in range(0, whole, LANES):
+            values = load(flux, x) * load(valid, start + x) * load(also_valid, start + x)
+            store(of_target, start + x, load(of_target, start + x) + to_target * values)
+            store(of_convolved, start + x, load(of_convolved, start + x) + to_convolved * values)
+            prefetch(of_target, start + x + _ROWS_AHEAD * valid.shape[1])
+            prefetch(convolved, (y + _ROWS_AHEAD) * width + x)
+        for x in range(left + whole, right):
+            value = flux[x - left] * (valid[row, x] & also_valid[row, x])
+            of_target[row, x] += to_target * value
+            of_convolved[row, x] += to_convolved * value
+
+
+@vector_part
+def _filtered(source: np.ndarray, start: int, centre: int, ring: int, stride: int, taps: np.ndarray) -> Any:
+    """An even filter over the strips at ``start + ((centre + offset) & ring) × stride``."""
+    reach = taps.size // 2
+    total = item(taps, reach) * load_strip(source, start + (centre & ring) * stride)
+    for offset in range(1, reach + 1):
+        after = load_strip(source, start + (centre + offset & ring) * stride)
+        before = load_strip(source, start + (centre - offset & ring) * stride)
+        total += item(taps, reach + offset) * (after + before)
+    return total
+
+
+@vector_kernel
+def sum_weights(valid: np.ndarray, partners: np.ndarray, weights: np.ndarray, total: np.ndarray) -> None:
+    """Fill a map with the sum of the partners' weights, each where its plane of ``valid`` is 1."""
     for y in range(total.shape[0]):
         row = total[y]
+        for x in range(len(row)):
+            row[x] = 0
         for partner in partners:
             weight, is_valid = weights[partner], valid[partner, y]
             for x in range(len(row)):
@@ -43,32 +125,51 @@ def add_weights(valid: np.ndarray, partners: np.ndarray, weights: np.ndarray, to
 
 @vector_kernel
 def add_epoch(
-    excess: np.ndarray,
+    sums: np.ndarray,
+    valid: np.ndarray,
+    others: np.ndarray,
+    sky_rows: np.ndarray,
+    step: int,
     variance: np.ndarray,
-    coadd: np.ndarray,
-    contrast: np.ndarray,
-    photons: float,
-    floor: float,
-    share: np.ndarray,
+    light: np.ndarray,
+    figures: tuple[float, float, float, float],
     totals: np.ndarray,
-    own: np.ndarray,
 ) -> None:
-    """Add an epoch's map of excess flux over its partners to the statistics of variation.
+    """Add an epoch's excess of flux over its partners to the statistics of variation.
 
-    ``totals`` holds four maps: χ² against sky noise alone; χ² against sky noise, the coadd's ``photons`` and a
-    fractional ``floor`` on its ``contrast``; the largest single term of the latter; and the degrees of freedom.
-    ``share`` is the part of a degree of freedom that the epoch brings, and is zero where it has no data.
-    ``own`` receives the epoch's term of the second map.
+    Parameters
+    ----------
+    sums, valid, others : (y, x)
+        Its sum of differences, where it has data, and its partners' weight. ``sums`` receives its term of the χ²,
+        and ``others`` is overwritten too.
+    sky_rows : (y / step, x)
+        The level of the excess.
+    variance : (y, x)
+        Of its own flux.
+    light : (2, y, x)
+        The coadd's flux, and the part of that which is not smooth.
+    figures
+        Its weight; the factor on the variance of the excess; the photon variance of a unit of the coadd's flux; and
+        the fraction of the rough part that may be left behind.
+    totals : (4, y, x)
+        χ² against sky noise alone; χ² against all three errors; the largest single term of the latter; and the
+        degrees of freedom, of which an epoch brings less than one.
     """
-    shot, fraction = np.float32(photons), np.float32(floor)
-    plain, guarded, largest, freedom = totals[0], totals[1], totals[2], totals[3]
-    for y in range(excess.shape[0]):
-        for x in range(excess.shape[1]):
-            square = excess[y, x] * excess[y, x] * np.float32(share[y, x] > 0)
-            left = fraction * contrast[y, x]
-            term = square / (variance[y, x] + shot * coadd[y, x] + left * left)
-            plain[y, x] += share[y, x] * square / variance[y, x]
-            guarded[y, x] += share[y, x] * term
-            own[y, x] = term
-            largest[y, x] = max(largest[y, x], term)
-            freedom[y, x] += share[y, x]
+    weight, factor = np.float32(figures[0]), np.float32(figures[1])
+    shot, fraction = np.float32(figures[2]), np.float32(figures[3])
+    for y in range(len(sums)):
+        own, has_data, partners, sky = sums[y], valid[y], others[y], sky_rows[min(y // step, len(sky_rows) - 1)]
+        noise, coadd, contrast = variance[y], light[0, y], light[1, y]
+        plain, guarded, largest, freedom = totals[0, y], totals[1, y], totals[2, y], totals[3, y]
+        for x in range(len(own)):
+            inverse = np.float32(1) / max(partners[x], np.float32(1e-20))
+            share = np.float32(has_data[x]) * partners[x] / (partners[x] + weight)
+            excess = (own[x] * inverse - sky[x]) * np.float32(share > 0)
+            of_sky, left = factor * (noise[x] + inverse), fraction * contrast[x]
+            own[x] = excess * excess / (of_sky + shot * coadd[x] + left * left)
+            plain[x] += share * excess * excess / of_sky
+            freedom[x] += share
+            partners[x] = share
+        for x in range(len(own)):
+            guarded[x] += partners[x] * own[x]
+            largest[x] = max(largest[x], own[x])

@@ -3,18 +3,18 @@
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from nn2_kernels.jit import vector_kernel, vector_part
+from nn2_kernels.vectors import LANES, item, load, loader, store, sum_of_lanes, zeros
 
 TAPS = 8
 BEFORE = TAPS // 2 - 1
 """Taps to the left of the pixel at or below the wanted position."""
 PHASES = 1024
 """Rows of the table of weights: positions are rounded to 0.0005 px at worst."""
-TILE = 16
+DEGREE = 5
+"""Of the polynomials in the phase that stand for the table, where a row of pixels is resampled at once."""
+TILE = LANES
 """The mapping is linear between nodes this far apart. Suprime-Cam's distortion departs from that by 0.001 px."""
 
 MISSING_SHARE = 0.05
@@ -25,92 +25,148 @@ SATURATED_SHARE = 0.02
 """A value is spoilt when saturated pixels give more than this share of it, and more than its noise."""
 
 
-def _weighted_sum_code(_: Any, image: Any, corner: Any, width: Any, table: Any, phase_x: Any, phase_y: Any) -> Any:
-    """The 8×8 sum at flat index `corner`, a row to a vector: numba unrolls so short a loop into scalar code."""
+_MOST_DRIFT_PX = 2.0
+"""Along a tile's row, from a plain shift. With more, too few neighbours share their taps to be summed together."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pixels, weights = (context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (0, 3))
-        vector, lanes = ir.VectorType(ir.FloatType(), TAPS), ir.VectorType(ir.IntType(32), TAPS)
-        index = arguments[1].type
-
-        def load(data: Any, offset: Any) -> Any:
-            return builder.load(builder.bitcast(builder.gep(data, [offset]), vector.as_pointer()), align=4)
-
-        def shuffle(values: Any, order: list[int]) -> Any:
-            return builder.shuffle_vector(values, values, lanes(order))
-
-        along_x, along_y = (load(weights, builder.mul(phase, index(TAPS))) for phase in arguments[4:])
-        total = vector([0.0] * TAPS)
-        for k in range(TAPS):
-            row = load(pixels, builder.add(arguments[1], builder.mul(arguments[2], index(k))))
-            term = builder.fmul(row, shuffle(along_y, [k] * TAPS), flags=["contract"])
-            total = builder.fadd(total, term, flags=["contract"])
-        total = builder.fmul(total, along_x)
-        for half in (4, 2, 1):
-            total = builder.fadd(total, shuffle(total, [k ^ half for k in range(TAPS)]))
-        return builder.extract_element(total, index(0))
-
-    return types.float32(image, types.intp, types.intp, table, types.intp, types.intp), generate
-
-
-_weighted_sum: Any = intrinsic(_weighted_sum_code)
+_load_taps, _no_taps, _no_pixels = loader(TAPS), zeros(TAPS), zeros(TILE)
 
 
 @vector_kernel
 def resample(
     source: tuple[np.ndarray, np.ndarray, np.ndarray],
+    near_flags: np.ndarray,
     nodes: np.ndarray,
-    table: np.ndarray,
+    weights: tuple[np.ndarray, np.ndarray],
     bits: tuple[int, int],
     target: tuple[np.ndarray, np.ndarray, np.ndarray],
     bounds: tuple[int, int, int, int],
+    scratch: np.ndarray,
 ) -> None:
-    """Fill the part `bounds` (x0, y0, x1, y1) of the target's pixels, variance and mask, where the source covers it.
+    """Fill a part of the target's pixels, variance and mask. Pixels without data are left as they are.
 
-    `nodes[j, i]` is for target pixel (x0 + i TILE, y0 + j TILE): its x and y in the source, and the factors for
-    pixels and variance. `bits` are those of "no data" and "saturated". Pixels without data are left as they are.
+    Parameters
+    ----------
+    source
+        Pixels, variance and mask.
+    near_flags : (y, x)
+        Zero where no flag can matter to a position that is nearest to this pixel of the source.
+    nodes : (j, i, 4)
+        For target pixel (x0 + i TILE, y0 + j TILE): its x and y in the source, and the factors for pixels and variance.
+    weights
+        As a table (phase, tap), and as polynomials (tap, power) of the phase.
+    bits
+        Those of "no data" and "saturated".
+    target, bounds
+        Pixels, variance and mask; and x0, y0, x1 and y1 of the part.
+    scratch : (3 + TAPS, TILE)
     """
     pixels, variance, mask = source
     out, out_variance, out_mask = target
-    height, width = pixels.shape
+    (height, width), table = pixels.shape, weights[0]
     x0, y0, x1, y1 = bounds
+    for u in range(TILE):
+        scratch[0, u] = u
     for j in range(nodes.shape[0] - 1):
         for i in range(nodes.shape[1] - 1):
             left, right = _reach(nodes, j, i, 0)
             low, high = _reach(nodes, j, i, 1)
             if right < TAPS // 2 or high < TAPS // 2 or left >= width - BEFORE or low >= height - BEFORE:
                 continue
-            plain = _is_plain(mask, left, low, right, high)
+            is_inside = left >= 0 and low >= 0 and right <= width and high <= height
+            column = x0 + i * TILE
+            count = min(TILE, x1 - column)
             for row in range(y0 + j * TILE, min(y0 + (j + 1) * TILE, y1)):
                 v = (row - y0 - j * TILE) / TILE
                 x, dx = _along_row(nodes, j, i, v, 0)
                 y, dy = _along_row(nodes, j, i, v, 1)
                 factor, factor_step = _along_row(nodes, j, i, v, 2)
                 variance_factor, variance_step = _along_row(nodes, j, i, v, 3)
-                for u in range(min(TILE, x1 - x0 - i * TILE)):
+                is_summed = is_inside and TILE * (abs(dx - 1) + abs(dy)) < _MOST_DRIFT_PX
+                if is_summed:
+                    _sum_row(pixels, _rounded(x), _rounded(dx - 1), _rounded(y), _rounded(dy), weights[1], scratch)
+                if is_summed and count == TILE and _is_clear(near_flags, x, dx, y, dy):
+                    # The variance is smooth, so it is taken along a row of the source.
+                    nearest = int(y + TILE // 2 * dy + 0.5) * width + int(x + TILE // 2 * (dx - 1) + 0.5)
+                    at, steps = row * out.shape[1] + column, load(scratch, 0)
+                    store(out, at, load(scratch, TILE) * (factor + factor_step * steps))
+                    store(out_variance, at, load(variance, nearest) * (variance_factor + variance_step * steps))
+                    for u in range(TILE):
+                        out_mask[np.uintp(row), np.uintp(column + u)] = 0
+                    continue
+                for u in range(count):
                     fine_x = int(np.floor((x + u * dx) * PHASES + 0.5))
                     fine_y = int(np.floor((y + u * dy) * PHASES + 0.5))
                     near_x, near_y = (fine_x + PHASES // 2) // PHASES, (fine_y + PHASES // 2) // PHASES
-                    if not (plain or (0 <= near_x < width and 0 <= near_y < height)):
+                    if not (0 <= near_x < width and 0 <= near_y < height):
                         continue
                     first_x, first_y = fine_x // PHASES - BEFORE, fine_y // PHASES - BEFORE
                     phase_x, phase_y = fine_x % PHASES, fine_y % PHASES
-                    noise = variance[np.uintp(near_y), np.uintp(near_x)]
-                    if plain or _is_plain(mask, first_x, first_y, first_x + TAPS, first_y + TAPS):
-                        value, flags = (
-                            _weighted_sum(pixels, first_y * width + first_x, width, table, phase_x, phase_y),
-                            0,
-                        )
-                    else:
+                    noise, flags = item(variance, near_y * width + near_x), 0
+                    has_taps = is_inside or (0 <= first_x <= width - TAPS and 0 <= first_y <= height - TAPS)
+                    if near_flags[np.uintp(near_y), np.uintp(near_x)] or not has_taps:
+                        if mask[near_y, near_x] & bits[0]:
+                            continue
                         value, flags = _flagged_sum(
                             pixels, mask, first_x, first_y, table, phase_x, phase_y, noise, bits
                         )
                         if flags & bits[0]:
                             continue
-                    at = np.uintp(row), np.uintp(x0 + i * TILE + u)
-                    out[at] = value * (factor + u * factor_step)
-                    out_variance[at] = noise * (variance_factor + u * variance_step)
-                    out_mask[at] = flags
+                    elif is_summed:
+                        value = item(scratch, TILE + u)
+                    else:
+                        value = _sum_pixel(pixels, first_y * width + first_x, table, phase_x, phase_y)
+                    place = np.uintp(row), np.uintp(column + u)
+                    out[place] = value * (factor + u * factor_step)
+                    out_variance[place] = noise * (variance_factor + u * variance_step)
+                    out_mask[place] = flags
+
+
+@vector_part
+def _sum_pixel(pixels: np.ndarray, corner: int, table: np.ndarray, phase_x: int, phase_y: int) -> np.float32:
+    """The weighted sum of the square of taps that starts at a flat index."""
+    total = _no_taps()
+    for k in range(TAPS):
+        total += item(table, phase_y * TAPS + k) * _load_taps(pixels, corner + k * pixels.shape[1])
+    return sum_of_lanes(total * _load_taps(table, phase_x * TAPS))
+
+
+@vector_part
+def _sum_row(
+    pixels: np.ndarray, x: float, drift_x: float, y: float, drift_y: float, polynomials: np.ndarray, scratch: np.ndarray
+) -> None:
+    """Put the values at (x + u + u drift_x, y + u drift_y) into the second row of ``scratch``. Its first holds u."""
+    width, steps, u = pixels.shape[1], load(scratch, 0), 0
+    while u < TILE:
+        # From this pixel on, a run of them has its taps in step. The sums beyond that run are of no use.
+        start_x, start_y = x + u * drift_x, y + u * drift_y
+        left, low = int(start_x), int(start_y)
+        phase_x, phase_y = start_x - left + drift_x * (steps - u), start_y - low + drift_y * (steps - u)
+        for k in range(TAPS):
+            store(scratch, (3 + k) * TILE, _weight(polynomials, k, phase_x))
+        total = _no_pixels()
+        for k in range(TAPS):
+            corner, along_x = (low - BEFORE + k) * width + left - BEFORE, _no_pixels()
+            for n in range(TAPS):
+                along_x += load(scratch, (3 + n) * TILE) * load(pixels, corner + n)
+            total += _weight(polynomials, k, phase_y) * along_x
+        if u == 0:
+            store(scratch, TILE, total)
+            if int(x + (TILE - 1) * drift_x) == left and int(y + (TILE - 1) * drift_y) == low:
+                break
+        store(scratch, 2 * TILE, total)
+        scratch[1, u] = scratch[2, u]
+        u += 1
+        while u < TILE and int(x + u * drift_x) == left and int(y + u * drift_y) == low:
+            scratch[1, u] = scratch[2, u]
+            u += 1
+
+
+@vector_part
+def _weight(polynomials: np.ndarray, tap: int, phase: Any) -> Any:
+    weight = _no_pixels() + item(polynomials, tap * (DEGREE + 1) + DEGREE)
+    for power in range(DEGREE - 1, -1, -1):
+        weight = weight * phase + item(polynomials, tap * (DEGREE + 1) + power)
+    return weight
 
 
 @vector_part
@@ -123,21 +179,25 @@ def _along_row(nodes: np.ndarray, j: int, i: int, v: float, quantity: int) -> tu
 
 @vector_part
 def _reach(nodes: np.ndarray, j: int, i: int, axis: int) -> tuple[int, int]:
-    """The range of source pixels that a tile's taps can touch."""
+    """The range of source pixels that a tile's taps can touch, with a margin for the sums beyond a run."""
     a, b, c, d = nodes[j, i, axis], nodes[j, i + 1, axis], nodes[j + 1, i, axis], nodes[j + 1, i + 1, axis]
-    return int(np.floor(min(a, b, c, d))) - BEFORE - 1, int(np.floor(max(a, b, c, d))) + TAPS - BEFORE + 1
+    return int(np.floor(min(a, b, c, d))) - BEFORE - 3, int(np.floor(max(a, b, c, d))) + TAPS - BEFORE + 3
 
 
 @vector_part
-def _is_plain(mask: np.ndarray, x0: int, y0: int, x1: int, y1: int) -> bool:
-    """Whether a box lies within the image, and holds no flag."""
-    if x0 < 0 or y0 < 0 or x1 > mask.shape[1] or y1 > mask.shape[0]:
-        return False
-    flags = np.uint8(0)
-    for y in range(y0, y1):
-        for x in range(x0, x1):
-            flags = np.uint8(flags | mask[np.uintp(y), np.uintp(x)])
-    return flags == 0
+def _is_clear(mask: np.ndarray, first_x: float, dx: float, first_y: float, dy: float) -> bool:
+    """Whether no pixel that is nearest to a position of a tile's row holds a flag."""
+    last_x, last_y = first_x + (TILE - 1) * dx, first_y + (TILE - 1) * dy
+    flags, left, right = _no_pixels(), int(first_x + 0.499), int(last_x + 0.501) + 1 - TILE
+    for y in range(int(min(first_y, last_y) + 0.499), int(max(first_y, last_y) + 0.501) + 1):
+        flags += load(mask, y * mask.shape[1] + left) + load(mask, y * mask.shape[1] + right)
+    return bool(sum_of_lanes(flags) == 0)
+
+
+@vector_part
+def _rounded(position: float) -> float:
+    """Without the noise of its last digits, so that a shift by whole pixels is an exact copy."""
+    return np.rint(position * 2**24) / 2**24
 
 
 @vector_part

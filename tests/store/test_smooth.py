@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nn2.engine.store.smooth import TOLERANCE, SmoothImage
+from nn2.model.smooth import TOLERANCE, SmoothImage
 
 
 @pytest.mark.parametrize("shape", [(301, 202), (200, 403), (1, 3)])

@@ -27,7 +27,7 @@ def test_basis_correlation_matches_scipy_in_every_block():
     source = rng.normal(size=(height + 2 * radius, 2 * STRIP + 2 * radius)).astype(np.float32)
     mix = rng.normal(size=(2, 2, 3, len(basis.products))).astype(np.float32)
     out = np.empty((3, height, 2 * STRIP), np.float32)
-    correlate_basis(source, basis.filters.astype(np.float32), basis.reach, basis.products, mix, out)
+    correlate_basis(source, basis.filters.astype(np.float32), basis.reach, np.array([0, *basis.degrees]), mix, out)
     for strip, block, n in np.ndindex(2, 2, 3):
         expected = signal.correlate2d(source, np.tensordot(mix[strip, block, n], basis.images, 1), "valid")
         part = np.s_[block * BLOCK_ROWS : (block + 1) * BLOCK_ROWS, strip * STRIP : (strip + 1) * STRIP]

@@ -58,7 +58,8 @@ def characterise(frame: Frame, sky_box_px: int | None = None) -> CleanFrame:
     model = sky_model(raw, mask, sky_box_px)
     sky = float(median(sample(model, mask)))
     pixels = np.subtract(raw, model, out=model)
-    pixels *= has_data(mask)
+    if mask.any():
+        pixels *= has_data(mask)
 
     noise = sky_noise(frame, pixels, mask)
     if noise is None:

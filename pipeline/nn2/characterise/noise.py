@@ -117,13 +117,12 @@ def _cell_variances(
 ) -> tuple[float, float]:
     """The variance on the scale of a star, and at the frequency of the filter `sharp`."""
     stride = 3 if pixels.size > LARGE_FRAME else 1  # neighbouring rows say much the same
-    values = pixels[cell].copy()
-    is_good = mask[cell] == 0
-    if (some := np.sort(values[::5, ::5][is_good[::5, ::5]])).size:
-        low, middle = some[some.size // 6], some[some.size // 2]
-        is_good &= np.abs(values - middle) <= (SOURCE_SIGMAS * (middle - low) or np.inf)
-    values[~is_good] = np.nan
-    first, second, both = filtered_variances(values, LOW, sharp, stride)
+    sky_range = -np.inf, np.inf
+    if (some := np.sort(pixels[cell][::5, ::5][mask[cell][::5, ::5] == 0])).size:
+        low, middle = float(some[some.size // 6]), float(some[some.size // 2])
+        reach = SOURCE_SIGMAS * (middle - low) or np.inf
+        sky_range = middle - reach, middle + reach
+    first, second, both = filtered_variances(pixels, mask, cell, sky_range, (LOW, sharp), stride)
     return first * second / both if both > 0 else np.nan, both
 
 

@@ -127,7 +127,7 @@ def ring_values(image: np.ndarray, x: np.ndarray, y: np.ndarray, radii: np.ndarr
     offsets = radii[..., None] * turn
     columns = np.clip(np.rint(x[:, None, None] + offsets.real), 0, image.shape[1] - 1).astype(np.intp)
     rows = np.clip(np.rint(y[:, None, None] + offsets.imag), 0, image.shape[0] - 1).astype(np.intp)
-    return image[rows, columns]
+    return image.take(rows * image.shape[1] + columns)
 
 
 def _flags_under(mask: np.ndarray, x: np.ndarray, y: np.ndarray, radius: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The sky: a polynomial that passes under the hosts, plus sep's mesh through what the sources leave free."""
 
+from functools import lru_cache
+
 import numpy as np
 import sep
 from numpy.polynomial.legendre import legvander
@@ -49,7 +51,7 @@ def _under_sources(small: np.ndarray, valid: np.ndarray, highest_order: int) -> 
     for order in ORDERS:
         surface = _polynomial(smooth, free, min(order, highest_order))
         if order > 1:  # a curve may shoot off where nothing holds it, behind a host at the frame's edge
-            surface = np.clip(surface, surface[free].min(), surface[free].max())
+            surface = np.clip(surface, (held := surface[free]).min(), held.max())
         residual = smooth - surface
         values = residual[free][:: max(1, free.size // (4 * FIT_POINTS))]
         sources = valid & (residual > median(values) + SOURCE_SIGMAS * lower_spread(values))
@@ -100,14 +102,19 @@ def _dilated(region: np.ndarray) -> np.ndarray:
 def _polynomial(image: np.ndarray, free: np.ndarray, order: int) -> np.ndarray:
     """A fit that dark defects and the sources not yet masked do not steer."""
     points = np.flatnonzero(free)
-    y, x = np.unravel_index(points[np.linspace(0, points.size - 1, FIT_POINTS).astype(int)], image.shape)
-    along_y, along_x = (legvander(np.linspace(-1, 1, size), order) for size in image.shape)
+    y, x = np.divmod(points[np.linspace(0, points.size - 1, FIT_POINTS).astype(int)], image.shape[1])
+    along_y, along_x = (_legendre(size, order) for size in image.shape)
     j, i = np.nonzero(np.add.outer(np.arange(order + 1), np.arange(order + 1)) <= order)
-    design = along_y.T[j].take(y, axis=1) * along_x.T[i].take(x, axis=1)  # (term, point)
+    design = along_y.T.take(y, axis=1)[j] * along_x.T.take(x, axis=1)[i]  # (term, point)
     values, weights = image[y, x].astype(float), np.ones(y.size)
     for _ in range(5):
         weighted = design * weights
         terms = np.linalg.lstsq(weighted @ design.T, weighted @ values, rcond=1e-8)[0]
         misfit = np.abs(values - terms @ design)
         weights = 1 / (1 + (misfit / (3 * median(misfit) or 1)) ** 2)
-    return ((along_y[:, j] * terms) @ along_x[:, i].T).astype(np.float32)
+    return (along_y[:, j] * terms).astype(np.float32) @ along_x[:, i].T.astype(np.float32)
+
+
+@lru_cache(maxsize=32)
+def _legendre(size: int, order: int) -> np.ndarray:
+    return legvander(np.linspace(-1, 1, size), order)

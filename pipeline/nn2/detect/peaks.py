@@ -4,21 +4,21 @@ import numpy as np
 import sep
 from scipy import ndimage
 
-from nn2.detect.sums import WINGS, valid_pixels
+from nn2.detect.sums import WINGS
 from nn2.errors import FitError
 from nn2.model.grid import Box
 from nn2.numerics.statistics import FWHM_PER_SIGMA, best_of_sigmas, chi2_sigmas, robust_sigma
 from nn2.subtraction.basis import gaussian_taps
 from nn2.subtraction.difference import smoothed, whole_strips
 from nn2.subtraction.series import Series
-from nn2_kernels.variation import add_epoch, add_weights
+from nn2_kernels.variation import add_epoch, sum_weights
 
 MARGIN_SIGMAS = 0.8
 """The maps use Gaussian filters at whole pixels. They are cut this much lower, and the exact filter decides."""
 SAMPLE_FWHM = 0.8
 """Spacing of the pixels from which a map's sky and noise are taken."""
 _SKY_MESH = 20
-_LEAST_SAMPLES = 200
+_LEAST_SAMPLES, _ENOUGH_SAMPLES = 200, 4000
 SKY_FILTER_FWHM = 1.0
 """Sigma of the Gaussian that is taken out, twice over, where the sky has fringes or ghosts."""
 ROUGH_SKY = 0.5
@@ -36,13 +36,15 @@ REST_SIGMAS, STANDOUTS = 3, slice(4, None)
 NO_PEAKS = np.zeros((0, 4 + MOST_STANDOUTS))
 
 
-def find_peaks(sums: np.ndarray, series: Series, tile: Box, floors: np.ndarray, threshold: float) -> np.ndarray:
+def find_peaks(
+    sums: np.ndarray, valid: np.ndarray, series: Series, tile: Box, floors: np.ndarray, threshold: float
+) -> np.ndarray:
     """Search one tile for places whose flux varies, of either sign.
 
     Parameters
     ----------
-    sums : ndarray, shape (epoch, y, x)
-        From `nn2.detect.sums.add_pairs`. It is overwritten.
+    sums, valid : ndarray, shape (epoch, y, x)
+        As `nn2.detect.sums.add_pairs` has them. ``sums`` is overwritten.
     series, tile
         The series, and the pixels of its patch that ``sums`` covers.
     floors : ndarray, shape (epoch,)
@@ -56,7 +58,7 @@ def find_peaks(sums: np.ndarray, series: Series, tile: Box, floors: np.ndarray, 
         x and y on the patch; the χ² of variation against sky noise; the significance without the epochs that stand
         out; and the indices of those, padded with −1.
     """
-    plain, guarded, largest, freedom = _statistics(sums, series, tile, floors)
+    plain, guarded, largest, freedom = _statistics(sums, valid, series, tile, floors)
     least = threshold - MARGIN_SIGMAS
     # Either test needs at least this χ², so the logarithms are taken of few pixels.
     near = np.nonzero((guarded > freedom + least * np.sqrt(2 * freedom)) | (largest > least**2))
@@ -87,70 +89,67 @@ def _standouts(chi2: np.ndarray, total_chi2: np.ndarray, freedom: np.ndarray) ->
     return chi2_sigmas(rest_chi2, freedom - stands_out.sum(1)), np.where(stands_out, largest, -1)
 
 
-def _statistics(sums: np.ndarray, series: Series, tile: Box, floors: np.ndarray) -> np.ndarray:
+def _statistics(sums: np.ndarray, valid: np.ndarray, series: Series, tile: Box, floors: np.ndarray) -> np.ndarray:
     """The four maps of `add_epoch`. Each epoch's sum is replaced by its own term of the second."""
-    weights, valid = series.depths.astype(np.float32), valid_pixels(series, tile)
-    coadd, unit = _coadd_flux(series, tile), series.coadd.noise
-    step = max(1, round(SAMPLE_FWHM * series.coadd.fwhm_px))
+    weights, unit = series.depths.astype(np.float32), series.coadd.noise
+    coadd, step = _coadd_flux(series, tile), max(1, round(SAMPLE_FWHM * series.coadd.fwhm_px))
     sample = np.s_[step // 2 :: step, step // 2 :: step]
     # A smooth host leaves a smooth residual, which goes with the local sky.
     smooth = ndimage.grey_opening(coadd[sample], round(SMOOTH_FWHM / SAMPLE_FWHM))
-    contrast = np.maximum(coadd - _enlarged(smooth, step, tile), 0)
+    light = np.array([coadd, np.maximum(coadd - _enlarged(smooth, step, tile), 0)])
     faint = coadd[sample] <= max(np.median(coadd[sample]), 3 / np.sqrt(np.median(weights)))
-    totals = np.zeros((4, *tile.shape), np.float32)
+    totals, others = np.zeros((4, *tile.shape), np.float32), np.empty(tile.shape, np.float32)
     for n, (epoch, psf) in enumerate(zip(series.epochs, series.psfs, strict=True)):
-        others = np.zeros(tile.shape, np.float32)
-        if valid[n].any():
-            add_weights(valid, np.flatnonzero(series.linked[n]), weights, others)
-        share = valid[n] * others
-        measured = share[sample] > 0
+        measured = valid[n][sample] > 0
+        if measured.any():
+            sum_weights(valid, np.flatnonzero(series.linked[n]), weights, others)
+            measured &= others[sample] > 0
         if not measured.any():
             sums[n] = 0
             continue
-        inverse = 1 / np.maximum(others, np.float32(1e-20))
-        share /= np.maximum(others + weights[n], np.float32(1e-20))
-        excess = sums[n] * inverse
-        sky = sep.Background(excess[sample].copy(), mask=~measured, bw=_SKY_MESH, bh=_SKY_MESH).back()
-        excess -= _enlarged(sky, step, tile)
-        if np.count_nonzero(measured & faint) > _LEAST_SAMPLES:
-            excess = _without_structured_sky(excess, share > 0, psf.fwhm_px, sample, measured & faint)
-        variance = epoch.variance[tile.slices] * np.float32(psf.noise_area_px / unit**2) + inverse
-        pulls = (excess[sample] / np.sqrt(variance[sample]))[measured & faint]
+        inverse, blank = 1 / np.maximum(others[sample], np.float32(1e-20)), measured & faint
+        excess = sums[n][sample] * inverse
+        sky = sep.Background(excess, mask=~measured, bw=_SKY_MESH, bh=_SKY_MESH).back()
+        excess -= sky
+        has_samples = np.count_nonzero(blank) > _LEAST_SAMPLES
+        if has_samples and _is_rough(excess, blank):
+            whole = sums[n] / np.maximum(others, np.float32(1e-20)) - _enlarged(sky, step, tile)
+            filtered = _without_smooth_part(whole, valid[n] * others > 0, psf.fwhm_px)
+            if robust_sigma(filtered[sample][blank]) < robust_sigma(excess[blank]):  # a source stands out better
+                sums[n], excess, sky = filtered * others, filtered[sample], np.zeros_like(sky)
+        variance = epoch.variance[tile.slices] * np.float32(psf.noise_area_px / unit**2)
+        pulls = (excess / np.sqrt(variance[sample] + inverse))[blank]
         # Few samples, or identical images, must not make the noise look small.
-        variance *= np.float32(np.clip(robust_sigma(pulls) ** 2, 0.6, None) if len(pulls) > _LEAST_SAMPLES else 1)
-        add_epoch(
-            excess,
-            variance,
-            coadd,
-            contrast,
-            PHOTON_EXCESS / ((psf.gain or np.inf) * unit),
-            min(floors[n], MOST_FLOOR),
-            share,
-            totals,
-            sums[n],
-        )
+        factor = max(float(robust_sigma(pulls)) ** 2, 0.6) if has_samples else 1.0
+        photons = PHOTON_EXCESS / ((psf.gain or np.inf) * unit)
+        figures = float(weights[n]), factor, float(photons), float(min(floors[n], MOST_FLOOR))
+        add_epoch(sums[n], valid[n], others, _widened(sky, step, tile), step, variance, light, figures, totals)
     return totals
 
 
-def _without_structured_sky(
-    excess: np.ndarray, valid: np.ndarray, fwhm_px: float, sample: tuple[slice, slice], blank: np.ndarray
-) -> np.ndarray:
-    """The map with its smooth part taken out, if a point source stands out better in that."""
-    values = np.where(blank, excess[sample], np.nan)
-    steps = (values[:, 2:] - values[:, :-2]).ravel(), (values[2:] - values[:-2]).ravel()
-    steps_on_blank = np.concatenate([each[np.isfinite(each)] for each in steps])
-    scatter = robust_sigma(values[blank])
-    if not len(steps_on_blank) or robust_sigma(steps_on_blank) ** 2 >= 2 * (1 - ROUGH_SKY) * scatter**2:
-        return excess
-    sigma_px = SKY_FILTER_FWHM * fwhm_px
-    coverage = ndimage.gaussian_filter(valid.astype(np.float32), sigma_px, mode="constant") + np.float32(1e-6)
+def _is_rough(samples: np.ndarray, blank: np.ndarray) -> bool:
+    """Whether the sky of a map is alike over distances at which noise is not."""
+    values, stride = np.where(blank, samples, np.nan), max(np.count_nonzero(blank) // _ENOUGH_SAMPLES, 1)
+    rows, columns = values[::stride], values[:, ::stride]
+    steps = np.concatenate([(rows[:, 2:] - rows[:, :-2]).ravel(), (columns[2:] - columns[:-2]).ravel()])
+    steps, scatter = steps[np.isfinite(steps)], robust_sigma(samples[blank][::stride])
+    return bool(len(steps) and robust_sigma(steps) ** 2 < 2 * (1 - ROUGH_SKY) * scatter**2)
+
+
+def _without_smooth_part(excess: np.ndarray, valid: np.ndarray, fwhm_px: float) -> np.ndarray:
+    """A map without its fringes and ghosts, in which a point source keeps its height."""
+    sigma_px, (height, width) = SKY_FILTER_FWHM * fwhm_px, excess.shape
+
+    def blurred(image: np.ndarray) -> np.ndarray:
+        return smoothed(image, whole_strips(Box(0, 0, width, height)), gaussian_taps(sigma_px**2))[:, :width]
+
+    coverage = blurred(valid.astype(np.float32)) + np.float32(1e-6)
     filtered = excess * valid
     for _ in range(2):
-        filtered = (filtered - ndimage.gaussian_filter(filtered, sigma_px, mode="constant") / coverage) * valid
+        filtered = (filtered - blurred(filtered) / coverage) * valid
     source_variance = 2 * WINGS * (fwhm_px / FWHM_PER_SIGMA) ** 2  # of a point source on the map
     once, twice = (source_variance / (source_variance + n * sigma_px**2) for n in (1, 2))
-    filtered /= np.float32(1 - 2 * once + twice)
-    return filtered if robust_sigma(filtered[sample][blank]) < scatter else excess
+    return filtered / np.float32(1 - 2 * once + twice)
 
 
 def _coadd_flux(series: Series, tile: Box) -> np.ndarray:
@@ -161,7 +160,9 @@ def _coadd_flux(series: Series, tile: Box) -> np.ndarray:
     return np.maximum(light, 0) * np.float32(6 * np.pi * variance / series.coadd.noise)
 
 
+def _widened(sample: np.ndarray, step: int, tile: Box) -> np.ndarray:
+    return sample.take(np.arange(tile.shape[1]) // step, axis=1, mode="clip")
+
+
 def _enlarged(sample: np.ndarray, step: int, tile: Box) -> np.ndarray:
-    height, width = tile.shape
-    columns = np.minimum(np.arange(width) // step, sample.shape[1] - 1)
-    return sample[:, columns][np.minimum(np.arange(height) // step, len(sample) - 1)]
+    return _widened(sample, step, tile).take(np.arange(tile.shape[0]) // step, axis=0, mode="clip")

@@ -9,6 +9,8 @@ from typing import Literal
 
 import numpy as np
 
+from nn2.model.smooth import Plane
+
 FrameKind = Literal["science", "bias", "dark", "flat", "focus"]
 
 UNKNOWN_BAND = "unknown"
@@ -116,7 +118,7 @@ class CleanFrame:
     """A frame with its sky subtracted and its small defects filled."""
 
     pixels: np.ndarray
-    variance: np.ndarray
+    variance: Plane
     """Of the sky alone: smooth, positive everywhere, and as it acts on the scale of a star."""
     mask: np.ndarray
     summary: FrameSummary
@@ -131,7 +133,7 @@ class Epoch:
     """
 
     pixels: np.ndarray
-    variance: np.ndarray
+    variance: Plane
     """Of the sky alone, as it acts on the scale of a star: resampling does not lower it. Positive everywhere."""
     mask: np.ndarray
     fwhm_px: float

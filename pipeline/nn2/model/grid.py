@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nn2.model.smooth import Plane
+
 
 @dataclass(frozen=True)
 class Box:
@@ -23,17 +25,28 @@ class Box:
     def slices(self) -> tuple[slice, slice]:
         return slice(self.y0, self.y1), slice(self.x0, self.x1)
 
+    @property
+    def edges(self) -> tuple[int, int, int, int]:
+        return int(self.x0), int(self.y0), int(self.x1), int(self.y1)
+
+    def moved(self, dx: int, dy: int) -> "Box":
+        return Box(self.x0 + dx, self.y0 + dy, self.x1 + dx, self.y1 + dy)
+
+    def overlap(self, other: "Box") -> "Box":
+        """A side of its shape is zero or less if there is none."""
+        return Box(max(self.x0, other.x0), max(self.y0, other.y0), min(self.x1, other.x1), min(self.y1, other.y1))
+
     def grown(self, margin: int) -> "Box":
         return Box(self.x0 - margin, self.y0 - margin, self.x1 + margin, self.y1 + margin)
 
     def contains(self, x: np.ndarray | float, y: np.ndarray | float) -> np.ndarray:
         return np.asarray((x >= self.x0 - 0.5) & (x < self.x1 - 0.5) & (y >= self.y0 - 0.5) & (y < self.y1 - 0.5))
 
-    def cut(self, image: np.ndarray, fill: float = 0) -> np.ndarray:
+    def cut(self, image: Plane, fill: float = 0) -> np.ndarray:
         """Copy this box out of an image whose first pixel is (0, 0), with ``fill`` beyond its edges."""
         return self.cut_all([image], fill)[0]
 
-    def cut_all(self, images: Sequence[np.ndarray], fill: float = 0) -> np.ndarray:
+    def cut_all(self, images: Sequence[Plane], fill: float = 0) -> np.ndarray:
         """The same for several images of one shape, along a first axis."""
         x0, y0 = max(self.x0, 0), max(self.y0, 0)
         x1, y1 = min(self.x1, images[0].shape[1]), min(self.y1, images[0].shape[0])
@@ -45,6 +58,12 @@ class Box:
             for n, image in enumerate(images):
                 inside[n] = image[y0:y1, x0:x1]
         return out
+
+    @staticmethod
+    def holding(boxes: Sequence["Box"]) -> "Box":
+        """The smallest that holds them all."""
+        x0, y0, x1, y1 = zip(*(box.edges for box in boxes), strict=True)
+        return Box(min(x0), min(y0), max(x1), max(y1))
 
     @staticmethod
     def around(x: float, y: float, size: int) -> "Box":

@@ -72,6 +72,10 @@ def wide_parts(holes: np.ndarray) -> np.ndarray:
     """The parts of `holes` that are wide, or are strips along the frame's edge, with their ragged rims."""
     # Beyond the edge there is no data either, so a border one pixel thick counts as wide.
     reach = _WIDE_PX - 1
+    # Any wide square holds four neighbours of every second row and column, or else a whole side on the frame's edge.
+    edges = holes[0], holes[-1], holes[:, 0], holes[:, -1]
+    if not _slide(holes[::2, ::2].copy(), np.logical_and, 2).any() and not any(_has_a_run(edge) for edge in edges):
+        return np.zeros(holes.shape, bool)
     squares = _slide(np.pad(holes, reach, constant_values=True), np.logical_and, _WIDE_PX)
     # At a corner a square holds too few of the frame's own pixels to tell a border from chance.
     for rows, columns in product((slice(reach), slice(-reach, None)), repeat=2):
@@ -90,6 +94,10 @@ def flag_holes(pixels: np.ndarray, mask: np.ndarray, missing: np.ndarray, bad: n
         absent = (mask & np.uint8(PixelFlag.NO_DATA)) > 0
         pixels[absent | missing] = 0
         _fill(pixels, missing & ~absent, ~(absent | missing))
+
+
+def _has_a_run(line: np.ndarray) -> bool:
+    return len(line) < _WIDE_PX or bool(np.lib.stride_tricks.sliding_window_view(line, _WIDE_PX).all(1).any())
 
 
 def _slide(region: np.ndarray, combine: np.ufunc, side: int) -> np.ndarray:

@@ -12,9 +12,9 @@ from nn2.detrend.cameras import Camera
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
-from nn2.engine.store.smooth import SmoothImage
 from nn2.errors import InputError
 from nn2.model.frame import CleanFrame, FrameSummary, Hits
+from nn2.model.smooth import SmoothImage
 from nn2.read.demosaic import colour_plane
 from nn2.read.inputs import FrameFile
 from nn2.read.pixels import read_frame
@@ -61,13 +61,7 @@ class FrameHandle:
 
     def clean_frame(self, store: Store) -> CleanFrame:
         frame = self._load(store)
-        return CleanFrame(frame.pixels, frame.variance.unpack(), frame.mask, frame.summary, frame.hits)
-
-    def with_even_variance(self, store: Store) -> CleanFrame:
-        """For those who need only a few pixels: nothing is unpacked, and the variance is the typical one."""
-        frame = self._load(store)
-        variance = np.broadcast_to(np.float32(frame.summary.noise**2), frame.pixels.shape)
-        return CleanFrame(frame.pixels, variance, frame.mask, frame.summary, frame.hits)
+        return CleanFrame(frame.pixels, frame.variance, frame.mask, frame.summary, frame.hits)
 
     def _load(self, store: Store) -> StoredFrame:
         stored = store.load(self.product, _Stored)
@@ -111,7 +105,7 @@ def load_frame(store: Store, product: str) -> CleanFrame:
     """A usable frame by the name of its product. Its name, time and band are those of the run that made it."""
     frame = store.load(product, _Stored).frame
     assert frame is not None
-    return CleanFrame(frame.pixels, frame.variance.unpack(), frame.mask, frame.summary, frame.hits)
+    return CleanFrame(frame.pixels, frame.variance, frame.mask, frame.summary, frame.hits)
 
 
 def _handle(file: FrameFile, inputs: Inputs, sky_box_px: int | None) -> FrameHandle:
@@ -146,5 +140,5 @@ def _make_frame(
         return _Stored(None, error.cause)
     notes = tuple(note for note in clean.summary.meta.notes if note not in file.meta.notes)
     summary = replace(clean.summary, meta=replace(clean.summary.meta, notes=notes))
-    stored = StoredFrame(clean.pixels, SmoothImage.of(clean.variance), clean.mask, summary, clean.hits)
+    stored = StoredFrame(clean.pixels, SmoothImage.of(np.asarray(clean.variance)), clean.mask, summary, clean.hits)
     return _Stored(stored)

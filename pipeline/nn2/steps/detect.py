@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from nn2.detect.peaks import NO_PEAKS, find_peaks
-from nn2.detect.sums import add_pairs, detection_tiles
+from nn2.detect.sums import add_pairs, detection_tiles, valid_pixels
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
@@ -80,20 +80,24 @@ def _search_tile(
     series = products.load_series(store, handle)
     epochs = tuple(epoch.keys[handle.patch.name] for epoch in handle.epochs)
     sums, done = np.zeros((len(epochs), *tile.shape), np.float32), set()
+    valid = valid_pixels(series, tile)
     if store.has(name, recipe):
         done = _restore(store.load(name, _Sums), epochs, series, sums)
     if new := sorted(series.kernels.keys() - done):
-        add_pairs(sums, series, new, tile, optimal)
+        add_pairs(sums, valid, series, new, tile, optimal)
         stored = _Sums(epochs, np.array(list(series.kernels)), _shortened(sums))
         store.save(name, recipe, stored)
         # The search sees the rounded sums, so that a resumed run finds the same peaks.
         _restore(stored, epochs, series, sums)
     log.info("%s, tile at (%d, %d): subtracted %d pairs, kept %d", handle.label, tile.x0, tile.y0, len(new), len(done))
-    return _Peaks(find_peaks(sums, series, tile, products.load_calibration(store, handle).floors, threshold))
+    return _Peaks(find_peaks(sums, valid, series, tile, products.load_calibration(store, handle).floors, threshold))
 
 
 def _shortened(sums: np.ndarray) -> np.ndarray:
-    return np.array([((plane.view(np.uint32) + np.uint32(0x8000)) >> 16).astype(np.uint16) for plane in sums])
+    values = np.empty(sums.shape, np.uint16)
+    for plane, short in zip(sums.view(np.uint32), values, strict=True):
+        np.copyto(short, (plane + np.uint32(0x8000)) >> 16, "unsafe")
+    return values
 
 
 def _restore(stored: _Sums, epochs: tuple[str, ...], series: Series, sums: np.ndarray) -> set[tuple[int, int]]:

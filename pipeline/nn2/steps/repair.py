@@ -131,7 +131,7 @@ def _take(store: Store, frame: PlacedFrame, batch: str) -> _FrameRepairs:
 def _learn(store: Store, batch: Sequence[PlacedFrame]) -> _Batch:
     batch = sorted(batch, key=lambda frame: frame.handle.id)  # so that no time changes the order of a sum
     defects = learn_defects([Exposure(partial(each.handle.clean_frame, store), each.placement) for each in batch])
-    cleaned = [each.handle.with_even_variance(store) for each in batch]
+    cleaned = [each.handle.clean_frame(store) for each in batch]
     catalogues = [_with_hits(clean) for clean in cleaned]
     repairs = {}
     for frame, clean, own, found in zip(batch, cleaned, catalogues, defects, strict=True):

@@ -4,7 +4,7 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,6 +16,7 @@ from nn2.engine.store.products import Store
 from nn2.model.field import epoch_product
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box, Patch
+from nn2.model.smooth import SmoothImage
 from nn2.steps.register import PlacedFrame
 from nn2.steps.repair import repaired_frame
 from nn2.steps.versions import WARPS
@@ -101,7 +102,8 @@ def _band(warp: Warp) -> str:
 
 def _make_epoch(store: Store, job: Warp) -> Epoch:
     parts = [_stacked(store, batch, job.patch.box) for batch in _batches(job)]
-    return parts[0] if len(parts) == 1 else stack([[part] for part in parts])
+    epoch = parts[0] if len(parts) == 1 else stack([[part] for part in parts])
+    return replace(epoch, variance=SmoothImage.of(np.asarray(epoch.variance)))
 
 
 def _batches(job: Warp) -> list[Exposures]:

@@ -21,6 +21,7 @@ from nn2_kernels.convolve import (
     place_tile,
     subtract_from,
 )
+from nn2_kernels.vectors import aligned
 
 _TILE_WIDTH, _TILE_HEIGHT = 512, 256
 """The squared kernel is taken as constant over a tile."""
@@ -55,28 +56,33 @@ def subtract_box(
     convolved: Epoch, targets: Sequence[Epoch], kernels: Sequence[Kernel], basis: Basis, box: Box
 ) -> np.ndarray:
     """(target, y, x): the differences of one epoch from all its targets, on a box of whole strips."""
+    images, skies = convolve_box(convolved, kernels, basis, box)
+    for image, sky, target, kernel in zip(images, skies, targets, kernels, strict=True):
+        subtract_from(smoothed(target.pixels, box, gaussian_taps(kernel.smoothing)), sky, image)
+    return images
+
+
+def convolve_box(convolved: Epoch, kernels: Sequence[Kernel], basis: Basis, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    """An epoch under each kernel, (kernel, y, x), and each one's sky, (kernel, block of rows, strip)."""
     height, width = box.shape
     count = max(len(kernel.sky) for kernel in kernels)
     coefficients = np.zeros((count, len(kernels), len(basis.products)))
+    skies = np.zeros((count, len(kernels)))
     for n, kernel in enumerate(kernels):
-        coefficients[: len(kernel.sky), n] = kernel.coefficients
+        coefficients[: len(kernel.sky), n], skies[: len(kernel.sky), n] = kernel.coefficients, kernel.sky
     x = box.x0 + np.arange(0, width, STRIP) + (STRIP - 1) / 2
     y = box.y0 + np.arange(0, height, BLOCK_ROWS) + (BLOCK_ROWS - 1) / 2
     terms = spatial_terms(x[:, None], y, convolved.pixels.shape, count)
-    out = np.empty((len(kernels), height, width), np.float32)
+    out = aligned(len(kernels) * height * width).reshape(-1, height, width)
     correlate_basis(
         box.grown(basis.radius).cut(convolved.pixels),
         np.ascontiguousarray(basis.filters[:, ::-1], np.float32),
         basis.reach,
-        basis.products,
-        np.tensordot(terms, coefficients, 1).astype(np.float32),
+        np.array([0, *basis.degrees]),
+        (terms @ coefficients.reshape(count, -1)).astype(np.float32).reshape(len(x), len(y), len(kernels), -1),
         out,
     )
-    for image, target, kernel in zip(out, targets, kernels, strict=True):
-        taps = gaussian_taps(kernel.smoothing)
-        sky = (terms[..., : len(kernel.sky)] @ kernel.sky).T.astype(np.float32, order="C")
-        subtract_from(smoothed(target.pixels, box, taps), sky, image)
-    return out
+    return out, (terms @ skies).T.astype(np.float32, order="C")
 
 
 def whole_differences(
@@ -97,14 +103,16 @@ def whole_differences(
             correlate_separable(around, _marginal(squared.sum(0)), _marginal(squared.sum(1) / squared.sum()), variance)
             # The pre-convolution is narrower than anything that the variance does, so it only scales it.
             passed = noise_after_smoothing(kernel.smoothing)
-            place_tile(image, variance, target.pixels, target.variance, 1 / (target.gain or np.inf), passed,
+            own = tile.cut(target.pixels), tile.cut(target.variance)
+            place_tile(image, variance, *own, 1 / (target.gain or np.inf), passed,
                        result.mask, int(PixelFlag.NO_DATA), top, left, result.pixels, result.variance)  # fmt: skip
     return results
 
 
 def _pixel_variance(epoch: Epoch, box: Box) -> np.ndarray:
     height, width = epoch.pixels.shape
-    variance = box.cut(epoch.variance, epoch.variance[min(max(box.y0, 0), height - 1), min(max(box.x0, 0), width - 1)])
+    nearest = min(max(box.y0, 0), height - 1), min(max(box.x0, 0), width - 1)
+    variance = box.cut(epoch.variance, float(epoch.variance[nearest]))
     if epoch.gain:
         # Negative pixels count too: clipping them at zero would add variance to empty sky.
         variance += np.maximum(box.cut(epoch.pixels) * np.float32(1 / epoch.gain), np.float32(-0.5) * variance)

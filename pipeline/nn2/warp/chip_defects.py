@@ -21,7 +21,7 @@ from nn2.numerics.spare_cores import side_by_side
 from nn2.numerics.statistics import chi2_sigmas, median, robust_sigma, weighted_median
 from nn2.register.placement import Placement
 from nn2_kernels.defects import sharp_pixels
-from nn2_kernels.spikes import STEPS_PER_SIGMA, spike_heights
+from nn2_kernels.spikes import STEPS_PER_SIGMA, cut_squares, spike_heights
 
 SPIKE_SIGMAS = 4.0
 SAME_CHIP_CHANCE = 1e-6
@@ -122,7 +122,7 @@ def learn_defects(exposures: Sequence[Exposure]) -> list[Repairs]:
 
 
 def _survey(frame: CleanFrame) -> _Survey:
-    heights = spike_heights(as_observed(frame), np.require(frame.variance, np.float32, ["C", "W"]))
+    heights = spike_heights(as_observed(frame), np.require(np.asarray(frame.variance), np.float32, ["C", "W"]))
     flagged = np.flatnonzero(frame.mask != 0)
     flags = frame.mask.ravel()[flagged]
     heights.ravel()[flagged[flags & UNUSABLE != 0]] = 0
@@ -180,27 +180,26 @@ def _suspects(surveys: Sequence[_Survey]) -> np.ndarray:
             squares[part] += clipped**2
 
     side_by_side(add_up, range(0, total.size, _CACHED_PIXELS))
-    strength = np.abs(total) / np.float32(needed)
+    needed_squares = np.inf
     if count >= LEAST_NOISY_FRAMES:
         typical = max(float(median(squares[::37].astype(float))) / count, STEPS_PER_SIGMA**2)
-        needed_chi2 = special.chdtri(count, special.ndtr(1 - NOISY_SIGMAS))
-        np.maximum(strength, np.minimum(squares / np.float32(typical * needed_chi2), 1.01), out=strength)
-    suspects = np.flatnonzero(strength > 1)
-    return np.sort(suspects[np.argsort(-strength[suspects], kind="stable")[:MOST_SUSPECTS]])
+        needed_squares = typical * special.chdtri(count, special.ndtr(1 - NOISY_SIGMAS))
+    most_squares = int(min(needed_squares, np.iinfo(np.int16).max))
+    suspects = np.flatnonzero((np.abs(total) > int(needed)) | (squares > most_squares))
+    strength = np.maximum(np.abs(total[suspects]) / needed, np.minimum(squares[suspects] / needed_squares, 1.01))
+    return np.sort(suspects[np.argsort(-strength, kind="stable")[:MOST_SUSPECTS]])
 
 
 def _sample(exposures: Sequence[Exposure], suspects: np.ndarray, shape: tuple[int, ...]) -> _Samples:
     y, x = np.divmod(suspects, shape[1])
-    around = np.ravel_multi_index((y[:, None] + _DY, x[:, None] + _DX), shape, mode="clip")  # (suspect, 25)
-    stamps = np.empty((len(exposures), *around.shape), np.float32)
+    stamps, side = np.empty((len(exposures), len(suspects), _DX.size), np.float32), 2 * _REACH + 1
     noise, usable = np.empty(stamps.shape[:2], np.float32), np.empty(stamps.shape[:2], bool)
     sky_xy = np.empty((*noise.shape, 2))
 
     def fill(n: int) -> FrameSummary:
         frame, placement = exposures[n].load(), exposures[n].placement
-        noise[n] = np.sqrt(frame.variance.take(suspects))
-        np.divide(as_observed(frame).take(around), noise[n, :, None], out=stamps[n])
-        flags = np.bitwise_or.reduce(frame.mask.take(around), axis=1)
+        noise[n] = np.sqrt(frame.variance[y, x])
+        flags = cut_squares(as_observed(frame), frame.mask, x, y, 1 / noise[n], stamps[n].reshape(-1, side, side))
         usable[n] = (flags & UNUSABLE == 0) & (frame.mask.take(suspects) != PixelFlag.BAD)
         sky_xy[n] = np.column_stack(placement.to_grid(x, y)) / placement.mapping.magnification
         return frame.summary

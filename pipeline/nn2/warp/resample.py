@@ -3,12 +3,15 @@
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
-from nn2.model.flags import PixelFlag
+from nn2.model.flags import UNUSABLE, PixelFlag
 from nn2.model.frame import CleanFrame, Epoch
 from nn2.model.grid import Box
 from nn2.register.placement import Placement
-from nn2.warp.weights import weight_table
-from nn2_kernels.warping import TILE, resample
+from nn2.warp.weights import weight_polynomials, weight_table
+from nn2_kernels.convolve import grow_mask
+from nn2_kernels.jit import read_only
+from nn2_kernels.vectors import aligned
+from nn2_kernels.warping import TAPS, TILE, resample
 
 MAPPING_STEP_PX = 128
 """The mapping is evaluated this far apart. A cubic spline through that follows a camera's distortion to 1e-4 px."""
@@ -42,9 +45,9 @@ def warp(frame: CleanFrame, placement: Placement, box: Box) -> Epoch:
         np.full(box.shape, (summary.noise * placement.scale / zoom) ** 2, np.float32),
         np.full(box.shape, PixelFlag.NO_DATA, np.uint8),
     )
-    part, blur_px = _overlap(box, placement.bounds), 0.0
+    part, blur_px = box.overlap(placement.bounds), 0.0
     if min(part.shape) > 0:
-        within = Box(part.x0 - box.x0, part.y0 - box.y0, part.x1 - box.x0, part.y1 - box.y0)
+        within = part.moved(-box.x0, -box.y0)
         if zoom < FINE_PIXELS:
             blur_px = _average(frame, placement, part, planes, within)
         else:
@@ -56,8 +59,12 @@ def warp(frame: CleanFrame, placement: Placement, box: Box) -> Epoch:
 def _interpolate(frame: CleanFrame, placement: Placement, part: Box, target: Planes, within: Box) -> None:
     nodes = _nodes(placement, part, frame.summary.meta.surface_brightness, TILE)
     bits = int(PixelFlag.NO_DATA), int(PixelFlag.SATURATED)
-    bounds = int(within.x0), int(within.y0), int(within.x1), int(within.y1)
-    resample(_planes(frame), nodes, weight_table(), bits, target, bounds)
+    pixels, variance = (read_only(plane, np.float32) for plane in (frame.pixels, frame.variance))
+    mask = read_only(frame.mask, np.uint8)
+    # A filled pixel passes on its flag only through the four central taps.
+    near_flags = grow_mask(mask, UNUSABLE, TAPS // 2) | grow_mask(mask, 0xFF, 1)
+    weights, scratch = (weight_table(), weight_polynomials()), aligned((3 + TAPS) * TILE).reshape(-1, TILE)
+    resample((pixels, variance, mask), near_flags, nodes, weights, bits, target, within.edges, scratch)
 
 
 def _average(frame: CleanFrame, placement: Placement, part: Box, target: Planes, within: Box) -> float:
@@ -69,19 +76,6 @@ def _average(frame: CleanFrame, placement: Placement, part: Box, target: Planes,
     for plane, values in zip(target, (pixels * nodes[:-1, :-1, 2], variance * nodes[:-1, :-1, 3], mask), strict=True):
         np.copyto(plane[within.slices], values, where=mask != PixelFlag.NO_DATA)
     return BLUR_FWHM_PX
-
-
-def _planes(frame: CleanFrame) -> Planes:
-    """As the kernel is compiled for them; it indexes the pixels as one C-ordered block."""
-    return (
-        np.require(frame.pixels, np.float32, ["C", "W"]),
-        np.require(frame.variance, np.float32, ["C", "W"]),
-        np.require(frame.mask, np.uint8, ["C", "W"]),
-    )
-
-
-def _overlap(a: Box, b: Box) -> Box:
-    return Box(max(a.x0, b.x0), max(a.y0, b.y0), min(a.x1, b.x1), min(a.y1, b.y1))
 
 
 def _nodes(placement: Placement, part: Box, surface_brightness: bool, step: int) -> np.ndarray:

@@ -6,6 +6,7 @@ Leaving out a pixel changes that mixture, so on a star it is done only when keep
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -36,12 +37,17 @@ class Exposure:
     weight: np.float32
     """Relative to the night's other exposures."""
 
+    @cached_property
+    def variance(self) -> np.ndarray:
+        """Flat."""
+        return np.ravel(self.image.variance)
+
 
 def _sums(night: Sequence[Exposure], used: Sequence[np.ndarray]) -> np.ndarray:
     """Flat rows of weight, weighted pixels and the variance of those, over the exposures used at each pixel."""
     sums = np.zeros((3, used[0].size), np.float32)
     for exposure, where in zip(night, used, strict=True):
-        accumulate(exposure.image.pixels.ravel(), exposure.image.variance.ravel(), where.ravel(), exposure.weight, sums)
+        accumulate(exposure.image.pixels.ravel(), exposure.variance, where.ravel(), exposure.weight, sums)
     return sums
 
 
@@ -74,7 +80,7 @@ def _join(chips: Sequence[Epoch]) -> Epoch:
     """Where chips overlap, which they do only by an error of registration, the later one wins."""
     if len(chips) == 1:
         return chips[0]
-    planes = chips[0].pixels.copy(), chips[0].variance.copy(), chips[0].mask.copy()
+    planes = chips[0].pixels.copy(), np.array(chips[0].variance), chips[0].mask.copy()
     covered = [chip.mask & _NO_DATA == 0 for chip in chips]
     for chip, where in zip(chips[1:], covered[1:], strict=True):
         for plane, values in zip(planes, (chip.pixels, chip.variance, chip.mask), strict=True):
@@ -93,7 +99,7 @@ def _gain(images: Sequence[Epoch], shares: np.ndarray) -> float | None:
 def _weighted(images: Sequence[Epoch]) -> list[Exposure]:
     """Weight by the inverse variance of a faint star's flux."""
     covered = [image.mask & _NO_DATA == 0 for image in images]
-    typical = np.array([np.median(sample(image.variance, image.mask)) for image in images], float)
+    typical = np.array([np.median(sample(np.asarray(image.variance), image.mask)) for image in images], float)
     weights = 1 / (typical * np.array([image.fwhm_px for image in images]) ** 2)
     weights = (weights / weights.sum()).astype(np.float32)
     return [Exposure(*each) for each in zip(images, covered, weights, strict=True)]
@@ -104,7 +110,7 @@ class _Others:
 
     def __init__(self, exposure: Exposure, clean: np.ndarray, sums: np.ndarray, night: Sequence[Exposure]) -> None:
         self.own, self.clean, self.sums = exposure, clean, sums
-        planes = exposure.image.pixels.ravel(), exposure.image.variance.ravel(), clean.ravel()
+        planes = exposure.image.pixels.ravel(), exposure.variance, clean.ravel()
         self.pixels, self.is_exceeded = mean_of_others(*planes, exposure.weight, sums, OUTLIER_SIGMAS)
         ratios = np.array([other.image.fwhm_px for other in night]) / exposure.image.fwhm_px
         self.mismatch = float(np.maximum(ratios, 1 / ratios).max() ** 2 - 1 + LEAST_MISMATCH)
@@ -114,7 +120,7 @@ class _Others:
         return np.where(np.isnan(self.pixels[at]), np.nan, self.sums[0, at] - self.own.weight * self.clean.take(at))
 
     def variance(self, at: np.ndarray) -> np.ndarray:
-        own = self.clean.take(at) * self.own.weight**2 * self.own.image.variance.take(at)
+        own = self.clean.take(at) * self.own.weight**2 * self.own.variance.take(at)
         return np.maximum(self.sums[2, at] - own, 0) / self.weight(at) ** 2
 
     def psf_error(self, at: np.ndarray) -> np.ndarray:
@@ -151,7 +157,7 @@ def _outliers(image: Epoch, others: _Others) -> np.ndarray:
     """Flat indices. Of two exposures that disagree, the one further from the sky is wrong."""
     at = np.flatnonzero(others.is_exceeded)
     expected = others.pixels.take(at)
-    variance = image.variance.take(at) + others.variance(at) + 2 * np.maximum(expected, 0) / (image.gain or np.inf)
+    variance = others.own.variance.take(at) + others.variance(at) + 2 * np.maximum(expected, 0) / (image.gain or np.inf)
     # A star too faint to show in the others may still show in a much sharper exposure.
     hidden = (others.mismatch - LEAST_MISMATCH) * np.sqrt(others.variance(at)) * NOISE_PEAK_SIGMAS
     limit = OUTLIER_SIGMAS * np.sqrt(variance) + others.psf_error(at) + hidden

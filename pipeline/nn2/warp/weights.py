@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from nn2_kernels.warping import BEFORE, PHASES, TAPS
+from nn2_kernels.warping import BEFORE, DEGREE, PHASES, TAPS
 
 POWER_SCALE = 0.037
 """In cycles per pixel: the power of a sharp star falls by e over this range."""
@@ -28,3 +28,13 @@ def weight_table() -> np.ndarray:
     weights = np.linalg.solve(system, wanted)[:TAPS].T
     weights[0] = taps == 0
     return np.ascontiguousarray(weights, np.float32)
+
+
+@cache
+def weight_polynomials() -> np.ndarray:
+    """(tap, power): the same weights as polynomials of the phase, exact at whole pixels."""
+    taps, phases = np.arange(TAPS) - BEFORE, np.arange(PHASES)[:, None] / PHASES
+    powers = np.arange(2, DEGREE + 1)
+    at_start, slope = 1.0 * (taps == 0), 1.0 * (taps == 1) - (taps == 0)
+    higher = np.linalg.lstsq(phases**powers - phases, weight_table() - at_start - slope * phases, rcond=None)[0]
+    return np.ascontiguousarray(np.vstack([at_start, slope - higher.sum(0), higher]).T, np.float32)
