@@ -180,3 +180,22 @@ def _moved_copies(
         for m in range(sky.shape[1]):
             under_sky[p, 0, m] = out[0, m] * sky[0, m] + out[1, m] * sky[1, m]
             under_sky[p, 1, m] = out[1, m] * sky[0, m] - out[0, m] * sky[1, m]
+
+
+@vector_kernel
+def add_shared_noise(
+    covariance: np.ndarray, epoch: int, partners: np.ndarray, gram: np.ndarray, factors: np.ndarray, noise: float
+) -> None:
+    """Add what one epoch's noise does to the (epoch, epoch) covariance of the sums of differences.
+
+    ``gram`` is (partner, partner), of its filters. ``factors`` is (epoch,), and scales the pair with each.
+    """
+    for i in range(len(partners)):
+        with_own = 0.0
+        for j in range(len(partners)):
+            shared = noise * gram[i, j] * factors[partners[i]] * factors[partners[j]]
+            covariance[partners[i], partners[j]] += shared
+            with_own += shared
+        covariance[epoch, partners[i]] -= with_own
+        covariance[partners[i], epoch] -= with_own
+        covariance[epoch, epoch] += with_own

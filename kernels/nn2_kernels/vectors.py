@@ -27,7 +27,7 @@ LANES = _LINE_BYTES // 4
 def aligned(size: int) -> np.ndarray:
     """An empty buffer whose vectors do not straddle cache lines. This is for use outside the kernels."""
     buffer = np.empty(size + LANES, np.float32)
-    skip = (-buffer.ctypes.data % _LINE_BYTES) // 4
+    skip = (-buffer.__array_interface__["data"][0] % _LINE_BYTES) // 4
     return buffer[skip : skip + size]
 
 

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from nn2.model.flags import UNUSABLE
 from nn2.model.grid import Box
-from nn2.numerics.statistics import robust_sigma
+from nn2.numerics.statistics import median, robust_sigma
 from nn2.photometry.fourier import split
 from nn2.photometry.pairs import Pairs, Places
 from nn2.photometry.photometer import Photometer, Site
@@ -31,15 +31,19 @@ class BlankSky:
         self._photometer = photometer
         self._clearance = CLEARANCE_FWHM * np.quantile([psf.fwhm_px for psf in photometer.series.psfs], 0.9)
         empty = photometer.series.coadd.empty
-        self.positions = empty[KDTree(variables).query(empty)[0] > self._clearance] if len(variables) else empty
+        self.positions = empty
+        if len(variables):
+            self.positions = empty[np.isinf(KDTree(variables).query(empty, distance_upper_bound=self._clearance)[0])]
         self._cache: OrderedDict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = OrderedDict()
 
     def near(self, site: Site, among: np.ndarray | None = None, count: int = COPIES) -> Places | None:
         """The nearest places that all the site's epochs cover; None if there are too few."""
         positions = self.positions if among is None else among
-        distance = np.hypot(positions[:, 0] - site.x, positions[:, 1] - site.y)
-        nearest = np.flatnonzero(distance > self._clearance)
-        nearest = nearest[np.argsort(distance[nearest], kind="stable")[: 10 * count]]
+        squared = (positions[:, 0] - site.x) ** 2 + (positions[:, 1] - site.y) ** 2
+        squared[squared <= self._clearance**2] = np.inf
+        farthest = np.partition(squared, 10 * count)[10 * count] if len(squared) > 10 * count else np.inf
+        nearest = np.flatnonzero(squared < farthest)
+        nearest = nearest[np.argsort(squared[nearest], kind="stable")]
         positions = positions[nearest][self._covered(positions[nearest], site.usable)][:count]
         if len(positions) < LEAST_COPIES:
             return None
@@ -53,7 +57,7 @@ class BlankSky:
         images, skies = zip(*(self._transform(x, y) for x, y in centres.tolist()), strict=True)
         phases = np.array([space.phase(*offset) for offset in positions - centres[stamps]])
         return Places(
-            images=np.stack(images, 1),
+            images=images,
             stamps=stamps,
             phases=split(phases),
             scales=np.sqrt(site.sky_variance[:, None] / self._photometer.sky_variance(*positions.T)).astype(np.float32),
@@ -74,7 +78,7 @@ class BlankSky:
             pixels = photometer.pixels(box)
             centre = photometer.space.size // 2
             # Pixels without data are exactly zero, which spares cutting the masks.
-            missing = np.any(pixels[pixels[:, centre, centre] != 0] == 0, 0)
+            missing = np.any((pixels == 0)[pixels[:, centre, centre] != 0], 0)
             images = split(photometer.space.spectra(pixels))
             self._cache[x, y] = images, photometer.sky_weights(box, missing)[: photometer.sky_modes]
             while len(self._cache) > max(_CACHE_BYTES / images.nbytes, 1):
@@ -93,7 +97,7 @@ def independent_places(photometer: Photometer, pairs: Pairs) -> np.ndarray:
 
 def clipped_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Mean and variance along the last axis, without the few places that hold a defect or a faint variable."""
-    deviation = np.abs(values - np.median(values, -1, keepdims=True))
+    deviation = np.abs(values - median(values, -1)[..., None])
     keep = deviation <= CLIP_SIGMAS * robust_sigma(values, -1)[..., None]
     count = keep.sum(-1)
     mean = np.sum(values * keep, -1) / count

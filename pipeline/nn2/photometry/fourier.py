@@ -7,6 +7,7 @@ from scipy import fft
 
 PASSBAND = (6.0, 9.0)
 """Wavenumber × FWHM over which filters fade out. The sharpest PSF holds 10⁻³ of its information beyond."""
+_CACHED_STAMPS = 8
 
 
 class StampSpace:
@@ -17,15 +18,21 @@ class StampSpace:
         kx, ky = np.meshgrid(2 * np.pi * fft.rfftfreq(size), 2 * np.pi * fft.fftfreq(size))
         low, high = np.array(PASSBAND) / sharpest_fwhm_px
         k = np.hypot(kx, ky).ravel()
-        self._index = np.argsort(k, kind="stable")[: np.count_nonzero(k < high)]
-        self.kx, self.ky, self.k = (values.ravel()[self._index].astype(np.float32) for values in (kx, ky, k))
+        index = np.argsort(k, kind="stable")[: np.count_nonzero(k < high)]
+        self.kx, self.ky, self.k = (values.ravel()[index].astype(np.float32) for values in (kx, ky, k))
+        # Columns of the real transform that hold no such mode are not transformed along y.
+        rows, columns = np.divmod(index, kx.shape[1])
+        self._columns = int(columns.max()) + 1
+        self._places = rows * self._columns + columns
+        self._mode_at = np.full(size * self._columns, len(index))  # one beyond the last stands for zero
+        self._mode_at[self._places] = np.arange(len(index))
         self.taper = np.cos(np.pi / 2 * np.clip((self.k - low) / (high - low), 0, 1)).astype(np.float32) ** 2
         # The real transform keeps one of each two conjugate modes, except in its first and last columns.
-        self.norm = (np.where(self._index % kx.shape[1] % (size // 2) == 0, 1, np.sqrt(2)) / size).astype(np.float32)
+        self.norm = (np.where(columns % (size // 2) == 0, 1, np.sqrt(2)) / size).astype(np.float32)
         self._centring = self.norm * self.phase(size // 2, size // 2)
 
     def low_modes(self, count: int) -> "StampSpace":
-        """The same space with only its first modes."""
+        """The same space with only its first modes, for phases and sums. It cannot transform."""
         low = copy.copy(self)
         vars(low).update({name: value[:count] for name, value in vars(self).items() if isinstance(value, np.ndarray)})
         return low
@@ -38,14 +45,39 @@ class StampSpace:
 
     def spectra(self, stamps: np.ndarray, dx: float = 0.0, dy: float = 0.0) -> np.ndarray:
         """Transform (..., size, size), with the origin at (dx, dy) from the pixel ``size // 2``."""
-        modes = fft.rfft2(stamps.astype(np.float32, copy=False)).reshape(*stamps.shape[:-2], -1)
-        return np.take(modes, self._index, -1) * (self._centring * self.phase(dx, dy) if dx or dy else self._centring)
+        stack, factors = stamps.astype(np.float32, copy=False).reshape(-1, self.size, self.size), self._factors(dx, dy)
+        spectra = np.empty((len(stack), len(self.k)), np.complex64)
+        for first in range(0, len(stack), _CACHED_STAMPS):
+            some = slice(first, first + _CACHED_STAMPS)
+            grids = fft.fft(fft.rfft(stack[some])[..., : self._columns], axis=1)
+            grids.reshape(len(grids), -1).take(self._places, 1, spectra[some], "wrap")
+            spectra[some] *= factors
+        return spectra.reshape(*stamps.shape[:-2], len(self.k))
 
     def stamps(self, spectra: np.ndarray, dx: float = 0.0, dy: float = 0.0) -> np.ndarray:
         """The inverse of `spectra`."""
-        modes = np.zeros((*spectra.shape[:-1], self.size * (self.size // 2 + 1)), np.complex64)
-        modes[..., self._index] = spectra / (self._centring * self.phase(dx, dy))
-        return fft.irfft2(modes.reshape(*spectra.shape[:-1], self.size, -1), (self.size, self.size))
+        return self._inverse(spectra, 1 / self._factors(dx, dy), slice(None))
+
+    def sums_at(self, spectra: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """(..., pixel): the real sum of the modes, with the origin moved to each ``wanted`` pixel of the stamp."""
+        rows = np.flatnonzero(wanted.any(1))
+        band = slice(rows[0], rows[-1] + 1)
+        maps = self._inverse(spectra, 1 / (self._centring * self.norm), band)
+        return maps.reshape(*spectra.shape[:-1], -1).take(np.flatnonzero(wanted[band]), -1)
+
+    def _factors(self, dx: float, dy: float) -> np.ndarray:
+        return self._centring * self.phase(dx, dy) if dx or dy else self._centring
+
+    def _inverse(self, spectra: np.ndarray, factors: np.ndarray, rows: slice) -> np.ndarray:
+        stack = spectra.reshape(-1, len(self.k))
+        images = np.empty((len(stack), len(range(self.size)[rows]), self.size), np.float32)
+        modes = np.zeros((min(len(stack), _CACHED_STAMPS), len(self.k) + 1), np.complex64)
+        for first in range(0, len(stack), _CACHED_STAMPS):
+            some = stack[first : first + _CACHED_STAMPS]
+            np.multiply(some, factors, out=modes[: len(some), :-1], casting="same_kind")
+            grids = modes[: len(some)].take(self._mode_at, 1).reshape(len(some), self.size, -1)
+            images[first : first + len(some)] = fft.irfft(fft.ifft(grids, axis=1, overwrite_x=True)[:, rows], self.size)
+        return images.reshape(*spectra.shape[:-1], *images.shape[1:])
 
     def centred(self, images: np.ndarray) -> np.ndarray:
         """Pad or crop square images of odd size to stamps."""
@@ -58,7 +90,9 @@ class StampSpace:
 
 def split(spectra: np.ndarray) -> np.ndarray:
     """(..., mode) complex to the (..., 2, mode) float32 that the compiled loops take."""
-    return np.stack([spectra.real, spectra.imag], -2).astype(np.float32, copy=False)
+    planes = np.empty((*spectra.shape[:-1], 2, spectra.shape[-1]), np.float32)
+    planes[..., 0, :], planes[..., 1, :] = spectra.real, spectra.imag
+    return planes
 
 
 def joined(planes: np.ndarray) -> np.ndarray:

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from nn2.numerics.statistics import median
 from nn2.photometry.host_equations import HostEquations
 from nn2.photometry.pairs import Pairs
-from nn2.photometry.photometer import Photometer, Site
+from nn2.photometry.photometer import Photometer, Site, block_means
 from nn2.photometry.shape import project_shapes
 
 WING_WIDTHS_FWHM = (1.0, 2.5)
@@ -33,6 +34,8 @@ SPILL, SPILL_FWHM = 0.4, 1.1
 KERNEL_NOISE_REACH = 0.6
 """Of a kernel's radius. Farther out its functions are too smooth to hold noise that looks like a star."""
 _SHIFTS = slice(1, 3)
+_VANISHED = 50
+"""A Gaussian's exponent stops here, short of the tiny numbers that processors are slow with."""
 _SHARP_FILTER = 2
 """The sky filter that parts compact light from a smooth host."""
 _FITTED_BAND = 7.0
@@ -98,8 +101,8 @@ def describe_host(photometer: Photometer, site: Site, pairs: Pairs) -> Host:
 
 def _compact_light(image: np.ndarray, fwhm_px: float) -> np.ndarray:
     """A stamp without what is smooth over several seeing discs."""
-    blocks = image.reshape(len(image) // 4, 4, -1, 4).mean((1, 3))
-    smooth = np.maximum(ndimage.grey_opening(blocks, max(3, round(fwhm_px))), np.median(blocks))
+    blocks = block_means(image)
+    smooth = np.maximum(ndimage.grey_opening(blocks, max(3, round(fwhm_px))), median(blocks))
     return image - smooth.repeat(4, 0).repeat(4, 1)
 
 
@@ -126,11 +129,11 @@ class HostModel:
         self._shapes = np.vstack([1 - site.sky.conj() * host.psf[0] / host.psf, residual_images / host.psf])
         filters[1:, fitted:] = self._shapes[1:, fitted:] = 0
         self._overlaps = pairs.overlaps(filters[:, :fitted], self._shapes[:, :fitted], space.taper)
-        self._equations = HostEquations(pairs.weights, self._overlaps)
+        self._equations = HostEquations(pairs.graph, self._overlaps)
         flux = pairs.solve()
         self._right_side = (pairs.sums @ filters[1:].conj().T).real - self._equations.response_to_flux(flux)
         change_chi2 = flux @ pairs.laplacian @ flux / (pairs.measured.sum() - 1)
-        host_chi2 = np.median(self._equations.own[pairs.measured, 1, 1])
+        host_chi2 = median(self._equations.own[pairs.measured, 1, 1])
         self._trust = 1 / (1 + PSF_ERROR**2 * change_chi2 + HOST_ERROR**2 * host_chi2)
 
     def fit(self, scale_errors: np.ndarray, *, cautious: bool = False) -> HostFit:
@@ -145,7 +148,7 @@ class HostModel:
         pulls /= np.maximum(np.abs(pulls).max(1, keepdims=True) / MOST_PRIOR_SIGMAS, 1)
         amounts = pulls * priors
         # Each pair's filter is the point source's, so its share of the residuals is in the first row of overlaps.
-        first, second = linked = np.nonzero(pairs.weights)
+        first, second = linked = pairs.graph.links
         leaked = np.zeros_like(pairs.weights)
         leaked[linked] = np.vecdot(self._overlaps[:, 0, 1:], amounts[second] - amounts[first]) / pairs.weights[linked]
         corrected = replace(
@@ -160,7 +163,7 @@ class HostModel:
         """The RMS shift of the host, if it is let move as a star may. Most hosts stand still, and need no allowance."""
         free = priors.copy()
         free[:, _SHIFTS] = np.maximum(free[:, _SHIFTS], STAR_MOTION)
-        shifts = (self._equations.solve(self._right_side, free, self._trust)[0] * free)[self._pairs.measured, _SHIFTS]
+        shifts = (self._equations.pulls(self._right_side, free, self._trust) * free)[self._pairs.measured, _SHIFTS]
         return min(float(np.sqrt(np.mean(np.sum(shifts**2, 1)))), STAR_MOTION)
 
 
@@ -172,13 +175,15 @@ def _kernel_errors(photometer: Photometer, pairs: Pairs) -> np.ndarray:
     space = photometer.space
     weights = pairs.own_response(space.taper).sum(0)
     weights /= weights.sum()
-    even = np.array([space.k**2, space.kx**2 - space.ky**2, space.kx * space.ky])
-    even -= (even @ weights)[:, None]
-    shapes = np.vstack([1j * space.kx, 1j * space.ky, even])
-    shapes /= np.sqrt(np.abs(shapes) ** 2 @ weights)[:, None]
-    wings = np.exp(-((np.array(WING_WIDTHS_FWHM)[:, None] * photometer.fwhm_px * space.k) ** 2) / 2)
+    shapes = np.array([space.kx, space.ky, space.k**2, space.kx**2 - space.ky**2, space.kx * space.ky])
+    shapes[2:] -= (shapes[2:] @ weights)[:, None]
+    shapes /= np.sqrt(shapes**2 @ weights)[:, None]
+    widths = np.array(WING_WIDTHS_FWHM, np.float32)[:, None] * photometer.fwhm_px
+    wings = np.exp(-np.minimum((widths * space.k) ** 2 / 2, _VANISHED))
     wings -= (wings @ weights)[:, None]
-    return np.vstack([np.ones_like(space.k), shapes, wings]).astype(np.complex64)
+    errors = np.vstack([np.ones_like(space.k), shapes, wings]).astype(np.complex64)
+    errors[_SHIFTS] *= 1j
+    return errors
 
 
 def _window(photometer: Photometer, site: Site, host: Host) -> np.ndarray:

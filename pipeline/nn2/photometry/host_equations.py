@@ -1,10 +1,12 @@
 """The normal equations of each epoch's errors on a host, once the source's fluxes are eliminated from them."""
 
+from functools import cached_property
+
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from nn2.solver.graph import laplacian_inverse
+from nn2.photometry.pair_graph import PairGraph
 
 MOST_EXACT_EPOCHS = 48
 """The exact solution costs the cube of the number of epochs."""
@@ -16,20 +18,22 @@ class HostEquations:
 
     Parameters
     ----------
-    weights : ndarray, shape (epoch, epoch)
+    graph
         Of the pairs.
     overlaps : ndarray, shape (pair, filter, shape)
         From `Pairs.overlaps`.
     """
 
-    def __init__(self, weights: np.ndarray, overlaps: np.ndarray) -> None:
-        count, shapes = len(weights), overlaps.shape[1]
-        first, second = np.nonzero(weights)
-        starts = np.searchsorted(first, np.arange(count + 1))
-        self._partners = sparse.bsr_array((overlaps, second, starts), shape=(count * shapes,) * 2)
-        self.own = np.array([overlaps[starts[n] : starts[n + 1]].sum(0) for n in range(count)])
+    def __init__(self, graph: PairGraph, overlaps: np.ndarray) -> None:
+        self._graph, self._overlaps, self._inverse = graph, overlaps, graph.inverse
+        self.own = np.zeros((len(graph.weights), *overlaps.shape[1:]))
         """(epoch, filter, shape): what each epoch's own shapes add to its sum of differences."""
-        self._inverse = laplacian_inverse(weights)
+        self.own[graph.measured] = np.add.reduceat(overlaps, graph.starts[:-1][graph.measured])
+
+    @cached_property
+    def _partners(self) -> sparse.bsr_array:
+        shape = (self.own.shape[0] * self.own.shape[1],) * 2
+        return sparse.bsr_array((self._overlaps, self._graph.links[1], self._graph.starts), shape=shape)
 
     def response(self, amounts: np.ndarray) -> np.ndarray:
         """(epoch, filter): the filtered sums of differences for (epoch, shape) amounts."""
@@ -38,30 +42,45 @@ class HostEquations:
 
     def response_to_flux(self, flux: np.ndarray) -> np.ndarray:
         """(epoch, error): what a light curve adds to the sums under the errors' filters."""
-        amounts = np.zeros(self.own.shape[:2])
-        amounts[:, 0] = flux
-        return self.response(amounts)[:, 1:]
+        (first, second), measured = self._graph.links, self._graph.measured
+        of_pairs = self._overlaps[:, 1:, 0] * (flux[first] - flux[second])[:, None]
+        response = np.zeros((len(flux), of_pairs.shape[1]))
+        response[measured] = np.add.reduceat(of_pairs, self._graph.starts[:-1][measured])
+        return response
 
     def solve(self, right_side: np.ndarray, priors: np.ndarray, trust: float) -> tuple[np.ndarray, np.ndarray]:
         """The (epoch, error) errors over their ``priors``, and the covariance that they add to the fluxes.
 
         ``trust`` is the factor on the weight of the data against the priors.
         """
-        solve = self._solve_exactly if len(priors) <= MOST_EXACT_EPOCHS else self._solve_iteratively
-        return solve(trust * priors * right_side, priors, trust)
-
-    def _solve_exactly(
-        self, scaled_side: np.ndarray, priors: np.ndarray, trust: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        (count, errors), sigma = priors.shape, priors.ravel()
-        matrix = -self._partners.toarray().reshape(count, errors + 1, count, errors + 1)
-        matrix[np.arange(count), :, np.arange(count), :] += self.own
-        leak = self._inverse @ matrix[:, 0, :, 1:].reshape(count, -1)  # (epoch, error of any epoch), into its flux
-        normal = matrix[:, 1:, :, 1:].reshape(len(sigma), -1) - matrix[:, 1:, :, 0].reshape(-1, count) @ leak
-        normal = trust * sigma[:, None] * normal * sigma + np.eye(len(sigma))
-        leak *= sigma
-        solved = linalg.lu_solve(linalg.lu_factor(normal), np.c_[scaled_side.ravel(), leak.T])
+        scaled_side = trust * priors * right_side
+        if len(priors) > MOST_EXACT_EPOCHS:
+            return self._solve_iteratively(scaled_side, priors, trust)
+        leak = self._eliminated[0] * priors.ravel()
+        solved = np.linalg.solve(self._normal(priors, trust), np.vstack([scaled_side.ravel(), leak]).T)
         return solved[:, 0].reshape(priors.shape), _nearest_covariance(leak @ solved[:, 1:])
+
+    def pulls(self, right_side: np.ndarray, priors: np.ndarray, trust: float) -> np.ndarray:
+        """The first half of `solve`."""
+        if len(priors) > MOST_EXACT_EPOCHS:
+            return self.solve(right_side, priors, trust)[0]
+        return np.linalg.solve(self._normal(priors, trust), (trust * priors * right_side).ravel()).reshape(priors.shape)
+
+    @cached_property
+    def _eliminated(self) -> tuple[np.ndarray, np.ndarray]:
+        """What each error of each epoch leaks into the fluxes, and the errors' normal matrix with the fluxes free."""
+        (count, shapes, _), (first, second) = self.own.shape, self._graph.links
+        matrix = np.zeros((count, shapes, count, shapes))
+        matrix[first, :, second, :] = -self._overlaps
+        matrix[np.arange(count), :, np.arange(count), :] = self.own
+        leak = self._inverse @ matrix[:, 0, :, 1:].reshape(count, -1)
+        return leak, matrix[:, 1:, :, 1:].reshape(leak.shape[1], -1) - matrix[:, 1:, :, 0].reshape(-1, count) @ leak
+
+    def _normal(self, priors: np.ndarray, trust: float) -> np.ndarray:
+        sigma = priors.ravel()
+        normal = self._eliminated[1] * np.outer(trust * sigma, sigma)
+        normal.flat[:: len(sigma) + 1] += 1
+        return normal
 
     def _solve_iteratively(
         self, scaled_side: np.ndarray, priors: np.ndarray, trust: float

@@ -4,23 +4,28 @@ A flux difference is linear in the pixels of its two images, so each filter is c
 the images. The flux, its response to the source, and the noise that pairs share are then sums over epochs.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from nn2.photometry.fourier import flat, joined, split
+from nn2.photometry.pair_graph import PairGraph
 from nn2.photometry.photometer import Photometer, Site
-from nn2.solver.graph import components, laplacian_inverse
-from nn2_kernels.photometry import add_spectra, epoch_filters, moved_copies
+from nn2.solver.graph import components
+from nn2_kernels.photometry import add_shared_noise, add_spectra, epoch_filters, moved_copies
+from nn2_kernels.products import row_products
+
+_CACHED_PAIRS = 48
 
 
 @dataclass(frozen=True)
 class Places:
     """Stamps at blank places near a source, to be measured with its filters."""
 
-    images: np.ndarray
-    """(epoch, stamp, 2, mode). Up to four places share a stamp."""
+    images: Sequence[np.ndarray]
+    """For each stamp, (epoch, 2, mode). Up to four places share a stamp."""
     stamps: np.ndarray
     """(place,)"""
     phases: np.ndarray
@@ -37,8 +42,7 @@ class Pairs:
 
     differences: np.ndarray
     """A[i, j] = V[j] − V[i]."""
-    weights: np.ndarray
-    """Each filter's response to a unit source; with the N-epoch filter, the pair's optimal weight."""
+    graph: PairGraph
     sums: np.ndarray
     """(epoch, mode): the filtered differences of each epoch from its partners, added up."""
     sum_variances: np.ndarray
@@ -55,25 +59,18 @@ class Pairs:
 
     def solve(self, weights: np.ndarray | None = None, differences: np.ndarray | None = None) -> np.ndarray:
         """The fluxes V, which sum to zero."""
-        weights = self.weights if weights is None else weights
+        graph = self.graph if weights is None else PairGraph(weights)
         differences = self.differences if differences is None else differences
-        return laplacian_inverse(weights) @ np.einsum("ij,ij...->j...", weights, differences)
+        return graph.inverse @ np.einsum("ij,ij...->j...", graph.weights, differences)
 
     def covariance(self, noise: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """The covariance of `solve`, for a variance per pixel in each epoch."""
-        weights = self.weights if weights is None else weights
-        factors = np.divide(weights, self.weights, out=np.zeros_like(weights), where=self.weights > 0)
-        of_sums = np.zeros_like(weights)
+        graph = self.graph if weights is None else PairGraph(weights)
+        factors = np.divide(graph.weights, self.weights, out=np.zeros_like(self.weights), where=self.weights > 0)
+        of_sums = np.zeros_like(factors)
         for epoch, (partners, gram) in self.grams.items():
-            factor = factors[epoch, partners]
-            shared = noise[epoch] * gram * factor * factor[:, None]
-            with_own = shared.sum(0)
-            of_sums[partners[:, None], partners] += shared
-            of_sums[epoch, partners] -= with_own
-            of_sums[partners, epoch] -= with_own
-            of_sums[epoch, epoch] += with_own.sum()
-        inverse = laplacian_inverse(weights)
-        return inverse @ of_sums @ inverse
+            add_shared_noise(of_sums, epoch, partners, gram, factors[epoch], noise[epoch])
+        return graph.inverse @ of_sums @ graph.inverse
 
     def pair_variance(self, noise: np.ndarray) -> np.ndarray:
         """The variance of each A, for a variance per pixel in each epoch."""
@@ -84,21 +81,28 @@ class Pairs:
 
     def flux_of_sums(self) -> np.ndarray:
         """The fluxes V at the origin of `sums`, which a phase may have moved."""
-        return laplacian_inverse(self.weights) @ self.sums.real.sum(1, dtype=float)
+        return self.graph.inverse @ self.sums.real.sum(1, dtype=float)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each filter's response to a unit source; with the N-epoch filter, the pair's optimal weight."""
+        return self.graph.weights
 
     @property
     def measured(self) -> np.ndarray:
-        return self.weights.sum(0) > 0
+        return self.graph.measured
 
     @property
     def laplacian(self) -> np.ndarray:
-        """L of the NN2 equations L V = b."""
-        return np.diag(self.weights.sum(0)) - self.weights
+        return self.graph.laplacian
 
     def model(self, flux: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """`sums` for a source with this light curve at the origin, under the N-epoch filter."""
-        linked, flux = (self.weights > 0).astype(np.float32), flux.astype(np.float32)
-        return ((linked * (flux[:, None] - flux)) @ self.information) * (self._shares * taper)
+        first, second = self.graph.links
+        model = self.graph.over_partners(self.information, flux[first] - flux[second])
+        model *= self.information
+        model *= taper / self._all_information
+        return model
 
     def residuals(self, flux: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """`sums` without a source that has this light curve."""
@@ -106,37 +110,38 @@ class Pairs:
 
     def own_response(self, taper: np.ndarray) -> np.ndarray:
         """(epoch, mode): what a unit source in one epoch alone adds to that epoch's sum."""
-        partners_information = (self.weights > 0).astype(np.float32) @ self.information
-        return partners_information * self._shares * taper
+        return self.graph.over_partners(self.information) * self.information * (taper / self._all_information)
 
     def response_to(self, light: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """`sums` for light of any shape: (epoch, mode) spectra, in which a unit point source is 1."""
-        partners_light = (self.weights > 0).astype(np.float32) @ (self.information * light)
-        return self.own_response(taper) * light - partners_light * self._shares * taper
+        partners_light = self.graph.over_partners((self.information * light).view(np.float32)).view(np.complex64)
+        return self.own_response(taper) * light - partners_light * (self.information * (taper / self._all_information))
 
     def overlaps(self, filters: np.ndarray, shapes: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """(pair, filter, shape): each pair's response to each shape, measured with each of the filters.
 
         Both are (..., mode) spectra of the first modes. For a point source in both, this is `weights`. The pairs are
-        those of ``numpy.nonzero(weights)``, so each comes twice.
+        the graph's `PairGraph.links`.
         """
-        modes = filters.shape[1]
-        shares, information = (self._shares * taper)[:, :modes], self.information[:, :modes]
+        modes, (first, second) = filters.shape[1], self.graph.links
+        information = self.information[:, :modes] * np.sqrt(taper / self._all_information)[:modes]
         products = (filters.conj()[:, None] * shapes).real.reshape(-1, modes).astype(np.float32)
-        overlaps = [
-            (information[partners > 0] * own) @ products.T for own, partners in zip(shares, self.weights, strict=True)
-        ]
-        return np.concatenate(overlaps, dtype=float).reshape(-1, len(filters), len(shapes))
+        overlaps, once = np.empty((len(first), len(products))), np.flatnonzero(first < second)
+        for start in range(0, len(once), _CACHED_PAIRS):
+            some = once[start : start + _CACHED_PAIRS]
+            overlaps[some] = row_products(information[first[some]] * information[second[some]], products)
+        overlaps[np.argsort(second, kind="stable")[once]] = overlaps[once]
+        return overlaps.reshape(-1, len(filters), len(shapes))
 
     def low_modes(self, count: int, taper: np.ndarray) -> "Pairs":
         """`sums`, `weights` and `model` as they would be with only the first modes."""
-        rest = (self._shares[:, count:] * taper[count:]) @ self.information[:, count:].T
-        weights = np.maximum(self.weights - (rest + rest.T) / 2, 0.1 * self.weights)
-        return replace(self, weights=weights, sums=self.sums[:, :count], information=self.information[:, :count].copy())
+        fine = self.information[:, count:] * np.sqrt(taper / self._all_information)[count:]
+        graph = PairGraph(np.maximum(self.weights - row_products(fine, fine), 0.1 * self.weights))
+        return replace(self, graph=graph, sums=self.sums[:, :count], information=self.information[:, :count].copy())
 
     @cached_property
-    def _shares(self) -> np.ndarray:
-        return self.information / (self.information.sum(0) + np.float32(1e-30))
+    def _all_information(self) -> np.ndarray:
+        return self.information.sum(0) + np.float32(1e-30)
 
 
 def measure_pairs(
@@ -164,7 +169,7 @@ def measure_pairs(
     values, responses = np.zeros((2, count, count))
     blanks = np.zeros((count, count, 0 if places is None else len(places.skies)), np.float32)
     sums, own, variances = np.zeros_like(images), np.zeros_like(images), np.zeros_like(information)
-    grams, signed_sum = {}, np.zeros_like(site.sky)
+    grams, signed_sum, image_and_psf = {}, np.zeros_like(site.sky), flat(np.stack([images, psfs], 1))
     for epoch in np.flatnonzero(usable).tolist():
         links = photometer.links[epoch]
         keep = usable[links.partners]
@@ -179,17 +184,19 @@ def measure_pairs(
         if emphasis is not None:
             signed_sum += joined(np.tensordot(emphasis[partners, epoch], filters, 1)).conj() * site.images[epoch]
         filters = flat(filters)
-        values[epoch, partners], responses[epoch, partners] = filters @ flat(images[epoch]), filters @ flat(psfs[epoch])
-        grams[epoch] = partners, (filters @ filters.T).astype(float)
+        values[epoch, partners], responses[epoch, partners] = row_products(filters, image_and_psf[epoch]).T
+        grams[epoch] = partners, row_products(filters, filters)
         if places is not None:
-            scales = places.scales[epoch]
-            moved, other_sky = moved_copies(places.images[epoch], places.stamps, places.phases, scales, places.skies)
-            blanks[epoch, partners] = filters @ flat(moved).T + flat(sky_factors) @ flat(other_sky).T
+            scales, spectra = places.scales[epoch], np.array([each[epoch] for each in places.images])
+            moved, other_sky = moved_copies(spectra, places.stamps, places.phases, scales, places.skies)
+            blanks[epoch, partners] = row_products(filters, flat(moved)) + row_products(
+                flat(sky_factors), flat(other_sky)
+            )
     weights = np.maximum(responses + responses.T, 0) / 2
     inverse = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
     return Pairs(
         differences=(values.T - values) * inverse,
-        weights=weights,
+        graph=PairGraph(weights),
         sums=joined(sums),
         sum_variances=variances,
         own_filters=joined(own),
@@ -202,6 +209,8 @@ def measure_pairs(
 
 def _connected(photometer: Photometer, usable: np.ndarray) -> np.ndarray:
     """The largest group of usable epochs that pairs join. Another group would have a zero level of its own."""
+    if usable.all() and photometer.is_connected:
+        return usable
     labels = components(photometer.series.linked & usable & usable[:, None])
     sizes = np.bincount(labels)
     return (labels == sizes.argmax()) & (sizes.max() > 1)

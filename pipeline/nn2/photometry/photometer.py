@@ -10,11 +10,15 @@ from scipy import fft
 from nn2.model.flags import UNUSABLE, PixelFlag, PointFlag
 from nn2.model.grid import Box
 from nn2.numerics.polynomial import spatial_terms
+from nn2.numerics.statistics import median, percentiles
 from nn2.photometry.error_model import Calibration
 from nn2.photometry.fourier import StampSpace, flat, split
+from nn2.psf.model import MODES
+from nn2.solver.graph import components
 from nn2.subtraction.basis import gaussian_taps
 from nn2.subtraction.pairs import FEW_EPOCHS, FEW_PARTNERS, thinned
 from nn2.subtraction.series import Series
+from nn2_kernels.products import product
 
 SKY_REACH_FWHM = 8.0
 """Half-width of the local sky. Fitting it costs half a per cent of noise; half this width would cost two."""
@@ -91,6 +95,10 @@ class Photometer:
         self.space = space = StampSpace(_stamp_size(series, seeings), seeings.min())
         self.units = (calibration.scales * series.coadd.noise).astype(np.float32)
         self.psf_modes = np.array([space.spectra(space.centred(psf.modes)) for psf in series.psfs])
+        terms = max(len(psf.variation) for psf in series.psfs)
+        self._variations = np.zeros((len(series.psfs), terms, MODES))
+        for padded, psf in zip(self._variations, series.psfs, strict=True):
+            padded[: len(psf.variation)] = psf.variation
         self._cores = np.array([space.centred(psf.modes[0]) for psf in series.psfs]).clip(0)
         self._functions = flat(split(space.spectra(space.centred(series.basis.images)) / space.norm))
         self.depths = series.depths
@@ -130,6 +138,7 @@ class Photometer:
         other.calibration = self.calibration.of_epochs(epochs)
         other.units, other.depths = self.units[epochs], self.depths[epochs]
         other.psf_modes, other._cores = self.psf_modes[epochs], self._cores[epochs]
+        other._variations = self._variations[epochs]
         other._set_pairs()
         return other
 
@@ -144,6 +153,7 @@ class Photometer:
 
     def _set_pairs(self) -> None:
         self.links = [self._links(n, partners) for n, partners in enumerate(self.series.linked)]
+        self.is_connected = len(self.links) > 1 and not components(self.series.linked).any()
         self._coefficients = self._all_coefficients()
         self._first_kernel = np.cumsum([0, *(np.count_nonzero(~links.is_target) for links in self.links)])
         self._kept: tuple[tuple[int, int], int, int, np.ndarray] | None = None
@@ -173,14 +183,15 @@ class Photometer:
             # One product for many epochs reads the basis once; a long series takes its kernels in parts.
             end = max(last, min(first + _KERNEL_BYTES // self._functions[0].nbytes, len(self._coefficients)))
             terms = spatial_terms(*cell, self.series.shape, self._coefficients.shape[1]).astype(np.float32)
-            kept = self._kept = cell, first, end, terms @ self._coefficients[first:end] @ self._functions
+            kept = self._kept = cell, first, end, product(terms @ self._coefficients[first:end], self._functions)
         return kept[3][first - kept[1] : last - kept[1]].reshape(-1, 2, len(self.space.k))
 
     def psfs(self, x: float, y: float) -> np.ndarray:
         """(epoch, mode): what a point source of unit flux gives in each epoch, at its local throughput."""
         polynomials = self.calibration.throughputs
         throughput = np.exp(polynomials @ spatial_terms(x, y, self.series.shape, polynomials.shape[1]))
-        amounts = (np.array([psf.amounts(x, y) for psf in self.series.psfs]) * throughput[:, None]).astype(np.float32)
+        terms = spatial_terms(x, y, self.series.shape, self._variations.shape[1])
+        amounts = (terms @ self._variations * throughput[:, None]).astype(np.float32)
         return (amounts[:, None] @ self.psf_modes.view(np.float32))[:, 0].view(np.complex64)
 
     def pixels(self, box: Box) -> np.ndarray:
@@ -191,13 +202,14 @@ class Photometer:
     def sky_variance(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(epoch, ...) at whole pixels."""
         height, width = self.series.shape
-        planes = np.array([epoch.variance[y.clip(0, height - 1), x.clip(0, width - 1)] for epoch in self.series.epochs])
+        at = np.clip(y, 0, height - 1), np.clip(x, 0, width - 1)
+        planes = np.array([epoch.variance[at] for epoch in self.series.epochs])
         return (planes.T * self.calibration.noise_factors / self.units.astype(float) ** 2).T
 
     def sky_weights(self, box: Box, missing: np.ndarray | bool, dx: float = 0.0, dy: float = 0.0) -> np.ndarray:
         """The spectrum of smooth weights over a stamp that avoid sources and ``missing`` pixels."""
         light = np.abs(box.cut(self.series.coadd.image))
-        limit = max(SKY_SOURCE_SIGMAS * self.series.coadd.noise, 2 * np.median(light[::4, ::4]))
+        limit = max(SKY_SOURCE_SIGMAS * self.series.coadd.noise, 2 * float(median(light[::4, ::4])))
         weights = self.window / (1 + np.square(np.square(np.minimum(light / np.float32(limit), 100))))
         weights *= np.where(missing, np.float32(1e-3), np.float32(1))
         spectrum = self.space.spectra(weights, dx, dy) * self._sky_blur
@@ -214,7 +226,11 @@ class Photometer:
         photons = pixels / gains[:, None, None]
         sky_variance = self.sky_variance(np.array(round(x)), np.array(round(y)))
         coadd = box.cut(self.series.coadd.image) / self.series.coadd.noise
-        blocks = coadd.reshape(len(coadd) // 4, 4, -1, 4).mean((1, 3))
+        flagged = np.flatnonzero(masks.reshape(len(masks), -1).max(1))
+        saturation_near, lost = np.zeros(len(masks), bool), np.zeros(len(masks))
+        saturation_near[flagged] = (masks[flagged] & self._near * np.uint8(PixelFlag.SATURATED)).any((1, 2))
+        absent = masks[flagged] & np.uint8(PixelFlag.NO_DATA) > 0
+        lost[flagged] = np.tensordot(absent.astype(np.float32), self._lost * np.maximum(coadd, 0))
         return Site(
             x=x,
             y=y,
@@ -227,17 +243,17 @@ class Photometer:
             filled=filled,
             usable=usable,
             flags=flags,
-            saturation_near=np.count_nonzero(masks[:, self._near] & int(PixelFlag.SATURATED), 1) > 0,
+            saturation_near=saturation_near,
             missing=missing,
             sky_filter=np.broadcast_to(self.calibration.sky_filter, len(usable)),
-            lost=np.tensordot(masks & int(PixelFlag.NO_DATA) > 0, self._lost * np.maximum(coadd, 0)),
-            confusion=float(np.ptp(np.quantile(blocks, [0.02, 0.75]))),
+            lost=lost,
+            confusion=float(np.ptp(percentiles(block_means(coadd), [2, 75]))),
             calibration=self.calibration.at(x, y, self.series.shape),
         )
 
     def _judge_masks(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         flags, filled, usable = np.zeros(len(masks), int), np.zeros(len(masks)), np.ones(len(masks), bool)
-        for n in np.flatnonzero(masks[:, self._near].any(1)):
+        for n in np.flatnonzero((masks * self._near).reshape(len(masks), -1).max(1)):
             marked = self._near & (masks[n] > 0)
             bits, light = masks[n][marked], self._cores[n][marked]
             weight = light**2 / np.sum(self._cores[n] ** 2)
@@ -254,10 +270,17 @@ class Photometer:
         return flags, np.minimum(filled, MOST_FILLED), usable & (filled < MOST_FILLED)
 
 
+def block_means(stamp: np.ndarray) -> np.ndarray:
+    """Over squares of four pixels a side."""
+    rows = stamp[::4] + stamp[1::4] + stamp[2::4] + stamp[3::4]
+    return (rows[:, ::4] + rows[:, 1::4] + rows[:, 2::4] + rows[:, 3::4]) / 16
+
+
 def weighted_photons(filters: np.ndarray, photons: np.ndarray) -> np.ndarray:
     """The photon variance per pixel that each epoch's filter meets."""
-    squares = filters**2
-    return np.maximum(np.einsum("nyx,nyx->n", squares, photons) / np.maximum(squares.sum((1, 2)), 1e-30), 0)
+    filters = filters.reshape(len(filters), -1)
+    weighted = np.vecdot(filters * filters, photons.reshape(filters.shape))
+    return np.maximum(weighted / np.maximum(np.vecdot(filters, filters), 1e-30), 0)
 
 
 def _sky_filter(wavenumbers: np.ndarray, sigma_px: float) -> np.ndarray:

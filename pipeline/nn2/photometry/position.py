@@ -1,5 +1,6 @@
 """Fit positions in the sum of all differences, each signed so that the source is positive."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from nn2.photometry.fourier import StampSpace
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer, Site
-from nn2.solver.graph import laplacian_inverse
 
 MOST_STEPS = 20
 SETTLED_CHI2 = 0.02
@@ -33,24 +33,25 @@ def fit_points(pairs: Pairs, space: StampSpace, starts: np.ndarray, fwhm_px: flo
     """
     count = int(np.searchsorted(space.k, POSITION_BAND / fwhm_px))
     low, space = pairs.low_modes(count, space.taper), space.low_modes(count)
-    inverse, laplacian = laplacian_inverse(low.weights), low.laplacian
+    inverse, laplacian, sums = low.graph.inverse, low.laplacian, low.sums.copy()
     offsets, flux = np.array(starts, float), np.zeros((len(starts), len(inverse)))
-    left, models = low.sums.copy(), [np.zeros((), np.complex64)] * len(starts)
+    phases = [space.phase(*offset) for offset in offsets]
+    models: dict[int, np.ndarray] = {}  # each about its own position
     for _ in range(MOST_STEPS):
         gained = 0.0
         for n in range(len(offsets)):
-            left += models[n]
-            phase = space.phase(*offsets[n])
-            curve = inverse @ (left @ phase).real
+            others = [(model, phases[n] * phases[k].conj()) for k, model in models.items() if k != n]
+            curve = inverse @ ((sums @ phases[n]).real - sum(model @ shift.real.copy() for model, shift in others))
             gained += (curve - flux[n]) @ laplacian @ (curve - flux[n])
-            flux[n], model, weights = curve, low.model(curve, space.taper), curve.astype(np.float32)
+            flux[n], models[n], weights = curve, low.model(curve, space.taper), curve.astype(np.float32)
             if move:
-                step, chi2 = _step((weights @ left) * phase, weights @ model, space, fwhm_px)
+                summed = (weights @ sums.view(np.float32)).view(np.complex64) * phases[n]
+                for model, shift in others:
+                    summed -= (weights @ model) * shift
+                step, chi2 = _step(summed, weights @ models[n], space, fwhm_px)
                 offsets[n] += step
+                phases[n] = space.phase(*offsets[n])
                 gained += chi2
-            if len(offsets) > 1:
-                models[n] = model * space.phase(*-offsets[n])
-                left -= models[n]
         if gained < SETTLED_CHI2:
             break
     return Points(offsets, flux)
@@ -76,10 +77,13 @@ def paper_position(photometer: Photometer, site: Site) -> tuple[float, float]:
 
 def _step(summed: np.ndarray, model: np.ndarray, space: StampSpace, fwhm_px: float) -> tuple[np.ndarray, float]:
     """A Gauss–Newton step towards the peak of a filtered sum, which without noise is ``model``; and its gain in χ²."""
-    k = np.array([space.kx, space.ky])
-    curvature = ((k * model) @ k.T).astype(float)
-    if np.linalg.det(curvature) <= 0:
+    kx, ky = space.kx, space.ky
+    xx, xy, yy = float((along_x := kx * model) @ kx), float(along_x @ ky), float((ky * model) @ ky)
+    determinant = xx * yy - xy * xy
+    if not determinant > 0:
         return np.zeros(2), 0.0
-    step = np.linalg.solve(curvature, -k @ summed.imag)
-    step *= min(1.0, fwhm_px / 4 / (np.hypot(*step) + 1e-30))
-    return step, float(step @ curvature @ step)
+    pull = summed.imag.copy()
+    pull_x, pull_y = -float(kx @ pull), -float(ky @ pull)
+    x, y = (yy * pull_x - xy * pull_y) / determinant, (xx * pull_y - xy * pull_x) / determinant
+    share = min(1.0, fwhm_px / 4 / (math.hypot(x, y) + 1e-30))
+    return np.array([share * x, share * y]), share**2 * (x * pull_x + y * pull_y)

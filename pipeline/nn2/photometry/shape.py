@@ -42,7 +42,7 @@ def residual_shapes(pairs: Pairs, flux: np.ndarray, photometer: Photometer) -> R
     variance = pairs.sum_variances.sum(1, dtype=float)
     left = pairs.residuals(flux, space.taper)
     shapes = project_shapes(left, pairs.sum_variances, space) / response[:, None]
-    maps = space.stamps(left / space.norm)[:, photometer.radius_fwhm < SURROUNDINGS_FWHM]
+    maps = space.sums_at(left, photometer.radius_fwhm < SURROUNDINGS_FWHM)
     sigma = np.where(measured, np.sqrt(variance) / response, np.inf)
     return Residuals(pairs.sums.real.sum(1) / response, shapes, maps / response[:, None], sigma)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nn2.numerics.statistics import SIGMA_PER_MAD
+from nn2.numerics.statistics import SIGMA_PER_MAD, median
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer, Site
 
@@ -56,8 +56,8 @@ def ring_scatter(
         response = point.sum(1, keepdims=True)
         filtered = residuals[own] * extra
         filtered -= point * (filtered.real.sum(1, keepdims=True) / response)
-        fluxes = space.stamps(filtered / space.norm)[:, ring] / response
-        measured[n, own] = (SIGMA_PER_MAD * np.median(np.abs(fluxes), 1)) ** 2
+        fluxes = space.sums_at(filtered, ring) / response
+        measured[n, own] = (SIGMA_PER_MAD * median(np.abs(fluxes), 1)) ** 2
         expected[n, own] = np.sum(pairs.sum_variances[own] * extra**2, 1) / response[:, 0] ** 2
     return RingScatter(measured, expected)
 

@@ -70,7 +70,7 @@ def ring_follows_curve(photometer: Photometer, source: Assessment, threshold: fl
     along_curve = residuals.excess / residuals.sigma**2  # (epoch,)
     response = np.where(pairs.measured, pairs.weights.sum(0), np.inf)
     left = pairs.residuals(pairs.flux_of_sums(), space.taper)  # (epoch, mode)
-    pulls = (along_curve / response) @ space.stamps(left / space.norm)[:, sky_ring(photometer)]
+    pulls = space.sums_at((along_curve / response) @ left, sky_ring(photometer))
     scatter = SIGMA_PER_MAD * np.median(np.abs(pulls)) / np.sqrt(along_curve @ residuals.excess)
     return bool(
         scatter > RESTLESS_RING and source.significance_against_noise() < threshold * min(scatter, MOST_RESTLESS)
