@@ -105,4 +105,4 @@ def detect(photometer, threshold=5.5):
 def curve_at(photometer, x, y, neighbours=(), method="optimal"):
     neighbours = np.reshape(neighbours, (-1, 2))
     empty = BlankSky(photometer, np.vstack([neighbours, (x, y)]))
-    return measure_curve(photometer, empty, np.array([x, y], float), neighbours, method)
+    return measure_curve(photometer, empty, photometer.look(float(x), float(y)), neighbours, method)

@@ -76,7 +76,7 @@ def test_covariance_matches_monte_carlo_and_reaches_the_bound():
     nights = with_sources(*((x, y, flux) for x, y in places))
     photometer = photometer_of(subtract_all(draw_all(stars, nights, shape=shape)))
     empty = BlankSky(photometer, places)
-    curves = [measure_curve(photometer, empty, place, places[:0]) for place in places]
+    curves = [measure_curve(photometer, empty, photometer.look(*place), places[:0]) for place in places]
     contrast = np.diff(np.eye(6), axis=0)
     misses = np.array([contrast @ (curve.flux - flux) for curve in curves])
     reported = np.mean([contrast @ curve.covariance @ contrast.T for curve in curves], 0)

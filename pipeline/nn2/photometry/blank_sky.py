@@ -30,32 +30,32 @@ class BlankSky:
     def __init__(self, photometer: Photometer, variables: np.ndarray) -> None:
         self._photometer = photometer
         self._clearance = CLEARANCE_FWHM * np.quantile([psf.fwhm_px for psf in photometer.series.psfs], 0.9)
-        empty = photometer.series.coadd.empty
-        self.positions = empty
+        self.positions = empty = photometer.series.coadd.empty
         if len(variables):
             self.positions = empty[np.isinf(KDTree(variables).query(empty, distance_upper_bound=self._clearance)[0])]
         self._cache: OrderedDict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = OrderedDict()
 
     def near(self, site: Site, among: np.ndarray | None = None, count: int = COPIES) -> Places | None:
-        """The nearest places that all the site's epochs cover; None if there are too few."""
+        """Places that all the site's epochs cover, from the nearest blocks; None if there are too few.
+
+        The places lie on a lattice. Those of one 2 × 2 block are measured in the stamp at its centre.
+        """
         positions = self.positions if among is None else among
+        space, low = self._photometer.space, self._photometer.sky_modes
         squared = (positions[:, 0] - site.x) ** 2 + (positions[:, 1] - site.y) ** 2
         squared[squared <= self._clearance**2] = np.inf
-        farthest = np.partition(squared, 10 * count)[10 * count] if len(squared) > 10 * count else np.inf
-        nearest = np.flatnonzero(squared < farthest)
-        nearest = nearest[np.argsort(squared[nearest], kind="stable")]
-        positions = positions[nearest][self._covered(positions[nearest], site.usable)][:count]
+        tried = 10 * count
+        farthest = np.partition(squared, tried)[tried] if len(squared) > tried else np.inf
+        positions = positions[np.flatnonzero(squared < farthest)]
+        blocks = self._block_centres(positions)
+        positions = positions[np.lexsort((*blocks.T, np.hypot(*(blocks - (site.x, site.y)).T)))]
+        positions = self._covered(positions, site.usable, count)
         if len(positions) < LEAST_COPIES:
             return None
-        # The places lie on a lattice. Those of one 2 × 2 block are measured in the stamp at its centre.
-        step, space, low = (
-            self._photometer.series.coadd.empty_step_px,
-            self._photometer.space,
-            self._photometer.sky_modes,
-        )
-        centres, stamps = np.unique(positions // (2 * step) * 2 * step + step // 2, axis=0, return_inverse=True)
+        centres, stamps = np.unique(self._block_centres(positions), axis=0, return_inverse=True)
         images, skies = zip(*(self._transform(x, y) for x, y in centres.tolist()), strict=True)
-        phases = np.array([space.phase(*offset) for offset in positions - centres[stamps]])
+        offsets, corners = np.unique(positions - centres[stamps], axis=0, return_inverse=True)
+        phases = np.array([space.phase(*offset) for offset in offsets])[corners]
         return Places(
             images=images,
             stamps=stamps,
@@ -64,7 +64,21 @@ class BlankSky:
             skies=split(site.sky[:low] - np.array(skies)[stamps] * phases[:, :low]),
         )
 
-    def _covered(self, positions: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    def _block_centres(self, positions: np.ndarray) -> np.ndarray:
+        step = self._photometer.series.coadd.empty_step_px
+        return positions // (2 * step) * 2 * step + step // 2
+
+    def _covered(self, positions: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
+        """The first ``count`` that have data in all usable epochs. Most have, so few more are looked at."""
+        covered = positions[:0]
+        for first in range(0, len(positions), 2 * count):
+            some = positions[first : first + 2 * count]
+            covered = np.vstack([covered, some[self._has_data(some, usable)]])
+            if len(covered) >= count:
+                break
+        return covered[:count]
+
+    def _has_data(self, positions: np.ndarray, usable: np.ndarray) -> np.ndarray:
         series, reach = self._photometer.series, round(2 * self._photometer.fwhm_px)
         x = (positions[:, :1] + reach * np.array([0, -1, 1, -1, 1])).clip(0, series.shape[1] - 1)
         y = (positions[:, 1:] + reach * np.array([0, -1, -1, 1, 1])).clip(0, series.shape[0] - 1)

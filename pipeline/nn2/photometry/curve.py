@@ -56,7 +56,7 @@ class Curve:
 def measure_curve(
     photometer: Photometer,
     blank_sky: BlankSky,
-    position: np.ndarray,
+    site: Site,
     neighbours: np.ndarray,
     method: Literal["optimal", "paper"] = "optimal",
     external_fit: Literal["weighted", "literal"] = "weighted",
@@ -67,8 +67,8 @@ def measure_curve(
     ----------
     photometer, blank_sky
         Of the series.
-    position : ndarray, shape (2,)
-        x and y on the patch.
+    site
+        The stamps at the position.
     neighbours : ndarray, shape (neighbour, 2)
         Other variables near it, which are fitted with it.
     method
@@ -81,7 +81,8 @@ def measure_curve(
     Curve
         In the grid's flux unit, with its zero level still free.
     """
-    site, blending = _look_past_neighbours(photometer, position, neighbours)
+    position = np.array([site.x, site.y])
+    site, blending = _past_neighbours(photometer, site, neighbours)
     places = blank_sky.near(site)
     source = assess(photometer, site, blending, places if method == "optimal" else None)
     count = len(source.flux)
@@ -166,8 +167,8 @@ class _Fit:
     flags: int
 
 
-def _look_past_neighbours(photometer: Photometer, position: np.ndarray, neighbours: np.ndarray) -> tuple[Site, float]:
-    site, blending = photometer.look(*position), 1.0
+def _past_neighbours(photometer: Photometer, site: Site, neighbours: np.ndarray) -> tuple[Site, float]:
+    position, blending = np.array([site.x, site.y]), 1.0
     if len(neighbours) and (pairs := measure_pairs(photometer, site, site.noise)).measured.any():
         starts = np.vstack([neighbours, position]) - position
         points = fit_points(pairs, photometer.space, starts, photometer.fwhm_px, move=False)

@@ -75,14 +75,14 @@ class _Pixels:
 
     def of(self, images: np.ndarray) -> np.ndarray:
         """From (..., y, x) to (..., pixel)."""
-        return images[..., self.chosen] * self.weights
+        return images.reshape(*images.shape[:-2], self.chosen.size).take(np.flatnonzero(self.chosen), -1) * self.weights
 
     def taps(self, offsets_px: np.ndarray, axis: int) -> np.ndarray:
         """(offset, stamp pixel, PSF pixel): sinc interpolation along x or y, to the source's place plus the offsets."""
         size, psf_size = len(self.stamp.image), len(self.stamp.psf)
         lags = np.arange(size + psf_size - 1) - size // 2 - psf_size // 2
         sincs = np.sinc(lags - (self.position[axis] + offsets_px)[:, None])
-        return sincs[:, np.arange(size)[:, None] + np.arange(psf_size)[::-1]]
+        return sincs.take(np.arange(size)[:, None] + np.arange(psf_size)[::-1], axis=1)
 
     def at_source(self, images: np.ndarray) -> np.ndarray:
         """(image, pixel), from images of the PSF's size."""

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from nn2.photometry.fourier import StampSpace
+from nn2.photometry.neighbours import SAME_SOURCE_FWHM
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer, Site
 
@@ -29,7 +31,7 @@ def fit_points(pairs: Pairs, space: StampSpace, starts: np.ndarray, fwhm_px: flo
     """Alternate between each source's light curve and its position, with the others taken out.
 
     Weighting each epoch's sum by its flux weights each difference by the flux that it holds, sign included, which
-    is the maximum-likelihood position.
+    is the maximum-likelihood position. The fit ends early if two points run together, which makes them one source.
     """
     count = int(np.searchsorted(space.k, POSITION_BAND / fwhm_px))
     low, space = pairs.low_modes(count, space.taper), space.low_modes(count)
@@ -52,9 +54,13 @@ def fit_points(pairs: Pairs, space: StampSpace, starts: np.ndarray, fwhm_px: flo
                 offsets[n] += step
                 phases[n] = space.phase(*offsets[n])
                 gained += chi2
-        if gained < SETTLED_CHI2:
+        if gained < SETTLED_CHI2 or (move and _have_met(offsets, SAME_SOURCE_FWHM * fwhm_px)):
             break
     return Points(offsets, flux)
+
+
+def _have_met(offsets: np.ndarray, distance_px: float) -> bool:
+    return any(math.dist(first, second) < distance_px for first, second in combinations(offsets.tolist(), 2))
 
 
 def paper_position(photometer: Photometer, site: Site) -> tuple[float, float]:

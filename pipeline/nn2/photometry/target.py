@@ -51,7 +51,8 @@ def refit_target(photometer: Photometer, position: np.ndarray, variables: np.nda
     shift = fit_points(pairs, photometer.space, starts, photometer.fwhm_px).offsets[-1]
     if not np.hypot(*shift) <= REACH_FWHM * photometer.fwhm_px:
         return unmoved
-    curve = measure_curve(photometer, BlankSky(photometer, everything), position + shift, neighbours)
+    site = photometer.look(*(position + shift))
+    curve = measure_curve(photometer, BlankSky(photometer, everything), site, neighbours)
     return (
         Refit((float(shift[0]), float(shift[1])), curve.significance) if curve.significance >= LEAST_SIGMAS else unmoved
     )

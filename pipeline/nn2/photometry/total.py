@@ -36,15 +36,15 @@ class MeanFlux:
     """(epoch,): they sum to 1."""
 
 
-def measure_mean_flux(photometer: Photometer, position: np.ndarray, curve: Curve) -> MeanFlux:
+def measure_mean_flux(photometer: Photometer, site: Site, curve: Curve) -> MeanFlux:
     """Fit the point source at a position, among its neighbours.
 
     Parameters
     ----------
     photometer
         Of the series.
-    position : ndarray, shape (2,)
-        In the pixels of the patch.
+    site
+        The stamps at the position.
     curve
         Of the same position. Only epochs in which it has a flux are averaged.
 
@@ -53,13 +53,13 @@ def measure_mean_flux(photometer: Photometer, position: np.ndarray, curve: Curve
     MeanFlux
         NaN if there is no such epoch. With the curve's differences, it gives the total flux in every epoch.
     """
-    measured = np.isfinite(curve.flux)
+    measured, position = np.isfinite(curve.flux), np.array([site.x, site.y])
     if not measured.any():
         return MeanFlux(np.nan, np.nan, np.zeros(len(measured)))
     if curve.flags & SourceFlag.APERTURE:  # no PSF fits such a star, and how much the aperture holds rests on one
         flux = float(np.mean(aperture_sums(photometer, position)[0, measured]))
         return MeanFlux(flux, VARIATION_ERROR * flux, measured / measured.sum())
-    site, coadd = photometer.look(*position), photometer.series.coadd
+    coadd = photometer.series.coadd
     clean = measured & (curve.point_flags == 0)
     weights = _epoch_weights(photometer, site, curve) * (clean if clean.any() else measured)
     weights /= weights.sum()

@@ -1,6 +1,7 @@
 """The PSF of an epoch: a mean image, and small changes of its centre, size and shape over the field."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -54,18 +55,30 @@ class Psf:
 def shift_images(images: np.ndarray, dx: np.ndarray | float, dy: np.ndarray | float) -> np.ndarray:
     """Move square images of odd size by fractions of a pixel, keeping their noise white."""
     size = images.shape[-1]
-    phase = fft.rfftfreq(size) * np.asarray(dx)[..., None, None]
-    phase = phase + fft.fftfreq(size)[:, None] * np.asarray(dy)[..., None, None]
-    return fft.irfft2(fft.rfft2(images) * np.exp(-2j * np.pi * phase), (size, size))
+    return _shifter(size, dy) @ images @ _shifter(size, dx).swapaxes(-1, -2)
+
+
+def _shifter(size: int, shift: np.ndarray | float) -> np.ndarray:
+    """The matrix that moves one axis by a phase. An FFT is slow at odd sizes, many of which are prime."""
+    taps = fft.irfft(np.exp(-2j * np.pi * fft.rfftfreq(size) * np.asarray(shift)[..., None]), size)
+    return taps.take(_lags(size), axis=-1)
+
+
+@lru_cache(maxsize=16)
+def _derivative(size: int) -> np.ndarray:
+    return fft.irfft(2j * np.pi * fft.rfftfreq(size), size)[_lags(size)]
+
+
+@lru_cache(maxsize=16)
+def _lags(size: int) -> np.ndarray:
+    return np.subtract.outer(np.arange(size), np.arange(size)) % size
 
 
 def deformations(image: np.ndarray) -> np.ndarray:
     """An image and its first-order changes, in the order of `MODES`. None of the changes carries flux."""
     size = len(image)
     y, x = np.mgrid[:size, :size] - size // 2
-    spectrum = -2j * np.pi * fft.rfft2(image)
-    along_x = fft.irfft2(spectrum * fft.rfftfreq(size), image.shape)
-    along_y = fft.irfft2(spectrum * fft.fftfreq(size)[:, None], image.shape)
+    along_x, along_y = -image @ _derivative(size).T, -_derivative(size) @ image
     changes = np.array(
         [along_x, along_y, x * along_x + y * along_y - 2 * image, x * along_x - y * along_y, y * along_x + x * along_y]
     )

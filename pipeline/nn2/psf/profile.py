@@ -12,6 +12,8 @@ PROFILE_TOLERANCE = 0.03
 """No real core follows a Moffat profile better than this; without it the core would dictate the wings."""
 BETA_RANGE = (2.0, 12.0)
 """Below 2, the light beyond the image would be a large and wild extrapolation."""
+USUAL_BETA, BETA_SPREAD = 3.0, 0.4
+"""Where the wings are lost in noise, the logarithm of beta stays this near that of most telescopes."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,25 @@ class Moffat:
         radius2 = (yy * x**2 - 2 * xy * x * y + xx * y**2) / self._alpha2
         return (self.beta - 1) / (np.pi * self._alpha2) * (1 + radius2) ** -self.beta
 
+    def slopes(self, size: int) -> np.ndarray:
+        """(parameter, y, x): how the logarithm of `image` changes with each field, but for a constant."""
+        x, y = np.arange(size) - size // 2 - self.x, np.arange(size)[:, None] - size // 2 - self.y
+        (xx, xy), (_, yy) = self.shape_matrix
+        trace, stretch = (xx + yy) / 2, 2 ** (1 / self.beta)
+        squared = yy * x**2 - 2 * xy * x * y + xx * y**2
+        by_squared, mean = -self.beta / (self._alpha2 + squared), (x**2 + y**2) / trace
+        of_squared = (
+            -2 * squared / self.fwhm_px,
+            -squared * stretch * np.log(2) / (self.beta**2 * (stretch - 1)),
+            self.e1 * mean - x**2 + y**2,
+            self.e2 * mean - 2 * x * y,
+            2 * (xy * y - yy * x),
+            2 * (xy * x - xx * y),
+        )
+        slopes = by_squared * np.array(of_squared)
+        slopes[1] -= np.log1p(squared / self._alpha2)
+        return slopes
+
     def beyond(self, radius: float) -> float:
         """The share of the flux outside a circle."""
         return float((1 + radius**2 / self._alpha2) ** (1 - self.beta))
@@ -64,8 +85,7 @@ def _fit_moffat(mean: np.ndarray, variance: np.ndarray, start: Moffat) -> tuple[
 
     def linear_fit(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         design = np.array([Moffat(*parameters).image(size).ravel() * weight, weight])
-        amounts = np.linalg.solve(design @ design.T, design @ data)
-        return amounts, amounts @ design - data
+        return np.linalg.solve(design @ design.T, design @ data), design
 
     reach = size / 8
     low = np.array([0.8, BETA_RANGE[0], -1.5, -1.5, -reach, -reach])
@@ -73,10 +93,17 @@ def _fit_moffat(mean: np.ndarray, variance: np.ndarray, start: Moffat) -> tuple[
     first = np.clip([start.fwhm_px, start.beta, start.e1, start.e2, start.x, start.y], low + 1e-3, high - 1e-3)
 
     def misfit(parameters: np.ndarray) -> np.ndarray:
-        # Where the wings are lost in noise, beta stays near that of most telescopes.
-        return np.append(linear_fit(parameters)[1], np.log(parameters[1] / 3) / 0.4)
+        amounts, design = linear_fit(parameters)
+        return np.append(amounts @ design - data, np.log(parameters[1] / USUAL_BETA) / BETA_SPREAD)
 
-    best = optimize.least_squares(misfit, first, bounds=(low, high), ftol=1e-4, xtol=1e-4, max_nfev=20).x
+    def jacobian(parameters: np.ndarray) -> np.ndarray:
+        """Of the model, less what the flux and the pedestal would take up."""
+        amounts, design = linear_fit(parameters)
+        slopes = Moffat(*parameters).slopes(size).reshape(len(parameters), -1) * (amounts[0] * design[0])
+        slopes -= np.linalg.solve(design @ design.T, design @ slopes.T).T @ design
+        return np.vstack([slopes.T, [0, 1 / (BETA_SPREAD * parameters[1]), 0, 0, 0, 0]])
+
+    best = optimize.least_squares(misfit, first, jacobian, bounds=(low, high), ftol=1e-4, xtol=1e-4, max_nfev=20).x
     flux, pedestal = linear_fit(best)[0]
     return Moffat(*best), float(flux), float(pedestal)
 

@@ -45,6 +45,8 @@ def laplacian_inverse(weights: np.ndarray) -> np.ndarray:
     """
     weights = np.where(weights > 0, weights, 0).astype(float)
     np.fill_diagonal(weights, 0)
+    if len(weights) > 1 and np.count_nonzero(weights) == weights.size - len(weights):  # all pairs, as is usual
+        return centred(grounded_inverse(weights))
     inverse = np.zeros_like(weights)
     for group in groups(weights > 0):
         block = np.ix_(group, group)

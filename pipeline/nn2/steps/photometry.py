@@ -116,10 +116,9 @@ def _measure(
     totals: bool,
 ) -> _Curves:
     photometer = products.load_photometer(store, handle)
-    blank_sky, curves = BlankSky(photometer, positions), []
+    blank_sky, curves, means = BlankSky(photometer, positions), [], []
     for index in indices:
-        neighbours = companions(positions, index, photometer.fwhm_px)
-        curves.append(measure_curve(photometer, blank_sky, positions[index], neighbours, method, external_fit))
-    measured = zip(positions[indices], curves, strict=True)
-    means = [measure_mean_flux(photometer, position, curve) if totals else None for position, curve in measured]
+        site, neighbours = photometer.look(*positions[index]), companions(positions, index, photometer.fwhm_px)
+        curves.append(measure_curve(photometer, blank_sky, site, neighbours, method, external_fit))
+        means.append(measure_mean_flux(photometer, site, curves[-1]) if totals else None)
     return _Curves(indices, tuple(curves), tuple(means))

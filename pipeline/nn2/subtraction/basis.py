@@ -8,6 +8,8 @@ import numpy as np
 from scipy import fft, linalg, special
 
 from nn2.numerics.statistics import FWHM_PER_SIGMA
+from nn2_kernels.convolve import correlate_basis
+from nn2_kernels.products import product
 
 DEGREES = (2, 4, 3, 2)
 """Of the polynomials on the Gaussians, from the narrowest to the widest."""
@@ -81,6 +83,14 @@ class Basis:
         spectra = spectra.reshape(len(spectra), -1) / size
         return (spectra @ spectra.conj().T).real
 
+    @cached_property
+    def _correlators(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return np.ascontiguousarray(self.filters[:, ::-1], np.float32), self.reach, np.array([0, *self.degrees])
+
+    def convolve(self, source: np.ndarray, mix: np.ndarray, out: np.ndarray) -> None:
+        """Convolve an image with mixtures of the functions. `correlate_basis` describes the arrays."""
+        correlate_basis(source, *self._correlators, mix, out)
+
 
 def choose_basis(seeings_px: Sequence[float], field_shape: tuple[int, ...], radius: int | None = None) -> Basis:
     """Gaussians in even steps, from half the best seeing to what the poor seeing needs."""
@@ -114,6 +124,12 @@ def convolution_matrix(taps: np.ndarray, size: int, margin: int) -> np.ndarray:
     """The matrix that convolves ``size + 2 margin`` pixels and keeps the middle ``size``."""
     padded = np.pad(taps[::-1], margin - len(taps) // 2)
     return linalg.toeplitz(np.r_[padded[0], np.zeros(size - 1)], np.r_[padded, np.zeros(size - 1)]).astype(np.float32)
+
+
+def filtered(stamps: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """(stamp, y, x) under a `convolution_matrix` along both axes."""
+    along_y = product(matrix, stamps)
+    return product(along_y.reshape(-1, stamps.shape[2]), matrix.T).reshape(len(stamps), len(matrix), len(matrix))
 
 
 @lru_cache(maxsize=8)

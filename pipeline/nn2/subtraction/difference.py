@@ -15,7 +15,6 @@ from nn2.subtraction.kernel import Kernel
 from nn2_kernels.convolve import (
     BLOCK_ROWS,
     STRIP,
-    correlate_basis,
     correlate_separable,
     grow_mask,
     place_tile,
@@ -74,14 +73,8 @@ def convolve_box(convolved: Epoch, kernels: Sequence[Kernel], basis: Basis, box:
     y = box.y0 + np.arange(0, height, BLOCK_ROWS) + (BLOCK_ROWS - 1) / 2
     terms = spatial_terms(x[:, None], y, convolved.pixels.shape, count)
     out = aligned(len(kernels) * height * width).reshape(-1, height, width)
-    correlate_basis(
-        box.grown(basis.radius).cut(convolved.pixels),
-        np.ascontiguousarray(basis.filters[:, ::-1], np.float32),
-        basis.reach,
-        np.array([0, *basis.degrees]),
-        (terms @ coefficients.reshape(count, -1)).astype(np.float32).reshape(len(x), len(y), len(kernels), -1),
-        out,
-    )
+    mix = (terms @ coefficients.reshape(count, -1)).astype(np.float32).reshape(len(x), len(y), len(kernels), -1)
+    basis.convolve(box.grown(basis.radius).cut(convolved.pixels), mix, out)
     return out, (terms @ skies).T.astype(np.float32, order="C")
 
 

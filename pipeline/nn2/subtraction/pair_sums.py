@@ -8,8 +8,11 @@ import numpy as np
 
 from nn2.model.grid import Box
 from nn2.psf.model import Psf
-from nn2.subtraction.basis import Basis, convolution_matrix, filter_matrices, gaussian_taps
+from nn2.subtraction.basis import Basis, convolution_matrix, filtered, gaussian_taps
 from nn2.subtraction.stamps import Stamps, stamp_size
+from nn2_kernels.convolve import BLOCK_ROWS, STRIP
+from nn2_kernels.products import row_products
+from nn2_kernels.vectors import aligned
 
 _INDEPENDENT = 1e-4
 """A variable at a stamp's edge shows too little of some of its shapes to tell them apart."""
@@ -57,22 +60,19 @@ def pair_sums(
     size, count, functions = stamp_size(basis), len(convolved.pixels), len(basis.to_fitted)
     smoothers = [_smoother(smoothing, size, basis.radius) for smoothing in smoothings]
     inner = slice(basis.radius, -basis.radius)
-    smoothed = np.empty((count, len(targets), size**2), np.float32)
+    smoothed, squares = np.empty((count, len(targets), size, size), np.float32), np.zeros((len(targets), count))
     for n, (target, smoother) in enumerate(zip(targets, smoothers, strict=True)):
-        pixels = smoother @ target.pixels @ smoother.T if smoothings[n] else target.pixels[:, inner, inner]
-        smoothed[:, n] = pixels.reshape(count, size**2)
-    filters = filter_matrices(basis, size)
-    grams = np.zeros((count, functions, functions))
-    projections = np.zeros((len(targets), count, functions))
-    squares = np.zeros((len(targets), count))
+        smoothed[:, n] = filtered(target.pixels, smoother) if smoothings[n] else target.pixels[:, inner, inner]
+        pixels = smoothed[:, n].astype(float).reshape(count, size**2)
+        squares[n] = (np.vecdot(pixels, pixels) - pixels.sum(1) ** 2 / size**2) * convolved.valid
+    convolve = _BasisConvolver(basis)
+    grams, projections = np.zeros((count, functions, functions)), np.zeros((len(targets), count, functions))
     free_points: list[list[FreePoints]] = [[] for _ in targets]
     for s in np.flatnonzero(convolved.valid).tolist():
-        images = _convolved_with_basis(convolved.pixels[s], filters, basis)
-        grams[s] = images @ images.T
-        pixels = smoothed[s].astype(float)  # (target, pixel)
-        squares[:, s] = np.vecdot(pixels, pixels) - pixels.sum(1) ** 2 / size**2
-        # One product for each target: a pair's sums then do not depend, even by rounding, on its company.
-        projections[:, s] = (images @ pixels[:, :, None])[..., 0]
+        images, pixels = convolve(convolved.pixels[s]), smoothed[s].reshape(len(targets), size**2)
+        grams[s] = row_products(images, images)
+        # Unlike BLAS, this sums in one order: a pair's sums do not depend, even by rounding, on its company.
+        projections[:, s] = row_products(pixels, images)
         for n, (target, smoother) in enumerate(zip(targets, smoothers, strict=True)):
             if s in target.variables:
                 shapes = _orthonormal(smoother @ target.variables[s] @ smoother.T)
@@ -84,8 +84,7 @@ def star_gram(psf: Psf, basis: Basis) -> np.ndarray:
     """(function, function): the Gram matrix of a stamp that holds one noiseless star of unit flux."""
     size, middle = stamp_size(basis) + 2 * basis.radius, len(psf.modes[0]) // 2
     star = Box.around(middle, middle, size).cut(psf.modes[0])
-    filters = filter_matrices(basis, stamp_size(basis))
-    images = _convolved_with_basis(star, filters, basis)
+    images = _BasisConvolver(basis)(star)
     return images @ images.T
 
 
@@ -94,13 +93,22 @@ def _smoother(variance: float, size: int, margin: int) -> np.ndarray:
     return convolution_matrix(gaussian_taps(variance), size, margin)
 
 
-def _convolved_with_basis(pixels: np.ndarray, filters: np.ndarray, basis: Basis) -> np.ndarray:
-    """(function, pixel), each without its mean. ``filters`` holds the convolution matrix of each filter."""
-    filtered_in_x = pixels @ filters.transpose(0, 2, 1)
-    filtered = filters[basis.products[:, 1]] @ filtered_in_x[basis.products[:, 0]]
-    images = basis.to_fitted @ filtered.reshape(len(filtered), -1)
-    images -= images.mean(1, keepdims=True)
-    return images
+class _BasisConvolver:
+    """Turns a stamp with its margin into (fitted function, pixel), each without its mean."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis, size = basis, stamp_size(basis)
+        strips, blocks = -(-size // STRIP), -(-size // BLOCK_ROWS)
+        self._mix = np.tile(basis.to_fitted.astype(np.float32), (strips, blocks, 1, 1))
+        self._source = np.zeros((size + 2 * basis.radius, strips * STRIP + 2 * basis.radius), np.float32)
+        self._out = aligned(len(basis.to_fitted) * size * strips * STRIP).reshape(-1, size, strips * STRIP)
+
+    def __call__(self, pixels: np.ndarray) -> np.ndarray:
+        self._source[:, : len(pixels)] = pixels
+        self._basis.convolve(self._source, self._mix, self._out)
+        images = self._out[:, :, : self._out.shape[1]].reshape(len(self._out), -1)
+        images -= images @ np.full((images.shape[1], 1), 1 / images.shape[1], np.float32)
+        return images
 
 
 def _orthonormal(images: np.ndarray) -> np.ndarray:

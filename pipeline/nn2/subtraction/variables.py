@@ -6,7 +6,7 @@ matched to the others, what varies in those differences is set free, and that is
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import ndimage
@@ -18,7 +18,7 @@ from nn2.numerics.polynomial import lattice_weights
 from nn2.numerics.spare_cores import side_by_side
 from nn2.numerics.statistics import FWHM_PER_SIGMA, chi2_sigmas, robust_sigma
 from nn2.psf.model import Psf
-from nn2.subtraction.basis import Basis, convolution_matrix, gaussian_taps
+from nn2.subtraction.basis import Basis, convolution_matrix, filtered, gaussian_taps
 from nn2.subtraction.difference import subtract_box, whole_strips
 from nn2.subtraction.fit import KernelFit, Side, pair_problems, try_fit
 from nn2.subtraction.kernel import Kernel
@@ -95,13 +95,14 @@ def find_variables(
         return Screening(variables, leverage)
     sample = sample_of_epochs(len(epochs))
     sides = side_by_side(lambda n: Side(cut_stamps(epochs[n], psfs[n], positions, basis), psfs[n]), sample)
+    lights = side_by_side(partial(_light_maps, basis=basis), sides)
     template = best_template(sides)
     others = np.delete(np.arange(len(sample)), template)
     fwhm_px = float(np.median([side.psf.fwhm_px for side in sides]))
 
     def variation_maps(fits: Sequence[KernelFit | FitError], stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         matched = [
-            _Matched(epochs[sample[n]], sides[n], fit.kernel)
+            _Matched(epochs[sample[n]], sides[n], lights[n], fit.kernel)
             for n, fit in zip(others, fits, strict=True)
             if isinstance(fit, KernelFit)
         ]
@@ -151,6 +152,8 @@ class _Matched:
 
     epoch: Epoch
     side: Side
+    light: tuple[np.ndarray, np.ndarray]
+    """From `_light_maps`."""
     kernel: Kernel
 
 
@@ -201,29 +204,36 @@ def _flux_maps(
     """(stamp, y, x): point-source flux in a difference, in units of the template's noise; its sky and full variance."""
     stamps, psf, kernel = matched.side.stamps, matched.side.psf, matched.kernel
     unit = np.float32(np.sqrt(np.median(template.stamps.sky_variance)))
-    psf_variance = round((psf.fwhm_px / FWHM_PER_SIGMA) ** 2, 1)
-    narrow, wide = (_smoother(variance, basis) for variance in (psf_variance, SMOOTH_VARIANCE * psf_variance))
-
-    def point_flux(images: np.ndarray) -> np.ndarray:
-        return (narrow @ images @ narrow.T - wide @ images @ wide.T) * np.float32(psf.noise_area_px / unit)
-
-    flux = point_flux(differences)
+    flux = _point_flux(differences, psf, basis)[1] / unit
     pixel_variance = (stamps.sky_variance + template.stamps.sky_variance)[chosen, None, None] / unit**2
     sky_variance = (_NOISE_AFTER_SMOOTHING * psf.noise_area_px * pixel_variance).astype(np.float32)
     # Correlated noise and a structured sky make the maps rougher than that.
     if len(chosen) > MOST_HELD_OUT or len(chosen) == len(stamps.pixels) > 1:
         sky_variance *= max(float(robust_sigma((flux / np.sqrt(sky_variance))[:, ::3, ::3])), 1.0) ** 2
-    light = np.maximum(narrow @ stamps.pixels[chosen] @ narrow.T, 0) * np.float32(psf.noise_area_px / unit)
+    light, compact_light = (each[chosen] / unit for each in matched.light)
     photon_variance = light / np.float32((psf.gain or np.inf) * unit)
-    # What a kernel leaves of a star spreads beyond its core.
-    reach = 2 * round(psf.fwhm_px) + 1
-    compact_light = ndimage.maximum_filter(np.abs(point_flux(stamps.pixels[chosen])), (1, reach, reach))
     # A kernel that was fitted without this stamp is the noisier here.
     floor = np.hypot(on_lattice @ kernel.noise_map, max(kernel.flux_error, kernel.residual / 2))
     floor = floor.astype(np.float32)[:, None, None]
     return flux, sky_variance, sky_variance + photon_variance + (floor * compact_light) ** 2
 
 
+def _light_maps(side: Side, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """(stamp, y, x): an epoch's own light as point-source flux, and the compact part of it that lies nearby."""
+    light, compact = _point_flux(side.stamps.pixels, side.psf, basis)
+    # What a kernel leaves of a star spreads beyond its core.
+    reach = 2 * round(side.psf.fwhm_px) + 1
+    return np.maximum(light, 0), ndimage.maximum_filter(np.abs(compact), (1, reach, reach))
+
+
+def _point_flux(images: np.ndarray, psf: Psf, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """The flux of a point source at each pixel of stamps with margins: in all, and without what is smooth."""
+    variance = round((psf.fwhm_px / FWHM_PER_SIGMA) ** 2, 1)
+    narrow, wide = (filtered(images, _smoother(each, basis)) for each in (variance, SMOOTH_VARIANCE * variance))
+    return narrow * np.float32(psf.noise_area_px), (narrow - wide) * np.float32(psf.noise_area_px)
+
+
+@lru_cache(maxsize=64)
 def _smoother(variance: float, basis: Basis) -> np.ndarray:
     """The matrix that smooths one axis of a stamp with its margin, and keeps the stamp."""
     taps = gaussian_taps(variance)
