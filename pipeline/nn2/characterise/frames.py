@@ -85,7 +85,7 @@ def characterise(frame: Frame, sky_box_px: int | None = None) -> CleanFrame:
     if stars is None:
         raise _starless(name)
     flag_cosmic_rays(pixels, mask, noise, stars, gain)
-    struck = np.flatnonzero(mask == PixelFlag.COSMIC_RAY)
+    struck = np.flatnonzero(mask == np.uint8(PixelFlag.COSMIC_RAY))
     observed = pixels.ravel()[struck]
     rough_fwhm_px = float(np.median(stars.size))
     fill_defects(pixels, variance, mask, rough_fwhm_px)

@@ -133,7 +133,7 @@ def _flag_wrapped(raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, least: 
     y, x = np.divmod(np.flatnonzero(pixels < -HOLE_SHARE * least), pixels.shape[1])
     beside = pixels.ravel().take((y * pixels.shape[1] + x)[:, None] + [-1, 1], mode="clip").max(axis=1)
     steep = np.flatnonzero((beside > least) & (beside > -pixels[y, x] / 4))
-    levels, highest = [], pixels.max()
+    levels, highest = [], pixels.max() if steep.size else 0.0
     for k in steep[np.argsort(-beside[steep])[:MOST_WRAPPED]]:
         if pixels[y[k], x[k]] > 0:
             continue

@@ -1,8 +1,6 @@
-"""Find the sources of a frame with sep, and measure their positions and shapes."""
+"""Find the sources of a frame, and measure their positions and shapes."""
 
-import contextlib
 from dataclasses import dataclass, fields
-from functools import partial
 
 import numpy as np
 import sep
@@ -10,17 +8,19 @@ from scipy.spatial import cKDTree
 
 from nn2.characterise.mesh import binned
 from nn2.characterise.narrow import fit_gaussians
+from nn2.characterise.objects import find_objects
 from nn2.model.flags import PixelFlag
+from nn2.model.grid import Box
 from nn2.numerics.statistics import FWHM_PER_SIGMA, median, percentiles
+from nn2_kernels.convolve import STRIP, correlate_separable
 from nn2_kernels.moments import adaptive_moments
 
-SMOOTHING = np.outer([1, 2, 1], [1, 2, 1]).astype(np.float32)
+SMOOTHING = np.array([0.25, 0.5, 0.25], np.float32)
+"""Along each axis."""
 MOST_COVER = 0.15
 """Of the frame. The threshold rises until no more is above it, so that a crowded field falls apart into stars."""
 HOST_BOX = 40
 """In binned pixels, which is 10 to 20 FWHM. A mesh this fine follows a host, so that the stars on it are found."""
-USUAL_STACK = 50_000
-"""Pixels of the sources that cross one row. sep takes as long to clear a stack for the worst case as to search."""
 SAME_SOURCE_PX = 1.0
 COLLAPSING_PX = 1.8
 """Moments make a star narrower than this too narrow, if it is centred on a pixel. Such a source is fitted."""
@@ -64,34 +64,21 @@ def detect(pixels: np.ndarray, variance: np.ndarray, mask: np.ndarray, step: int
     hosts = sep.Background(small, bw=HOST_BOX, bh=HOST_BOX, fw=1, fh=1).back()
     small -= hosts
     small *= step / np.sqrt(variance[::step, ::step])
-    smoothed_noise = np.linalg.norm(SMOOTHING) / SMOOTHING.sum()
+    smoothed_noise = float(SMOOTHING @ SMOOTHING)
     crowding = percentiles(small[::7, ::7], [100 * (1 - MOST_COVER)])[0]
-    found = _extract(small, max(sigmas * smoothed_noise, crowding))
-    found = found[np.argsort(-found["cpeak"], kind="stable")]
+    found = find_objects(_smoothed(small), max(sigmas * smoothed_noise, float(crowding)))
     # The barycentre of a blend's part may be far from its peak; the peak of a flat top is anywhere.
-    drifted = np.hypot(found["x"] - found["xcpeak"], found["y"] - found["ycpeak"]) > np.maximum(found["b"], 1)
-    x, y = (np.where(drifted, found[axis + "cpeak"], found[axis]) for axis in "xy")
-    background = hosts[found["ycpeak"], found["xcpeak"]]
-    return np.column_stack(
-        [(x + 0.5) * step - 0.5, (y + 0.5) * step - 0.5, np.minimum(found["b"], 2) * step / 2, background]
-    )
+    drifted = np.hypot(found.x - found.column, found.y - found.row) > np.maximum(found.minor_sigma, 1)
+    x, y = np.where(drifted, found.column, found.x), np.where(drifted, found.row, found.y)
+    sigma = np.minimum(found.minor_sigma, 2) * step / 2
+    return np.column_stack([(x + 0.5) * step - 0.5, (y + 0.5) * step - 0.5, sigma, hosts[found.row, found.column]])
 
 
-def _extract(image: np.ndarray, threshold: float) -> np.ndarray:
-    """sep raises a bare Exception if its stack of pixels is full, or if one blend has too many parts."""
-    extract = partial(
-        sep.extract, image, threshold, minarea=1, filter_kernel=SMOOTHING, filter_type="conv", clean=False
-    )
-    before = sep.get_extract_pixstack()
-    sep.set_sub_object_limit(4096)
-    try:
-        for stack in (USUAL_STACK, max(before, image.size // 2)):
-            sep.set_extract_pixstack(stack)
-            with contextlib.suppress(Exception):
-                return extract(deblend_nthresh=16, deblend_cont=1e-4)
-        return extract(deblend_nthresh=1, deblend_cont=1.0)
-    finally:
-        sep.set_extract_pixstack(before)
+def _smoothed(image: np.ndarray) -> np.ndarray:
+    height, width = image.shape
+    out = np.empty((height, -(-width // STRIP) * STRIP), np.float32)
+    correlate_separable(Box(0, 0, out.shape[1], height).grown(1).cut(image), SMOOTHING, SMOOTHING, out)
+    return out[:, :width].copy()
 
 
 def measure_shapes(

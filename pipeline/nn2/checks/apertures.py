@@ -1,7 +1,7 @@
 """Do the PSF fluxes agree with plain apertures on the differences? They do not if the PSF is wrong."""
 
 import numpy as np
-from photutils.aperture import CircularAnnulus, CircularAperture
+import sep
 from scipy import ndimage
 
 from nn2.checks.doubt import Doubt, MeasuredSource
@@ -58,19 +58,19 @@ def _aperture_flux(photometer: Photometer, pair: tuple[int, int], position: np.n
         series.epochs[convolved], [series.epochs[target]], [kernel], series.basis, whole_strips(box)
     )
     difference = difference[:, :size]
-    centre = position - (box.x0, box.y0)
-    aperture = CircularAperture(centre, APERTURE_FWHM * fwhm_px).to_mask().to_image(box.shape)
-    annulus = CircularAnnulus(centre, *np.multiply(SKY_FWHM, fwhm_px)).to_mask(method="center").to_image(box.shape) > 0
+    (x, y), radius_px = position - (box.x0, box.y0), APERTURE_FWHM * fwhm_px
+    distance_fwhm = np.hypot(np.arange(size) - x, np.arange(size)[:, None] - y) / fwhm_px
+    area_px, annulus = np.pi * radius_px**2, (distance_fwhm >= SKY_FWHM[0]) & (distance_fwhm < SKY_FWHM[1])
 
     def flux_in(image: np.ndarray) -> float:
-        return float(np.sum(aperture * (image - np.median(image[annulus]))))
+        return float(sep.sum_circle(image - np.median(image[annulus]), [x], [y], radius_px, subpix=0)[0][0])
 
     middle = len(psf.modes[0]) // 2
     star = Box.around(middle, middle, size).cut(psf.stamp(*position))
     enclosed = flux_in(ndimage.gaussian_filter(star, np.sqrt(kernel.smoothing)))
     # The scatter of equal areas in the annulus holds noise of every kind, and structured sky.
-    area_means = ndimage.uniform_filter(difference, round(np.sqrt(aperture.sum())))
-    sky_error = aperture.sum() * robust_sigma(area_means[annulus])
+    area_means = ndimage.uniform_filter(difference, round(np.sqrt(area_px)))
+    sky_error = area_px * robust_sigma(area_means[annulus])
     host_error = np.hypot(kernel.sum_error, kernel.flux_error) * flux_in(box.cut(series.epochs[target].pixels))
     unit = enclosed * photometer.calibration.scales[target]
     return flux_in(difference) / unit, float(np.hypot(sky_error, host_error)) / unit

@@ -45,6 +45,7 @@ LINEAR_FLUX_CHANGE = 0.2
 MOST_FITS = 3
 FARTHEST_SIGMAS = 3
 """The source stays this near to its position. Else it would walk onto a brighter neighbour."""
+_TRIED_AT_ONCE, _MET_SIGMAS = 24, 1e-4
 _SHIFTS = slice(4, 6)
 """Among the parameters of a fit, after the source and the sky."""
 _HIDDEN_FLUXES = 40
@@ -231,11 +232,21 @@ def _source_changes(pixels: _Pixels, flux: float, position_error_px: float) -> n
 def _neighbour_fluxes(points: np.ndarray, own_fit: _Fit) -> np.ndarray:
     """(point,): non-negative least squares with a penalty on the light, the source and the sky being free."""
     overlap = points @ own_fit.design.T
-    normal = points @ points.T - overlap @ own_fit.covariance @ overlap.T
-    pull = points @ own_fit.residual - PENALTY_SIGMAS * np.linalg.norm(points, axis=1)
-    # The grid is finer than the PSF, so the matrix is singular without a ridge.
-    root = linalg.cholesky(normal + 1e-7 * np.mean(np.diag(normal)) * np.eye(len(normal)))
-    return optimize.nnls(root, linalg.solve_triangular(root, pull, trans="T"), maxiter=100 * len(pull))[0]
+    absorbed, norms = overlap @ own_fit.covariance, np.linalg.norm(points, axis=1)
+    pull = points @ own_fit.residual - PENALTY_SIGMAS * norms
+    # The grid is finer than the PSF, so the normal matrix is singular without a ridge.
+    ridge = 1e-7 * np.mean(norms**2 - np.vecdot(absorbed, overlap))
+    # Few points get light. So only those that the residuals call for most are tried, until none is left.
+    fluxes, unmet = np.zeros(len(points)), pull / norms
+    tried = np.zeros(len(points), bool)
+    while np.any(wanting := ~tried & (unmet > _MET_SIGMAS)):
+        tried[np.argsort(np.where(wanting, -unmet, np.inf))[: min(wanting.sum(), _TRIED_AT_ONCE)]] = True
+        some = points[tried]
+        root = linalg.cholesky(some @ some.T - absorbed[tried] @ overlap[tried].T + ridge * np.eye(len(some)))
+        side = linalg.solve_triangular(root, pull[tried], trans="T")
+        fluxes[tried] = optimize.nnls(root, side, maxiter=100 * len(side))[0]
+        unmet = (pull - points @ (fluxes[tried] @ some) + absorbed @ (fluxes @ overlap)) / norms
+    return fluxes
 
 
 def _solve(design: np.ndarray, data: np.ndarray, precision: np.ndarray, expected: np.ndarray) -> _Fit:

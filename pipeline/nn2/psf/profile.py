@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from photutils.aperture import CircularAperture
+import sep
 from scipy import ndimage, optimize
 
 from nn2.numerics.statistics import FWHM_PER_SIGMA
@@ -74,7 +74,7 @@ def smooth_profile(mean: np.ndarray, variance: np.ndarray, start: Moffat) -> tup
     smooth = flux * moffat.image(size)
     image = smooth + _significant_part(mean - pedestal - smooth, variance, moffat.fwhm_px)
     radius = size // 2
-    inside = CircularAperture((radius, radius), radius).to_mask().get_values(image).sum()
+    inside = sep.sum_circle(image, [radius], [radius], radius, subpix=0)[0][0]
     return image / (inside + flux * moffat.beyond(radius)), moffat
 
 

@@ -16,7 +16,7 @@ WORKER_BYTES = 1_500_000_000
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _OPEN_FILES = 65536
-_COLLECTIONS_BEFORE_A_FULL_ONE = 500
+_COLLECTION_THRESHOLDS = 5000, 10, 100
 
 
 def default_jobs() -> int:
@@ -28,7 +28,7 @@ def tune_process() -> None:
     """Set how the whole process manages its memory. This is only for the processes that nn2 owns."""
     _keep_freed_memory()
     # Imports and numba make millions of lasting objects, and a full collection goes through them all.
-    gc.set_threshold(*gc.get_threshold()[:2], _COLLECTIONS_BEFORE_A_FULL_ONE)
+    gc.set_threshold(*_COLLECTION_THRESHOLDS)
     atexit.register(gc.freeze)
 
 
