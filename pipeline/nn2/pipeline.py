@@ -22,7 +22,7 @@ from nn2.steps.register import Registered, register_frames
 from nn2.steps.repair import repair_frames
 from nn2.steps.stamps import free_new_variables
 from nn2.steps.subtract import subtract_all_pairs
-from nn2.steps.vet import vet_peaks
+from nn2.steps.vet import vet_peaks, vet_peaks_on_stamps
 from nn2.steps.write import keep_reduction, write_results
 
 
@@ -60,8 +60,10 @@ def reduce_fields(fields: Sequence[Field], context: Context) -> Reduction:
     while True:
         reduction = subtract_all_pairs(with_psfs, context)  # subtraction/: a kernel for each pair
         peaks = find_peaks_in_differences(reduction, context)  # detect/: both signs, all pairs
+        if free_new_variables(vet_peaks_on_stamps(peaks, context), context):
+            continue  # again, since a variable helped to fix its own kernels
         reduction = vet_peaks(peaks, context)  # vet/: fit each position, reject artefacts
-        if not free_new_variables(reduction, context):  # again, if a variable helped to fix its own kernels
+        if not free_new_variables(reduction, context):
             break
     return set_flux_scales(reduction, context)  # calibrate/: the zero point of each band
 

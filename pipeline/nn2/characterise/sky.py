@@ -105,16 +105,18 @@ def _polynomial(image: np.ndarray, free: np.ndarray, order: int) -> np.ndarray:
     y, x = np.divmod(points[np.linspace(0, points.size - 1, FIT_POINTS).astype(int)], image.shape[1])
     along_y, along_x = (_legendre(size, order) for size in image.shape)
     j, i = np.nonzero(np.add.outer(np.arange(order + 1), np.arange(order + 1)) <= order)
-    design = along_y.T.take(y, axis=1)[j] * along_x.T.take(x, axis=1)[i]  # (term, point)
+    design = along_y.take(y, axis=1)[j]  # (term, point)
+    design *= along_x.take(x, axis=1)[i]
     values, weights = image[y, x].astype(float), np.ones(y.size)
     for _ in range(5):
         weighted = design * weights
         terms = np.linalg.lstsq(weighted @ design.T, weighted @ values, rcond=1e-8)[0]
         misfit = np.abs(values - terms @ design)
         weights = 1 / (1 + (misfit / (3 * median(misfit) or 1)) ** 2)
-    return (along_y[:, j] * terms).astype(np.float32) @ along_x[:, i].T.astype(np.float32)
+    return (along_y[j].T * terms).astype(np.float32) @ along_x[i].astype(np.float32)
 
 
 @lru_cache(maxsize=32)
 def _legendre(size: int, order: int) -> np.ndarray:
-    return legvander(np.linspace(-1, 1, size), order)
+    """(degree, pixel)"""
+    return np.ascontiguousarray(legvander(np.linspace(-1, 1, size), order).T)

@@ -16,7 +16,7 @@ def command(
     positions: options.Positions = None,
     catalog: options.Catalog = None,
     zpsys: Annotated[
-        str | None, Option(metavar="ab|vega", help="The magnitude system to record. Default: vega for UBVRI and JHK.")
+        str | None, Option(metavar="ab|vega", help="Magnitude system to record. Default: vega for UBVRI, JHK, Gaia.")
     ] = None,
     manifest: options.Manifest = None,
     baseline: Annotated[

@@ -26,7 +26,7 @@ def choose_sky_filters(photometer: Photometer) -> np.ndarray:
     for _ in range(MOST_ROUNDS if sites else 0):
         variances = []
         for site in (replace(each, sky_filter=chosen) for each in sites):
-            pairs = measure_pairs(photometer, site, site.noise)
+            pairs = measure_pairs(photometer, site, site.noise, with_grams=False)
             variances.append(ring_scatter(photometer, site, pairs, pairs.sums).measured)
         typical = np.ma.median(np.ma.masked_invalid(variances), 0).filled(np.inf)
         before, chosen = chosen, stronger_filters(typical, chosen, LEAST_GAIN)

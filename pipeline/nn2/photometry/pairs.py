@@ -152,8 +152,12 @@ def measure_pairs(
     optimal: bool = True,
     places: Places | None = None,
     emphasis: np.ndarray | None = None,
+    with_grams: bool = True,
 ) -> Pairs:
-    """Filter every difference between usable epochs: by P_t u_c / (noise_t U), or else by its own PSF."""
+    """Filter every difference between usable epochs: by P_t u_c / (noise_t U), or else by its own PSF.
+
+    Only covariances need the grams. For an epoch that is the partner of all, they cost the square of their number.
+    """
     space, count = photometer.space, len(noise)
     psfs, images, sky = split(site.psfs), split(site.images), split(site.sky)
     usable = _connected(photometer, site.usable)
@@ -185,7 +189,8 @@ def measure_pairs(
             signed_sum += joined(np.tensordot(emphasis[partners, epoch], filters, 1)).conj() * site.images[epoch]
         filters = flat(filters)
         values[epoch, partners], responses[epoch, partners] = row_products(filters, image_and_psf[epoch]).T
-        grams[epoch] = partners, row_products(filters, filters)
+        if with_grams:
+            grams[epoch] = partners, row_products(filters, filters)
         if places is not None:
             scales, spectra = places.scales[epoch], np.array([each[epoch] for each in places.images])
             moved, other_sky = moved_copies(spectra, places.stamps, places.phases, scales, places.skies)

@@ -16,7 +16,7 @@ from nn2.photometry.fourier import StampSpace, flat, split
 from nn2.psf.model import MODES
 from nn2.solver.graph import components
 from nn2.subtraction.basis import gaussian_taps
-from nn2.subtraction.pairs import FEW_EPOCHS, FEW_PARTNERS, thinned
+from nn2.subtraction.pairs import FEW_EPOCHS, FEW_PARTNERS, deep_and_spread, thinned
 from nn2.subtraction.series import Series
 from nn2_kernels.products import product
 
@@ -147,9 +147,7 @@ class Photometer:
         count = len(self.units)
         if count <= FEW_EPOCHS:
             return self
-        deepest = np.argsort(-self.depths, kind="stable")[:FEW_PARTNERS]
-        spread = np.linspace(0, count - 1, FEW_EPOCHS - FEW_PARTNERS).round().astype(int)
-        return self.part(np.union1d(deepest, spread), FEW_PARTNERS) or self
+        return self.part(deep_and_spread(self.depths, np.arange(count), FEW_EPOCHS), FEW_PARTNERS) or self
 
     def _set_pairs(self) -> None:
         self.links = [self._links(n, partners) for n, partners in enumerate(self.series.linked)]

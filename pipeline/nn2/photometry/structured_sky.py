@@ -82,7 +82,7 @@ def roughness(photometer: Photometer, site: Site, pairs: Pairs, flux: np.ndarray
 
 
 def filter_local_sky(photometer: Photometer, site: Site, pairs: Pairs) -> tuple[Site, Pairs]:
-    """The site with the sky filters that its own surroundings call for, and its pairs under those."""
+    """The site with the sky filters that its own surroundings call for, and its pairs under those, to fit with."""
     for _ in range(MOST_ROUNDS):
         flux = pairs.solve()
         scatter = ring_scatter(photometer, site, pairs, pairs.residuals(flux, photometer.space.taper))
@@ -91,5 +91,5 @@ def filter_local_sky(photometer: Photometer, site: Site, pairs: Pairs) -> tuple[
         if np.array_equal(chosen, site.sky_filter):
             break
         site = replace(site, sky_filter=chosen)
-        pairs = measure_pairs(photometer, site, site.noise)
+        pairs = measure_pairs(photometer, site, site.noise, with_grams=False)
     return site, pairs

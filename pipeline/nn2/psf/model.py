@@ -1,7 +1,7 @@
 """The PSF of an epoch: a mean image, and small changes of its centre, size and shape over the field."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -46,7 +46,7 @@ class Psf:
     def longest_fwhm_px(self) -> float:
         return float(FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(self.moments)[-1]))
 
-    @property
+    @cached_property
     def noise_area_px(self) -> float:
         """The variance of a fitted flux, over that of a pixel."""
         return float(1 / np.sum(self.modes[0].astype(float) ** 2))

@@ -10,7 +10,8 @@ from nn2.model.flags import UNUSABLE, PixelFlag
 from nn2.model.grid import Box
 from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.steps import series_products as products
-from nn2.subtraction.cutouts import choose_templates, difference_cutouts
+from nn2.subtraction.cutouts import choose_templates, difference_cutouts, telling_epochs
+from nn2.subtraction.pairs import FEW_EPOCHS
 
 STAMP_FWHM = 9
 
@@ -39,23 +40,29 @@ def cut_stamps(
     y: float,
     quiet: Collection[int] = (),
     size_px: int | None = None,
+    *,
+    abridged: bool = False,
 ) -> Stamps:
-    """``quiet`` holds the numbers of the epochs that make the best templates, being without the source."""
+    """``quiet`` holds the numbers of the epochs that make the best templates, being without the source.
+
+    ``abridged`` keeps only the `telling_epochs` of a long series.
+    """
     series, patch = products.load_series(store, handle), handle.patch.box
     box = Box.around(x - patch.x0, y - patch.y0, size_px or 2 * round(STAMP_FWHM * series.coadd.fwhm_px / 2) + 1)
     scales = products.load_calibration(store, handle).scales / reduction.scale(handle.field, handle.band).factor
     numbering = reduction.epoch_numbers()
     numbers = np.array([numbering[epoch.id] for epoch in handle.epochs])
-    mask = np.array([box.cut(epoch.mask, PixelFlag.NO_DATA) for epoch in series.epochs])
+    if abridged and len(numbers) > FEW_EPOCHS:
+        shown = telling_epochs(series, x - patch.x0, y - patch.y0)
+        series, scales, numbers = series.part(shown, series.linked[np.ix_(shown, shown)]), scales[shown], numbers[shown]
+    mask = box.cut_all([epoch.mask for epoch in series.epochs], PixelFlag.NO_DATA)
     centre = box.shape[0] // 2
-    noise = [
-        box.cut(e.variance, np.inf)[centre, centre] * psf.noise_area_px
-        for e, psf in zip(series.epochs, series.psfs, strict=True)
-    ]
+    row, column = np.clip([box.y0 + centre, box.x0 + centre], 0, np.array(series.shape) - 1)
+    noise = [e.variance[row, column] * psf.noise_area_px for e, psf in zip(series.epochs, series.psfs, strict=True)]
     spoilt = mask[:, centre, centre] & UNUSABLE > 0
     templates = choose_templates(series, np.lexsort((noise, ~np.isin(numbers, list(quiet)), spoilt)).tolist())
     blank = np.where(mask & int(PixelFlag.NO_DATA), np.float32(np.nan), np.float32(0))
-    images = np.array([box.cut(epoch.pixels) / np.float32(s) for epoch, s in zip(series.epochs, scales, strict=True)])
+    images = box.cut_all([epoch.pixels for epoch in series.epochs]) / scales.astype(np.float32)[:, None, None]
     return Stamps(
         epochs=numbers,
         images=images + blank,

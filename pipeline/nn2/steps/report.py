@@ -62,6 +62,7 @@ class _Source:
     series: tuple[_Series, ...]
     curves: tuple[dict[str, Any], ...]
     """For each series, what the page shows beside the stamps."""
+    is_rejected: bool
 
 
 def write_report(
@@ -150,7 +151,8 @@ def _write_sources(
         measured = {curve["band"]: curve for curve in curves.get(row.get("id", 0), [])}
         own = tuple(measured.get(each.band, {"band": each.band}) for each in handles)
         if handles:
-            contents.append(_Source(row["key"], row["x"], row["y"], tuple(series[h.folder] for h in handles), own))
+            shown = tuple(series[handle.folder] for handle in handles)
+            contents.append(_Source(row["key"], row["x"], row["y"], shown, own, is_rejected="reason" in row))
     contents.sort(key=lambda source: (source.series[0].folder, source.y))
     files = {f"{_SOURCE_FOLDER}/{source.key}.js": source for source in contents}
     context.cache.write_files(
@@ -198,7 +200,7 @@ def _sheet(
     store: Store, reduction: Reduction, handle: SeriesHandle, source: _Source, curve: dict[str, Any]
 ) -> dict[str, Any]:
     quiet = [epoch for epoch, used in zip(curve.get("epochs", ()), curve.get("baseline", ()), strict=True) if used]
-    stamps = cut_stamps(store, reduction, handle, source.x, source.y, quiet)
+    stamps = cut_stamps(store, reduction, handle, source.x, source.y, quiet, abridged=source.is_rejected)
     return {
         "epochs": stamps.epochs.tolist(),
         "templates": stamps.templates.tolist(),

@@ -201,6 +201,7 @@ def _sides(wanted: _ByKey) -> Callable[[str], Side]:
 
 @lru_cache(maxsize=1)
 def _series(wanted: _ByKey) -> Series:
+    _sides.cache_clear()  # the kernels are fitted by now
     store, handle = wanted.store, wanted.handle
     setup = load_setup(store, handle)
     return Series(

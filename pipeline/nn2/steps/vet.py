@@ -16,12 +16,16 @@ from nn2.steps import series_products as products
 from nn2.steps.detect import Peaks
 from nn2.steps.repair import load_placement, load_warped_frame
 from nn2.steps.versions import HITS, VETTING
+from nn2.subtraction.setup import CLIPPED_LEVERAGE
 from nn2.vet.hits import OwnFrame, flare_evidence, judge_hits
 from nn2.vet.judge import Detection, Reason
 from nn2.vet.long_series import vet_in_series
 from nn2.vet.merge import merge_bands
 from nn2.vet.movers import Sightings, link_movers
 from nn2.vet.tracks import review, without_noisy_pixels
+
+MANY_PEAKS, MOST_EARLY_SHARE = 100, 0.25
+"""With fewer peaks, or more of them on the stamps, an early look at those would save little."""
 
 _PEAKS_PER_TASK = 24
 _MAY_MOVE = "", Reason.FAINT, Reason.LIKE_A_HIT, Reason.LIKE_NOISE, Reason.TRAIL, Reason.EXTENDED
@@ -51,14 +55,34 @@ class _Sighting:
 
 def vet_peaks(peaks: Peaks, context: Context) -> Reduction:
     """Locate and judge each peak, merge the bands and patches into one list, and link the movers."""
+    return _vet_chosen(peaks, {folder: np.arange(len(rows)) for folder, rows in peaks.rows.items()}, "", context)
+
+
+def vet_peaks_on_stamps(peaks: Peaks, context: Context) -> Reduction:
+    """The same for the few peaks that may have helped to fix their own kernels.
+
+    If one of those is a variable, the kernels are fitted again, and the vetting of all others would have been wasted.
+    """
+    chosen = {}
+    for handle in peaks.reduction.series:
+        rows = peaks.rows[handle.folder]
+        shares = products.load_setup(context.store, handle).absorbed_share(rows[:, :2], handle.seeing_px)
+        early = np.flatnonzero(shares > CLIPPED_LEVERAGE)
+        is_worth_it = len(rows) >= MANY_PEAKS and len(early) <= MOST_EARLY_SHARE * len(rows)
+        chosen[handle.folder] = early if is_worth_it else early[:0]
+    return _vet_chosen(peaks, chosen, "on-stamps-", context)
+
+
+def _vet_chosen(peaks: Peaks, chosen: dict[str, np.ndarray], name: str, context: Context) -> Reduction:
+    """``chosen`` indexes the peaks of each series, and ``name`` starts the names of their products."""
     reduction, threshold = peaks.reduction, context.config.threshold
-    jobs = {handle.folder: _vetting_jobs(handle, peaks.rows[handle.folder], context) for handle in reduction.series}
+    jobs = {h.folder: _vetting_jobs(h, name, peaks.rows[h.folder], chosen[h.folder], context) for h in reduction.series}
     vetted = context.cache.gather(VETTING, jobs, _Detections)
     detections = {
         handle.folder: review([each for part in vetted[handle.folder] for each in part.detections], handle.seeing_px)
         for handle in reduction.series
     }
-    jobs = {handle.folder: _hit_jobs(handle, detections[handle.folder], threshold) for handle in reduction.series}
+    jobs = {h.folder: _hit_jobs(h, name, detections[h.folder], threshold) for h in reduction.series}
     weighed = context.cache.gather(HITS, jobs, _Evidence)
 
     sources: dict[Source, _Sighting | None] = {}
@@ -79,24 +103,27 @@ def vet_peaks(peaks: Peaks, context: Context) -> Reduction:
     return replace(reduction, found=found, rejected=tuple(source for source in merged if source.reason))
 
 
-def _vetting_jobs(handle: SeriesHandle, peaks: np.ndarray, context: Context) -> list[Job]:
+def _vetting_jobs(
+    handle: SeriesHandle, name: str, peaks: np.ndarray, chosen: np.ndarray, context: Context
+) -> list[Job]:
     threshold, optimal = context.config.threshold, context.config.method == "optimal"
+    vet = partial(_vet, handle=handle, peaks=peaks, threshold=threshold, optimal=optimal)
     return [
         Job(
-            product=handle.product(f"detections/{first}"),
-            key=VETTING.key(handle.key, peaks, first, threshold, optimal),
+            product=handle.product(f"detections/{name}{first}"),
+            key=VETTING.key(handle.key, peaks, indices, threshold, optimal),
             subject=handle.label,
-            make=partial(_vet, handle=handle, peaks=peaks, first=first, threshold=threshold, optimal=optimal),
+            make=partial(vet, indices=indices),
         )
-        for first in range(0, len(peaks), _PEAKS_PER_TASK)
+        for first in range(0, len(chosen), _PEAKS_PER_TASK)
+        for indices in [chosen[first : first + _PEAKS_PER_TASK].tolist()]
     ]
 
 
 def _vet(
-    store: Store, handle: SeriesHandle, peaks: np.ndarray, first: int, threshold: float, optimal: bool
+    store: Store, handle: SeriesHandle, peaks: np.ndarray, indices: list[int], threshold: float, optimal: bool
 ) -> _Detections:
     photometer = products.load_photometer(store, handle)
-    indices = range(first, min(first + _PEAKS_PER_TASK, len(peaks)))
     return _Detections(tuple(filter(None, (vet_in_series(photometer, peaks, n, threshold, optimal) for n in indices))))
 
 
@@ -105,7 +132,7 @@ def _rests_on_one_epoch(found: Detection, threshold: float) -> bool:
     return found.peak_epoch >= 0 and found.flux > 0 and found.rest_sigmas < threshold
 
 
-def _hit_jobs(handle: SeriesHandle, detections: list[Detection], threshold: float) -> list[Job]:
+def _hit_jobs(handle: SeriesHandle, name: str, detections: list[Detection], threshold: float) -> list[Job]:
     """One for each frame that has doubtful detections. A stack has outvoted its hits already."""
     doubtful = defaultdict(list)
     for n, found in enumerate(detections):
@@ -116,7 +143,7 @@ def _hit_jobs(handle: SeriesHandle, detections: list[Detection], threshold: floa
         epoch, xy = handle.epochs[number], np.array([(detections[n].x, detections[n].y) for n in indices])
         make = partial(_weigh, handle=handle, number=number, indices=np.array(indices), xy=xy)
         key = HITS.key(handle.key, indices, xy)
-        jobs.append(Job(product=handle.product(f"hits/{epoch.id}"), key=key, subject=handle.label, make=make))
+        jobs.append(Job(product=handle.product(f"hits/{name}{epoch.id}"), key=key, subject=handle.label, make=make))
     return jobs
 
 

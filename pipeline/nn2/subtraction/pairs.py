@@ -38,3 +38,12 @@ def thinned(linked: np.ndarray, depths: np.ndarray, partners: int) -> np.ndarray
     kept[:, deepest_first] |= np.cumsum(linked[:, deepest_first], 1) <= partners
     kept = (kept | kept.T) & linked
     return kept if components(kept).max() == components(linked).max() else linked
+
+
+def deep_and_spread(depths: np.ndarray, among: np.ndarray, count: int, wanted: np.ndarray | None = None) -> np.ndarray:
+    """A sample of ``count`` epochs: the ``wanted`` ones, the deepest, and others that are spread over time."""
+    chosen = among[np.argsort(-depths[among], kind="stable")[:FEW_PARTNERS]]
+    chosen = np.sort(chosen) if wanted is None else np.union1d(wanted, chosen)
+    others = np.setdiff1d(among, chosen)
+    places = np.linspace(0, len(others) - 1, min(count - len(chosen), len(others)))
+    return np.union1d(chosen, others[places.round().astype(int)])

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nn2.model.flags import PixelFlag
 from nn2.model.frame import Epoch
 from nn2.psf.coadd import Coadd, epoch_depths
 from nn2.psf.model import Psf
@@ -43,6 +44,12 @@ class Series:
         linked = np.zeros((len(self.epochs),) * 2, bool)
         linked[tuple(np.reshape(list(self.kernels), (-1, 2)).astype(int).T)] = True
         return linked | linked.T
+
+    def covering(self, x: float, y: float) -> np.ndarray:
+        """The epochs that have data at a position."""
+        height, width = self.shape
+        at = min(max(round(y), 0), height - 1), min(max(round(x), 0), width - 1)
+        return np.flatnonzero(np.array([epoch.mask[at] for epoch in self.epochs]) & int(PixelFlag.NO_DATA) == 0)
 
     def part(self, epochs: np.ndarray, linked: np.ndarray) -> "Series":
         """Some of the epochs, with the pairs among them that ``linked``, (epoch, epoch), marks."""

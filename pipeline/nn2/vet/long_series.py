@@ -9,10 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from nn2.detect.peaks import MARGIN_SIGMAS, REST_SIGMAS, STANDOUTS
-from nn2.model.flags import PixelFlag
 from nn2.numerics.statistics import chi2_sigmas
 from nn2.photometry.photometer import Photometer, Site
-from nn2.subtraction.pairs import FEW_EPOCHS, FEW_PARTNERS
+from nn2.subtraction.pairs import FEW_EPOCHS, FEW_PARTNERS, deep_and_spread
 from nn2.vet.judge import Detection, Reason, vet_peak
 
 SAMPLED_EPOCHS = 12
@@ -26,8 +25,9 @@ def vet_in_series(
     """`vet_peak`, on as few epochs and pairs as the verdict needs."""
     if len(photometer.units) <= FEW_EPOCHS:
         return vet_peak(photometer, peaks, index, threshold, optimal)
-    covering = _covering(photometer, *peaks[index, :2])
-    sample = _sample(photometer, covering, peaks[index, STANDOUTS].astype(int))
+    covering = photometer.series.covering(*peaks[index, :2])
+    standouts = peaks[index, STANDOUTS].astype(int)
+    sample = deep_and_spread(photometer.depths, covering, SAMPLED_EPOCHS, standouts[standouts >= 0])
     if len(covering) > FEW_EPOCHS and (part := photometer.part(sample)):
         # The largest of many epochs' deviations is the larger by chance.
         chance_chi2 = 2 * np.log(len(covering) / len(sample))
@@ -45,21 +45,6 @@ def vet_in_series(
         return vet_peak(photometer, peaks, index, threshold, optimal)
     found = vet_peak(part, peaks, index, threshold, optimal)
     return found and _renumbered(found, covering)
-
-
-def _covering(photometer: Photometer, x: float, y: float) -> np.ndarray:
-    """The epochs that have data at a position."""
-    masks = np.array([epoch.mask[round(y), round(x)] for epoch in photometer.series.epochs])
-    return np.flatnonzero(masks & int(PixelFlag.NO_DATA) == 0)
-
-
-def _sample(photometer: Photometer, covering: np.ndarray, standouts: np.ndarray) -> np.ndarray:
-    """The epochs that stand out at a peak, the deepest ones, and others that are spread over time."""
-    deepest = covering[np.argsort(-photometer.depths[covering], kind="stable")[:FEW_PARTNERS]]
-    chosen = np.union1d(standouts[standouts >= 0], deepest)
-    others = np.setdiff1d(covering, chosen)
-    places = np.linspace(0, len(others) - 1, min(SAMPLED_EPOCHS - len(chosen), len(others)))
-    return np.union1d(chosen, others[places.round().astype(int)])
 
 
 def _is_brief(photometer: Photometer, peak: np.ndarray, threshold: float) -> bool:

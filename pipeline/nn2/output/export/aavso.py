@@ -18,7 +18,9 @@ from nn2.read.passbands import GAIA, INFRARED, JOHNSON, SKYMAPPER, passband_of
 log = logging.getLogger(__name__)
 
 _FIELDS = "NAME,DATE,MAG,MERR,FILT,TRANS,MTYPE,CNAME,CMAG,KNAME,KMAG,AMASS,GROUP,CHART,NOTES"
-_FILTER_CODES = {"U", "B", "V", "R", "I", "J", "H", "K", "SU", "SG", "SR", "SI", "SZ", "TG", "CV", "CR"}
+_FILTER_CODES = {"U", "B", "V", "R", "I", "J", "H", "K", "SU", "SG", "SR", "SI", "SZ", "CV", "CR"}
+_TRICOLOUR_CODES = {"TR", "TG", "TB"}
+"""A colour camera's bands are calibrated on R, V and B, but are not those."""
 _LONGEST_NAME = 30
 _JD_OF_MJD_ZERO = 2400000.5
 
@@ -66,6 +68,8 @@ def _rows(source: SourceCurves, band: BandCurve, request: Request) -> Iterator[s
 def _filter_code(band: str, request: Request) -> str:
     if band in request.band_map:
         return request.band_map[band].replace(",", "")
+    if band in _TRICOLOUR_CODES:
+        return band
     code, passband = band, passband_of(band)
     if passband is not None and passband.system not in (GAIA, SKYMAPPER):
         code = passband.letter if passband.system in (JOHNSON, INFRARED) else f"S{passband.letter.upper()}"
