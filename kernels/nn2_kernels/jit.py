@@ -62,3 +62,13 @@ def vector_part(function: Function) -> Function:
     """
     options: dict[str, Any] = _OPTIONS | {"fastmath": _REORDER, "forceinline": True, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
+
+
+def load_compiler() -> None:
+    """Have numba load all that it needs for the first call of any kernel, which takes a third of a second."""
+    _nothing()
+
+
+@kernel
+def _nothing() -> None:
+    pass

@@ -175,10 +175,35 @@ def test_default_jobs_follow_cores_and_memory(monkeypatch, cores, gigabytes, job
     assert resources.default_jobs() == jobs
 
 
-def test_workers_without_a_task_load_what_later_stages_need():
-    with Runner(2, preload_later=["colorsys"]) as runner:
-        assert runner.map("one", sample_tasks.has_loaded, [("colorsys",)]) == [False]
-        assert runner.map("both", sample_tasks.has_loaded, [("colorsys",)] * 2)[1]
+def test_all_workers_start_with_the_modules_loaded():
+    with Runner(2, preload=["colorsys"]) as runner:
+        assert runner.map("both", sample_tasks.has_loaded, [("colorsys",), ("wave",)]) == [True, False]
+
+
+def test_workers_return_after_their_nursery_is_killed():
+    with Runner(2) as runner:
+        (nursery,) = set(runner.map("parent", os.getppid, [(), ()]))
+        family = psutil.Process(nursery).children()
+        os.kill(nursery, signal.SIGKILL)
+        wait_until(lambda: all(is_gone(process) for process in family))
+        (another,) = set(runner.map("parent", os.getppid, [(), (), ()]))
+    assert another != nursery
+
+
+def test_a_stage_after_an_error_gets_its_own_results():
+    with Runner(2) as runner:
+        with pytest.raises(StoreError):
+            runner.map("fail", sample_tasks.fail, [("store",), ("left over",)])
+        assert runner.map("again", sample_tasks.fail, [("a",), ("b",), ("c",)]) == ["a", "b", "c"]
+
+
+def test_a_default_timeout_for_sockets_does_not_reach_the_workers():
+    socket.setdefaulttimeout(0.01)
+    try:
+        with Runner(2) as runner:
+            assert runner.map("burn", sample_tasks.burn, [(0.1,)] * 3) == [None] * 3
+    finally:
+        socket.setdefaulttimeout(None)
 
 
 def test_a_lone_task_gets_the_cores_of_the_idle_workers(runner, request):

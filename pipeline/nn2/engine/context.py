@@ -17,9 +17,8 @@ from nn2.engine.store.products import Store
 
 log = logging.getLogger(__name__)
 
-_FIRST_TASKS = ("nn2.steps.characterise",)
-"""Workers import these while the main process reads the headers."""
-_LATER_TASKS = ("nn2.pipeline",)
+_TASKS = ("nn2.pipeline",)
+"""Workers get these imported while the main process does the same, and reads the headers."""
 
 
 @dataclass(frozen=True)
@@ -54,14 +53,7 @@ def open_context(
     scheduler = config.scheduler if client is None else client
     with (
         RunFolder(output, create=create) as folder,
-        Runner(
-            config.jobs,
-            scheduler,
-            progress,
-            preload=_FIRST_TASKS if create else (),
-            preload_later=_LATER_TASKS,
-            shared=folder.root,
-        ) as runner,
+        Runner(config.jobs, scheduler, progress, preload=_TASKS, shared=folder.root) as runner,
     ):
         log.info("settings: %s", config.model_dump_json())
         problems = Problems()

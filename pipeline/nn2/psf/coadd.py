@@ -106,8 +106,10 @@ def _weighted_mean(epochs: Sequence[Epoch], weights: np.ndarray) -> tuple[np.nda
     for top in range(0, len(image), _BAND_ROWS):  # bands of rows stay in the cache
         rows = slice(top, top + _BAND_ROWS)
         for epoch, weight in zip(epochs, weights.astype(np.float32), strict=True):
-            image[rows] += weight * epoch.pixels[rows]
-            coverage[rows] += weight * ((epoch.mask[rows] & int(PixelFlag.NO_DATA)) == 0)
+            has_data = epoch.mask[rows] & np.uint8(PixelFlag.NO_DATA) == 0
+            if has_data.any():
+                image[rows] += weight * epoch.pixels[rows]
+                coverage[rows] += weight * has_data
     image /= np.maximum(coverage, 1e-6)
     return image, coverage
 

@@ -51,9 +51,7 @@ class Runner:
     scheduler
         The address of a dask scheduler, or a `distributed.Client`, to use instead.
     preload
-        Modules that local workers import while they wait for their first task.
-    preload_later
-        Modules that they import the first time that a stage has no task for them.
+        Modules that are imported once for all local workers, while this process goes on.
     shared
         A path that a cluster's workers must be able to see.
     """
@@ -65,7 +63,6 @@ class Runner:
         progress: Progress | None = None,
         *,
         preload: Sequence[str] = (),
-        preload_later: Sequence[str] = (),
         shared: Path | None = None,
     ) -> None:
         self.timings: dict[str, Timing] = {}
@@ -75,7 +72,7 @@ class Runner:
         with contextlib.ExitStack() as stack:
             if scheduler is None:
                 self.jobs = jobs or default_jobs()
-                self._workers = _Inline() if self.jobs == 1 else LocalWorkers(self.jobs, preload, preload_later)
+                self._workers = _Inline() if self.jobs == 1 else LocalWorkers(self.jobs, preload)
             else:
                 self._workers = ClusterWorkers(scheduler, shared)
                 self.jobs = self._workers.jobs
