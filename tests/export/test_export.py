@@ -11,6 +11,7 @@ from astropy.table import MaskedColumn, Table
 import nn2
 from nn2.cli.app import main
 from nn2.errors import NN2Error, UsageError
+from nn2.output.export import aavso
 from nn2.output.export.formats import export_run
 from nn2.output.export.photometry import Band, flux_covariance
 from nn2.output.export.request import Request
@@ -222,3 +223,8 @@ def test_mistakes_are_explained(small, command, tmp_path, options, words):
 def test_pairs_of_two_bands_are_not_merged(run, tmp_path):
     with pytest.raises(UsageError, match="two bands one name"):
         export_run(run, "nn2", tmp_path, Request(band_map={"r": "i"}))
+
+
+@pytest.mark.parametrize(("band", "code"), [("TR", "TR"), ("TG", "TG"), ("TB", "TB"), ("V", "V"), ("g", "SG")])
+def test_a_colour_cameras_bands_are_not_reported_as_johnsons(band, code):
+    assert aavso._filter_code(band, Request()) == code

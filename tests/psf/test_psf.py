@@ -5,6 +5,7 @@ import pytest
 
 from nn2.errors import FitError
 from nn2.model.flags import PixelFlag
+from nn2.psf import profile
 from nn2.psf.coadd import make_coadd
 from nn2.psf.fit import fit_psf
 from synthetic_series import SHAPE, Night, add_star, draw_all, star_field
@@ -91,3 +92,10 @@ def test_undersampled_stars_are_stars_wherever_they_lie_in_their_pixels():
     coadd = make_coadd(draw_all(stars + faint, [Night(1.25)] * 6))
     distance = np.hypot(*(np.array(stars)[:, None, :2] - coadd.stars).T).min(axis=0)
     assert np.mean(distance < 1) > 0.8
+
+
+def test_slopes_of_a_profile_are_its_derivatives():
+    fields = np.array([3.7, 2.6, 0.2, -0.3, 0.4, -0.1])
+    for slope, nudge in zip(profile.Moffat(*fields).slopes(21), 1e-6 * np.eye(len(fields)), strict=True):
+        change = np.log(profile.Moffat(*fields + nudge).image(21) / profile.Moffat(*fields - nudge).image(21)) / 2e-6
+        assert np.ptp(change - slope) < 1e-6

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage, signal
+from scipy import ndimage, signal, sparse
 
+from nn2.model.grid import Box
 from nn2.subtraction.basis import choose_basis, gaussian_taps
 from nn2_kernels.convolve import BLOCK_ROWS, STRIP, correlate_basis, correlate_separable, grow_mask
 from nn2_kernels.normal_equations import normal_matrix
-from nn2_kernels.variation import add_epoch, add_pair, add_weights
+from nn2_kernels.products import product, row_products, sparse_product
+from nn2_kernels.variation import add_epoch, add_pair, sum_weights
 
 rng = np.random.default_rng(3)
 
@@ -21,9 +23,9 @@ def test_separable_correlation_matches_scipy(widths):
     np.testing.assert_allclose(out, expected, atol=2e-5)
 
 
-def test_basis_correlation_matches_scipy_in_every_block():
-    basis = choose_basis(np.array([2.5, 3.5]), (500, 500))
-    radius, height = basis.radius, BLOCK_ROWS + 9
+@pytest.mark.parametrize("radius", [6, 11, 28])
+def test_basis_correlation_matches_scipy_in_every_block(radius):
+    basis, height = choose_basis(np.array([2.5, 3.5]), (500, 500), radius), BLOCK_ROWS + 29
     source = rng.normal(size=(height + 2 * radius, 2 * STRIP + 2 * radius)).astype(np.float32)
     mix = rng.normal(size=(2, 2, 3, len(basis.products))).astype(np.float32)
     out = np.empty((3, height, 2 * STRIP), np.float32)
@@ -55,20 +57,52 @@ def test_normal_equations_match_the_design_matrix():
     np.testing.assert_allclose(normal_matrix(grams, terms, weights), design.T @ design, atol=1e-10)
 
 
-def test_variation_loops_match_numpy():
-    flux, variance, coadd, share = rng.random((4, 9, 14)).astype(np.float32)
-    share[0], (first, second) = 0, rng.integers(0, 2, (2, 9, 14), np.uint8)
-    sums, totals = np.zeros((2, 9, 14), np.float32), np.zeros((4, 9, 14), np.float32)
-    add_pair(flux, first, second, sums[0], sums[1], 2.0, -3.0, 0, 0)
-    np.testing.assert_allclose(sums, [2 * flux * first * second, -3 * flux * first * second], rtol=1e-6)
-    weights = np.zeros_like(flux)
-    add_weights(np.array([first, first, second]), np.array([0, 2]), np.float32([2, 9, 3]), weights)
-    np.testing.assert_array_equal(weights, 2 * first + 3 * second)
-    own = np.empty_like(flux)
-    add_epoch(flux, variance, coadd, coadd / 2, 0.5, 0.2, share, totals, own)
-    np.testing.assert_array_equal(own, totals[2])
-    term = flux**2 / (variance + 0.5 * coadd + (0.1 * coadd) ** 2)
-    np.testing.assert_allclose(totals, [share * flux**2 / variance, share * term, term * (share > 0), share], rtol=1e-5)
+@pytest.mark.parametrize("corner", [(3, 2), (-7, -9), (60, 30), (400, 0)])
+def test_a_pair_is_subtracted_filtered_and_added_as_scipy_would(corner):
+    margin, (left, top, right, bottom), taps = 6, (5, 2, 110, 41), gaussian_taps(1.0)
+    convolved = rng.normal(size=(bottom - top + 2 * margin, 2 * STRIP)).astype(np.float32)
+    sky, target = rng.normal(size=(2, 2)).astype(np.float32), rng.normal(size=(70, 150)).astype(np.float32)
+    valid, sums = rng.integers(0, 2, (2, 45, 113), np.uint8), np.ones((2, 45, 113), np.float32)
+    sides = (valid[0], sums[0], 2.0), (valid[1], sums[1], -3.0)
+    add_pair(convolved, sky, target, corner, taps, (left, top, right, bottom), sides)
+
+    seen = Box(0, 0, 2 * STRIP, len(convolved)).moved(*corner).cut(target)
+    difference = seen - convolved - sky.repeat(BLOCK_ROWS, 0).repeat(STRIP, 1)[: len(convolved)]
+    filtered, flux = ndimage.correlate(difference, np.outer(taps, taps)), np.zeros(sums[0].shape)
+    flux[top:bottom, left:right] = filtered[margin:-margin, margin : margin + right - left]
+    np.testing.assert_allclose(sums, 1 + np.multiply.outer([2, -3], flux * valid.all(0)), atol=1e-5)
+
+
+def test_statistics_of_variation_match_numpy():
+    valid, others = rng.integers(0, 2, (3, 9, 37), np.uint8), np.full((9, 37), 7, np.float32)
+    sum_weights(valid, np.array([0, 2]), np.float32([2, 9, 3]), others)
+    np.testing.assert_array_equal(others, 2 * valid[0] + 3 * valid[2])
+
+    sums, variance, coadd = rng.random((3, 9, 37)).astype(np.float32)
+    sky, totals = rng.random((4, 37)).astype(np.float32), np.zeros((4, 9, 37), np.float32)
+    share, inverse = valid[1] * others / (others + 9), 1 / np.maximum(others, 1)
+    squares, of_sky = (sums * inverse - sky[[0, 0, 1, 1, 2, 2, 3, 3, 3]]) ** 2 * (share > 0), 1.5 * (variance + inverse)
+    term = squares / (of_sky + 0.5 * coadd + (0.1 * coadd) ** 2)
+    add_epoch(sums, valid[1], others, sky, 2, variance, np.array([coadd, coadd / 2]), (9.0, 1.5, 0.5, 0.2), totals)
+    np.testing.assert_allclose(sums, term, atol=1e-6)
+    np.testing.assert_allclose(totals, [share * squares / of_sky, share * term, term, share], atol=1e-6)
+
+
+@pytest.mark.parametrize(("rows", "others", "length"), [(1, 1, 5), (3, 7, 16), (9, 4, 70), (17, 50, 333), (50, 2, 40)])
+def test_products_match_numpy(rows, others, length):
+    left, right = (rng.normal(size=(count, length)).astype(np.float32) for count in (rows, others))
+    np.testing.assert_allclose(row_products(left, right), left @ right.T, atol=1e-4)
+    np.testing.assert_allclose(row_products(left, left), left @ left.T, rtol=1e-5, atol=1e-4)
+    mix = (rng.normal(size=(rows, others)) * (rng.random((rows, others)) < 0.6)).astype(np.float32)
+    np.testing.assert_allclose(product(mix, np.array([right, -right])), [mix @ right, -mix @ right], atol=1e-4)
+    few = sparse.csr_array(mix)
+    result = sparse_product(few.indptr.astype(int), few.indices.astype(int), few.data, right)
+    np.testing.assert_allclose(result, mix @ right, atol=1e-4)
+
+
+def test_a_row_product_does_not_depend_on_the_other_rows():
+    left, right = rng.normal(size=(2, 11, 500)).astype(np.float32)
+    np.testing.assert_array_equal(row_products(left[4:5], right), row_products(left, right)[4:5])
 
 
 def test_only_one_fitted_function_carries_flux():

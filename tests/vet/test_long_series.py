@@ -5,7 +5,8 @@ import pytest
 
 from nn2.detect.peaks import STANDOUTS
 from nn2.solver.graph import components
-from nn2.subtraction.pairs import thinned
+from nn2.subtraction.cutouts import telling_epochs
+from nn2.subtraction.pairs import FEW_EPOCHS, thinned
 from nn2.vet import long_series
 from nn2.vet.judge import vet_peak
 from synthetic_series import Night, draw_all, peaks_of, photometer_of, star_field, subtract_all
@@ -58,3 +59,11 @@ def test_thinning_never_splits_the_graph():
     depths = np.r_[0, np.ones(18), 0]
     assert not components(thinned(linked, depths, 2)).any()
     assert thinned(~np.eye(20, dtype=bool), depths, 2).sum() <= 2 * 3 * 20
+
+
+@pytest.mark.parametrize(("place", "epoch"), [(FLARE, 21), (HIT, 9)])
+def test_abridged_stamps_show_the_epoch_that_stands_out(searched, place, epoch):
+    series = searched[0].series
+    shown = telling_epochs(series, *place)
+    assert len(shown) == FEW_EPOCHS < EPOCHS
+    assert {epoch, series.depths.argmax()} <= set(shown)

@@ -8,6 +8,8 @@ from nn2.model.grid import Box
 from nn2.register.mapping import Mapping
 from nn2.register.placement import Placement
 from nn2.warp.resample import warp
+from nn2.warp.weights import weight_table
+from nn2_kernels.warping import BEFORE, FLAGGED_SHARE, PHASES, TAPS
 from star_fields import clean_frame_of, draw, spaced
 
 SHAPE = (150, 210)
@@ -121,3 +123,20 @@ def test_a_box_beside_the_frame_has_no_data():
     assert np.all(epoch.mask == PixelFlag.NO_DATA)
     assert not epoch.pixels.any()
     assert np.all(epoch.variance > 0)
+
+
+@pytest.mark.parametrize(("degrees", "zoom"), [(0, 1), (0.3, 1), (-4, 1.03), (2, 0.93), (30, 1)])
+def test_rows_that_are_summed_at_once_get_the_weights_of_the_table(degrees, zoom):
+    rng = np.random.default_rng(2)
+    mask = np.uint8(PixelFlag.COSMIC_RAY) * (rng.random(SHAPE) < 0.002)
+    frame, placement = clean_frame_of(rng.normal(size=SHAPE), mask), placed((3.4, -2.7), degrees, zoom)
+    epoch = warp(frame, placement, WHOLE)
+    x, y = placement.to_frame(*np.indices(SHAPE)[::-1])
+    inside = (x > TAPS) & (y > TAPS) & (x < SHAPE[1] - TAPS) & (y < SHAPE[0] - TAPS)
+    (columns, phase_x), (rows, phase_y) = (np.divmod(np.rint(v[inside] * PHASES).astype(int), PHASES) for v in (x, y))
+    taps = np.arange(TAPS) - BEFORE
+    at = rows[:, None, None] + taps[:, None], columns[:, None, None] + taps
+    weights = weight_table()[phase_y, :, None] * weight_table()[phase_x, None]
+    np.testing.assert_allclose(epoch.pixels[inside] * zoom**2, np.sum(weights * frame.pixels[at], (1, 2)), atol=5e-3)
+    flagged_share = np.sum(weights * (mask[at] > 0), (1, 2))
+    np.testing.assert_array_equal(epoch.mask[inside] > 0, flagged_share >= FLAGGED_SHARE)

@@ -12,7 +12,7 @@ from nn2.errors import StoreError
 log = logging.getLogger(__name__)
 
 RECORD = "run.json"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Record = dict[str, Any]
 
@@ -25,7 +25,12 @@ def _add_step_versions(record: Record) -> Record:
     return record | {"steps": steps, "results_release": release}
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _add_step_versions}
+def _keep_whole_variances(record: Record) -> Record:
+    """Format 2 stored an epoch's variance for every pixel. An `Epoch` still takes that, so nothing changes."""
+    return record
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _add_step_versions, 2: _keep_whole_variances}
 """For each older format, its record as the next format has it.
 
 None touches a file, so that an old folder can be read where it lies. Products are read through `former_names`.
