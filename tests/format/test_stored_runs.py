@@ -8,6 +8,7 @@ import pytest
 
 import nn2
 from nn2.engine.store.record import FORMAT_VERSION
+from nn2.steps import versions
 from plain_series import DITHERS, View, draw, write
 
 DRAWN_FLUX = [0, 60, 100]
@@ -59,4 +60,6 @@ def test_a_new_epoch_keeps_the_ids(folder, tmp_path_factory, reference):
     np.testing.assert_allclose(after.candidates["ra"], before["ra"][[0, 2]], atol=2e-5, rtol=0)
     np.testing.assert_allclose(after.candidates["dec"], before["dec"][[0, 2]], atol=2e-5, rtol=0)
     assert after.record["results_release"] == nn2.__version__
-    assert {step["release"] for step in after.record["steps"].values()} == {nn2.__version__}
+    steps = after.record["steps"]
+    assert {name: step["version"] for name, step in steps.items()} == versions.ALL[-1].versions
+    assert {steps[name]["release"] for name in ("frames", "kernels", "curves")} == {nn2.__version__}

@@ -49,7 +49,8 @@ def test_fakes_come_back_with_their_flux_and_honest_errors(validated):
 def test_the_cloudy_epoch_is_the_worst_template(validated):
     out = validated[0]
     templates = Table.read(out / "table1.ecsv")
-    assert templates["name"][np.argmax(templates["rms_template"])] == "epoch04-i.fits"
+    # Fake by fake, since the median RMS of so few scatters by a tenth with the draw of their photons.
+    assert templates["name"][np.argmax(templates["better_paper"])] == "epoch04-i.fits"
     assert len(Table.read(out / "table2.ecsv")) == 4 + len(EPOCHS)
     assert Table.read(out / "completeness.ecsv")["fakes"].sum() == len(Table.read(out / "fakes.ecsv")) == 36
     assert all((out / name).stat().st_size for name in OUTPUTS)
