@@ -28,7 +28,7 @@ def compilations() -> int:
 def read_only(array: ArrayLike, dtype: Any = None) -> np.ndarray:
     """A C-ordered view. Stored products cannot be written, and numba would compile anew for an array that can."""
     view = np.ascontiguousarray(array, dtype).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

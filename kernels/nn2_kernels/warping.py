@@ -1,4 +1,4 @@
-"""Resample an image, its variance and its mask with a separable kernel of eight taps."""
+"""Resample an image and its mask with a separable kernel of eight taps, and sample its variance."""
 
 from typing import Any
 
@@ -34,22 +34,22 @@ _load_taps, _no_taps, _no_pixels = loader(TAPS), zeros(TAPS), zeros(TILE)
 @vector_kernel
 def resample(
     source: tuple[np.ndarray, np.ndarray, np.ndarray],
-    near_flags: np.ndarray,
+    variance: tuple[np.ndarray, int],
     nodes: np.ndarray,
     weights: tuple[np.ndarray, np.ndarray],
     bits: tuple[int, int],
-    target: tuple[np.ndarray, np.ndarray, np.ndarray],
+    target: tuple[np.ndarray, np.ndarray],
     bounds: tuple[int, int, int, int],
     scratch: np.ndarray,
 ) -> None:
-    """Fill a part of the target's pixels, variance and mask. Pixels without data are left as they are.
+    """Fill a part of the target's pixels and mask. Pixels without data are left as they are.
 
     Parameters
     ----------
     source
-        Pixels, variance and mask.
-    near_flags : (y, x)
-        Zero where no flag can matter to a position that is nearest to this pixel of the source.
+        Pixels, mask, and a map that is zero where no flag can matter to a position that is nearest to the pixel.
+    variance
+        Of the source: one sample for each square block, and the side of those.
     nodes : (j, i, 4)
         For target pixel (x0 + i TILE, y0 + j TILE): its x and y in the source, and the factors for pixels and variance.
     weights
@@ -57,12 +57,11 @@ def resample(
     bits
         Those of "no data" and "saturated".
     target, bounds
-        Pixels, variance and mask; and x0, y0, x1 and y1 of the part.
+        Pixels and mask; and x0, y0, x1 and y1 of the part.
     scratch : (3 + TAPS, TILE)
     """
-    pixels, variance, mask = source
-    out, out_variance, out_mask = target
-    (height, width), table = pixels.shape, weights[0]
+    (pixels, mask, near_flags), (out, out_mask) = source, target
+    (height, width), (table, polynomials), (samples, step) = pixels.shape, weights, variance
     x0, y0, x1, y1 = bounds
     for u in range(TILE):
         scratch[0, u] = u
@@ -80,16 +79,12 @@ def resample(
                 x, dx = _along_row(nodes, j, i, v, 0)
                 y, dy = _along_row(nodes, j, i, v, 1)
                 factor, factor_step = _along_row(nodes, j, i, v, 2)
-                variance_factor, variance_step = _along_row(nodes, j, i, v, 3)
                 is_summed = is_inside and TILE * (abs(dx - 1) + abs(dy)) < _MOST_DRIFT_PX
                 if is_summed:
-                    _sum_row(pixels, _rounded(x), _rounded(dx - 1), _rounded(y), _rounded(dy), weights[1], scratch)
+                    _sum_row(pixels, _rounded(x), _rounded(dx - 1), _rounded(y), _rounded(dy), polynomials, scratch)
                 if is_summed and count == TILE and _is_clear(near_flags, x, dx, y, dy):
-                    # The variance is smooth, so it is taken along a row of the source.
-                    nearest = int(y + TILE // 2 * dy + 0.5) * width + int(x + TILE // 2 * (dx - 1) + 0.5)
-                    at, steps = row * out.shape[1] + column, load(scratch, 0)
-                    store(out, at, load(scratch, TILE) * (factor + factor_step * steps))
-                    store(out_variance, at, load(variance, nearest) * (variance_factor + variance_step * steps))
+                    factors = factor + factor_step * load(scratch, 0)
+                    store(out, row * out.shape[1] + column, load(scratch, TILE) * factors)
                     for u in range(TILE):
                         out_mask[np.uintp(row), np.uintp(column + u)] = 0
                     continue
@@ -100,12 +95,12 @@ def resample(
                     if not (0 <= near_x < width and 0 <= near_y < height):
                         continue
                     first_x, first_y = fine_x // PHASES - BEFORE, fine_y // PHASES - BEFORE
-                    phase_x, phase_y = fine_x % PHASES, fine_y % PHASES
-                    noise, flags = item(variance, near_y * width + near_x), 0
+                    phase_x, phase_y, flags = fine_x % PHASES, fine_y % PHASES, 0
                     has_taps = is_inside or (0 <= first_x <= width - TAPS and 0 <= first_y <= height - TAPS)
                     if near_flags[np.uintp(near_y), np.uintp(near_x)] or not has_taps:
                         if mask[near_y, near_x] & bits[0]:
                             continue
+                        noise = samples[near_y // step, near_x // step]
                         value, flags = _flagged_sum(
                             pixels, mask, first_x, first_y, table, phase_x, phase_y, noise, bits
                         )
@@ -116,9 +111,28 @@ def resample(
                     else:
                         value = _sum_pixel(pixels, first_y * width + first_x, table, phase_x, phase_y)
                     place = np.uintp(row), np.uintp(column + u)
-                    out[place] = value * (factor + u * factor_step)
-                    out_variance[place] = noise * (variance_factor + u * variance_step)
-                    out_mask[place] = flags
+                    out[place], out_mask[place] = value * (factor + u * factor_step), flags
+
+
+@vector_kernel
+def resample_variance(
+    source: tuple[np.ndarray, int], nodes: np.ndarray, target: tuple[np.ndarray, int], bounds: tuple[int, int, int, int]
+) -> None:
+    """Give each block of the target that touches the part the source's variance at its middle, or nearest to that.
+
+    The arguments are as for `resample`.
+    """
+    (samples, step), (out, out_step), (x0, y0, x1, y1) = source, target, bounds
+    for row in range(y0 // out_step, -(-y1 // out_step)):
+        j, v = divmod(min(max(row * out_step + out_step // 2, y0), y1 - 1) - y0, TILE)
+        for column in range(x0 // out_step, -(-x1 // out_step)):
+            i, u = divmod(min(max(column * out_step + out_step // 2, x0), x1 - 1) - x0, TILE)
+            x, dx = _along_row(nodes, j, i, v / TILE, 0)
+            y, dy = _along_row(nodes, j, i, v / TILE, 1)
+            factor, factor_step = _along_row(nodes, j, i, v / TILE, 3)
+            near_x = min(max(int((x + u * dx + 0.5) / step), 0), samples.shape[1] - 1)
+            near_y = min(max(int((y + u * dy + 0.5) / step), 0), samples.shape[0] - 1)
+            out[row, column] = samples[near_y, near_x] * (factor + u * factor_step)
 
 
 @vector_part

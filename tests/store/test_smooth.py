@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from nn2.engine.store.sparse import SparseMask
 from nn2.model.smooth import TOLERANCE, SmoothImage
 
 
@@ -39,3 +40,12 @@ def test_it_is_indexed_like_the_image(index):
     assert packed.step_px > 1
     np.testing.assert_array_equal(packed[index], np.asarray(packed)[index], strict=True)
     np.testing.assert_allclose(packed[index], image[index], rtol=TOLERANCE)
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5])
+def test_a_mask_comes_back_exactly_and_takes_no_more_space(share):
+    rng = np.random.default_rng(0)
+    mask = (rng.integers(1, 32, (40, 70)) * (rng.random((40, 70)) < share)).astype(np.uint8)
+    packed = SparseMask.of(mask)
+    assert isinstance(packed, SparseMask) == (share < 0.1)
+    np.testing.assert_array_equal(np.asarray(packed), mask, strict=True)

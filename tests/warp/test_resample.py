@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.wcs import WCS
@@ -30,7 +32,7 @@ def test_an_integer_shift_is_an_exact_copy():
     source = Box(-27, 7, 183, 182)
     assert np.array_equal(epoch.pixels, source.cut(frame.pixels))
     assert np.array_equal(epoch.mask, source.cut(mask, PixelFlag.NO_DATA))
-    assert np.all(epoch.variance == 4)
+    assert np.all(np.asarray(epoch.variance) == 4)
 
 
 def test_a_star_does_not_depend_on_the_phase():
@@ -70,7 +72,7 @@ def test_stars_keep_their_flux_and_place(geometry, surface_brightness):
         assert star.sum() == pytest.approx(1.5e4, rel=0.003)
         assert np.hypot(np.average(columns, weights=star) - cx, np.average(rows, weights=star) - cy) < 0.02
     assert epoch.gain == pytest.approx(2 / 1.5)
-    assert np.all(epoch.variance > 0)
+    assert np.min(epoch.variance) > 0
 
 
 def test_agrees_with_reproject():
@@ -122,7 +124,7 @@ def test_a_box_beside_the_frame_has_no_data():
     epoch = warp(clean_frame_of(np.ones(SHAPE)), placed(), Box(300, 0, 340, 30))
     assert np.all(epoch.mask == PixelFlag.NO_DATA)
     assert not epoch.pixels.any()
-    assert np.all(epoch.variance > 0)
+    assert np.min(epoch.variance) > 0
 
 
 @pytest.mark.parametrize(("degrees", "zoom"), [(0, 1), (0.3, 1), (-4, 1.03), (2, 0.93), (30, 1)])
@@ -140,3 +142,15 @@ def test_rows_that_are_summed_at_once_get_the_weights_of_the_table(degrees, zoom
     np.testing.assert_allclose(epoch.pixels[inside] * zoom**2, np.sum(weights * frame.pixels[at], (1, 2)), atol=5e-3)
     flagged_share = np.sum(weights * (mask[at] > 0), (1, 2))
     np.testing.assert_array_equal(epoch.mask[inside] > 0, flagged_share >= FLAGGED_SHARE)
+
+
+@pytest.mark.parametrize(("degrees", "zoom"), [(0, 1), (90, 1.2)])
+def test_variance_follows_its_frame(degrees, zoom):
+    y, x = np.indices(SHAPE)
+    frame = replace(clean_frame_of(np.zeros(SHAPE)), variance=np.float32(100 + 0.2 * x + 0.1 * y))
+    placement = placed((21.5 + degrees, -13), degrees, zoom, scale=3)
+    epoch = warp(frame, placement, Box(-9, -6, 201, 144))
+    x, y = placement.to_frame(x - 9, y - 6)
+    covered, expected = epoch.mask == 0, (100 + 0.2 * x + 0.1 * y) * (3 / zoom) ** 2
+    assert covered.mean() > 0.2
+    np.testing.assert_allclose(np.asarray(epoch.variance)[covered], expected[covered], rtol=0.012)

@@ -20,7 +20,7 @@ def binned(pixels: np.ndarray, mask: np.ndarray, step: int) -> np.ndarray:
 def expand(coarse: np.ndarray, cell_px: tuple[float, float], shape: tuple[int, int]) -> np.ndarray:
     """Interpolate linearly between the centres of cells, which start at the image's corner."""
     left, right, share = _neighbours(shape[1], cell_px[1], coarse.shape[1])
-    rows = coarse[:, left] * (1 - share) + coarse[:, right] * share
+    rows = coarse.take(left, axis=1) * (1 - share) + coarse.take(right, axis=1) * share
     out = np.empty(shape, np.float32)
     blend_rows(np.ascontiguousarray(rows, np.float32), *_neighbours(shape[0], cell_px[0], coarse.shape[0]), out)
     return out

@@ -63,12 +63,14 @@ def _under_sources(small: np.ndarray, valid: np.ndarray, highest_order: int) -> 
 
 def _plateaus(residual: np.ndarray, masked: np.ndarray, least_area: int) -> np.ndarray:
     labels, _ = ndimage.label(masked)
-    plateaus = np.zeros(masked.shape, bool)
-    for label in np.flatnonzero(np.bincount(labels[masked]) > least_area):
-        region = labels == label
-        low, middle, high = percentiles(residual[region], [40, 60, 85])  # the lowest part is the mask's margin
+    plateaus, at = np.zeros(masked.shape, bool), np.flatnonzero(masked)
+    labels = labels.take(at)
+    for label in np.flatnonzero(np.bincount(labels) > least_area):
+        region = at[labels == label]
+        heights = residual.take(region)
+        low, middle, high = percentiles(heights, [40, 60, 85])  # the lowest part is the mask's margin
         if high - low < PLATEAU_SPREAD * middle:
-            plateaus |= region & (residual < middle + 2 * (high - low))
+            plateaus.put(region[heights < middle + 2 * (high - low)], True)
     return plateaus
 
 

@@ -1,6 +1,6 @@
 """A smooth, positive image, such as the variance of the sky, in a sixteenth of the space."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,19 +24,32 @@ class SmoothImage:
     shape: tuple[int, int]
     step_px: int
     samples: np.ndarray
-    exceptions: np.ndarray
+    exceptions: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     """Indices into the flattened image, rising."""
-    values: np.ndarray
+    values: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
 
     @staticmethod
-    def of(image: np.ndarray) -> "SmoothImage":
-        """Pack an image. One that is not smooth is kept whole."""
+    def sampled(image: "Plane") -> "SmoothImage":
+        """Only the samples, of an image that has no step or hole."""
+        if isinstance(image, SmoothImage):
+            return image
         shape = image.shape[0], image.shape[1]
         rows, columns = (np.minimum(np.arange(0, size, STEP_PX) + STEP_PX // 2, size - 1) for size in shape)
-        samples = image.take(rows, axis=0).take(columns, axis=1)
+        return SmoothImage(shape, STEP_PX, image.take(rows, axis=0).take(columns, axis=1))
+
+    @staticmethod
+    def even(shape: tuple[int, int], value: float) -> "SmoothImage":
+        return SmoothImage(shape, STEP_PX, np.full([-(-size // STEP_PX) for size in shape], value, np.float32))
+
+    @staticmethod
+    def of(image: "Plane") -> "SmoothImage":
+        """Pack an image to within `TOLERANCE` in every pixel. One that is not smooth is kept whole."""
+        if isinstance(image, SmoothImage):
+            return image
+        shape, samples = (image.shape[0], image.shape[1]), SmoothImage.sampled(image).samples
         exceptions = np.concatenate([_misfits(image, samples, top) for top in range(0, shape[0], _STRIP_PX)])
         if samples.nbytes + exceptions.size * _EXCEPTION_BYTES >= image.nbytes:
-            return SmoothImage(shape, 1, image, exceptions[:0], np.empty(0, image.dtype))
+            return SmoothImage(shape, 1, image)
         return SmoothImage(shape, STEP_PX, samples, exceptions, image.take(exceptions))
 
     @property
@@ -44,7 +57,6 @@ class SmoothImage:
         return self.samples.dtype
 
     def unpack(self) -> np.ndarray:
-        """The image, to within `TOLERANCE` in every pixel."""
         return self[:, :]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

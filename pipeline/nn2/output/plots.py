@@ -25,6 +25,7 @@ MOST_INTERVALS = 6
 MOST_DIGITS = 9
 """A longer label would leave the picture, and takes an exponent."""
 TEXT_PX, MARKER_PX, TICK_PX = 14, 9, 4
+_COLOURS = 64
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,9 @@ def axis_around(arrays: list[np.ndarray], start: int, end: int) -> Axis:
 def draw_curves(files: OutputFiles, plots: dict[str, SourceCurves]) -> None:
     """Write PNG files."""
     for name, source in plots.items():
-        files.write(name, partial(draw_curve(source).save, format="PNG", compress_level=1))
+        # With a palette there is a third as much to compress, and no filter to choose for each row.
+        image = draw_curve(source).quantize(_COLOURS, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
+        files.write(name, partial(image.save, format="PNG", compress_level=1))
 
 
 def draw_curve(source: SourceCurves) -> Image.Image:

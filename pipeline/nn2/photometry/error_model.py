@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nn2.numerics.polynomial import LATTICE_SIDE, lattice_weights
+from nn2.numerics.statistics import median
 
 LEAST_MARGIN, MOST_MARGIN = 1.2, 2.0
 UNFITTED_SHARE = 0.2
@@ -47,7 +48,7 @@ class Calibration:
     def at(self, x: float, y: float, shape: tuple[int, int]) -> "Calibration":
         """The errors at one position: larger where the kernels are extrapolated. Its maps have that one point."""
         local = self.noise_maps @ lattice_weights(x, y, shape)
-        beyond_typical = np.sqrt(np.maximum(local**2 - np.median(self.noise_maps, 1) ** 2, 0))
+        beyond_typical = np.sqrt(np.maximum(local**2 - median(self.noise_maps, 1) ** 2, 0))
         return replace(
             self,
             flux_errors=np.hypot(self.flux_errors, beyond_typical),

@@ -1,6 +1,7 @@
 """The Fourier space of a square stamp, in which all photometry is done."""
 
 import copy
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -31,10 +32,16 @@ class StampSpace:
         self.norm = (np.where(columns % (size // 2) == 0, 1, np.sqrt(2)) / size).astype(np.float32)
         self._centring = self.norm * self.phase(size // 2, size // 2)
 
+    @cached_property
+    def shape_patterns(self) -> np.ndarray:
+        """(5, mode): two shifts, a change of sharpness, and two shears."""
+        kx, ky = self.kx, self.ky
+        return np.array([kx, ky, kx**2 + ky**2, kx**2 - ky**2, 2 * kx * ky])
+
     def low_modes(self, count: int) -> "StampSpace":
         """The same space with only its first modes, for phases and sums. It cannot transform."""
         low = copy.copy(self)
-        vars(low).update({name: value[:count] for name, value in vars(self).items() if isinstance(value, np.ndarray)})
+        vars(low).update({name: each[..., :count] for name, each in vars(self).items() if isinstance(each, np.ndarray)})
         return low
 
     def phase(self, dx: float, dy: float) -> np.ndarray:

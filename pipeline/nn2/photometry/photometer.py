@@ -251,20 +251,25 @@ class Photometer:
 
     def _judge_masks(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         flags, filled, usable = np.zeros(len(masks), int), np.zeros(len(masks)), np.ones(len(masks), bool)
-        for n in np.flatnonzero((masks * self._near).reshape(len(masks), -1).max(1)):
-            marked = self._near & (masks[n] > 0)
-            bits, light = masks[n][marked], self._cores[n][marked]
-            weight = light**2 / np.sum(self._cores[n] ** 2)
-            for bit, flag in ((PixelFlag.NO_DATA, PointFlag.NO_DATA), (PixelFlag.SATURATED, PointFlag.SATURATED)):
-                if light[bits & int(bit) > 0].sum() > MOST_LOST_LIGHT:
-                    flags[n] |= flag
-                    usable[n] = False
-            for bit, flag in ((PixelFlag.BAD, PointFlag.BAD_PIXELS), (PixelFlag.COSMIC_RAY, PointFlag.COSMIC_RAY)):
-                share = weight[bits & int(bit) > 0].sum()
-                flags[n] |= flag if share > LEAST_FILLED else 0
-                filled[n] += share
-            if light[bits & int(PixelFlag.SEAM) > 0].sum() > MOST_LOST_LIGHT:
-                flags[n] |= PointFlag.CHIP_EDGE
+        marked = np.flatnonzero(np.bitwise_or.reduce(masks, 0) * self._near)
+        if not marked.size:
+            return flags, filled, usable
+        bits, cores = masks.reshape(len(masks), -1).take(marked, 1), self._cores.reshape(len(masks), -1)
+        light = cores.take(marked, 1)
+        weight = light**2 / np.vecdot(cores, cores)[:, None]
+
+        def share(values: np.ndarray, bit: PixelFlag) -> np.ndarray:
+            return np.sum(values * (bits & np.uint8(bit) > 0), 1)
+
+        for bit, flag in ((PixelFlag.NO_DATA, PointFlag.NO_DATA), (PixelFlag.SATURATED, PointFlag.SATURATED)):
+            is_lost = share(light, bit) > MOST_LOST_LIGHT
+            flags[is_lost] |= flag
+            usable &= ~is_lost
+        for bit, flag in ((PixelFlag.BAD, PointFlag.BAD_PIXELS), (PixelFlag.COSMIC_RAY, PointFlag.COSMIC_RAY)):
+            own = share(weight, bit)
+            flags[own > LEAST_FILLED] |= flag
+            filled += own
+        flags[share(light, PixelFlag.SEAM) > MOST_LOST_LIGHT] |= PointFlag.CHIP_EDGE
         return flags, np.minimum(filled, MOST_FILLED), usable & (filled < MOST_FILLED)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from nn2.photometry.fourier import StampSpace
 from nn2.photometry.pairs import Pairs
 from nn2.photometry.photometer import Photometer, Site
+from nn2_kernels.products import row_products
 
 SURROUNDINGS_FWHM = 2.5
 
@@ -64,10 +65,14 @@ def light_under_psf(site: Site, space: StampSpace, passband: np.ndarray | float 
 
 def project_shapes(spectra: np.ndarray, power: np.ndarray, space: StampSpace) -> np.ndarray:
     """(epoch, Mode): sums over modes against patterns orthogonal to the flux, scaled to have its noise."""
-    kx, ky = space.kx, space.ky
-    patterns = np.array([kx, ky, kx**2 + ky**2, kx**2 - ky**2, 2 * kx * ky])
+    patterns = space.shape_patterns
     total = power.sum(1, keepdims=True, dtype=float) + 1e-300
-    means = power @ patterns[2:].T / total
-    odd, even = spectra.imag @ patterns[:2].T, spectra.real @ patterns[2:].T - means * spectra.real.sum(1)[:, None]
-    variances = power @ (patterns**2).T / total - np.c_[np.zeros((len(means), 2)), means**2]
-    return np.c_[odd, even] / np.sqrt(np.maximum(variances, 1e-30))
+    means = row_products(power, patterns[2:]) / total
+    real = spectra.real.copy()
+    odd, even = (
+        row_products(spectra.imag, patterns[:2]),
+        row_products(real, patterns[2:]) - means * real.sum(1)[:, None],
+    )
+    variances = row_products(power, patterns**2) / total
+    variances[:, 2:] -= means**2
+    return np.hstack([odd, even]) / np.sqrt(np.maximum(variances, 1e-30))

@@ -10,7 +10,7 @@ from nn2.model.flags import FILLED, UNUSABLE
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box
 from nn2.numerics.polynomial import fit_smooth, spatial_terms, term_count, term_degrees
-from nn2.numerics.statistics import robust_sigma, weighted_median
+from nn2.numerics.statistics import median, robust_sigma, weighted_median
 from nn2.psf.model import MODES, Psf, deformations, shift_images
 from nn2.psf.profile import Moffat, half_maximum_ellipse, smooth_profile
 
@@ -166,14 +166,14 @@ def _checked_gain(
     fine = np.diff(np.diff(residuals, 2, axis=1), 2, axis=2) ** 2 / sky_variance
     height = (light / np.sqrt(sky_variance))[:, 1:-1, 1:-1]
     on_sky, on_flank = height < 1, (height > 3) & (height < 300)
-    if on_sky.sum() < 100 or on_flank.sum() < 100 or not np.median(fine[on_sky]) > 0:
+    if on_sky.sum() < 100 or on_flank.sum() < 100 or not (sky_level := median(fine[on_sky])) > 0:
         return claimed
-    ratio = fine[on_flank] / np.median(fine[on_sky])
+    ratio = fine[on_flank] / sky_level
     excess = (light / sky_variance)[:, 1:-1, 1:-1][on_flank]
     # The inverse gain is the one that leaves half of the flank pixels above the sky's median.
     inverse_gain = weighted_median((ratio - 1) / excess, np.sqrt(excess))
     measured = float(1 / inverse_gain) if inverse_gain > 0 else None
     if claimed is None:
         return measured
-    noise_over_claimed = np.median(ratio / (1 + excess / claimed))
+    noise_over_claimed = median(ratio / (1 + excess / claimed))
     return measured if noise_over_claimed < WRONG_GAIN_NOISE else claimed

@@ -12,6 +12,7 @@ from nn2.detrend.cameras import Camera
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
+from nn2.engine.store.sparse import SparseMask
 from nn2.errors import InputError
 from nn2.model.frame import CleanFrame, FrameSummary, Hits
 from nn2.model.smooth import SmoothImage
@@ -29,7 +30,7 @@ class StoredFrame:
 
     pixels: np.ndarray
     variance: SmoothImage
-    mask: np.ndarray
+    mask: np.ndarray | SparseMask
     summary: FrameSummary
     hits: Hits | None = None
 
@@ -61,7 +62,7 @@ class FrameHandle:
 
     def clean_frame(self, store: Store) -> CleanFrame:
         frame = self._load(store)
-        return CleanFrame(frame.pixels, frame.variance, frame.mask, frame.summary, frame.hits)
+        return CleanFrame(frame.pixels, frame.variance, np.asarray(frame.mask), frame.summary, frame.hits)
 
     def _load(self, store: Store) -> StoredFrame:
         stored = store.load(self.product, _Stored)
@@ -105,7 +106,7 @@ def load_frame(store: Store, product: str) -> CleanFrame:
     """A usable frame by the name of its product. Its name, time and band are those of the run that made it."""
     frame = store.load(product, _Stored).frame
     assert frame is not None
-    return CleanFrame(frame.pixels, frame.variance, frame.mask, frame.summary, frame.hits)
+    return CleanFrame(frame.pixels, frame.variance, np.asarray(frame.mask), frame.summary, frame.hits)
 
 
 def _handle(file: FrameFile, inputs: Inputs, sky_box_px: int | None) -> FrameHandle:
@@ -140,5 +141,7 @@ def _make_frame(
         return _Stored(None, error.cause)
     notes = tuple(note for note in clean.summary.meta.notes if note not in file.meta.notes)
     summary = replace(clean.summary, meta=replace(clean.summary.meta, notes=notes))
-    stored = StoredFrame(clean.pixels, SmoothImage.of(np.asarray(clean.variance)), clean.mask, summary, clean.hits)
+    stored = StoredFrame(
+        clean.pixels, SmoothImage.sampled(clean.variance), SparseMask.of(clean.mask), summary, clean.hits
+    )
     return _Stored(stored)

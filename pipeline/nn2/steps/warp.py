@@ -103,7 +103,7 @@ def _band(warp: Warp) -> str:
 def _make_epoch(store: Store, job: Warp) -> Epoch:
     parts = [_stacked(store, batch, job.patch.box) for batch in _batches(job)]
     epoch = parts[0] if len(parts) == 1 else stack([[part] for part in parts])
-    return replace(epoch, variance=SmoothImage.of(np.asarray(epoch.variance)))
+    return replace(epoch, variance=SmoothImage.of(epoch.variance))
 
 
 def _batches(job: Warp) -> list[Exposures]:

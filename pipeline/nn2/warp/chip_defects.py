@@ -28,6 +28,8 @@ SAME_CHIP_CHANCE = 1e-6
 """Two frames are of one chip, the same way up, if they share more spikes than they would with this probability."""
 SUSPECT_SIGMAS, MOST_SUSPECTS = 3.5, 200_000
 """Only pixels whose clipped spikes sum to this are examined."""
+SUSPECT_SCATTER_SIGMAS = 3.0
+"""And those whose χ² is this unlikely: one good pixel in 700."""
 DEFECT_SIGMAS = 4.75
 """Noise reaches this in one pixel of a million. A false defect is corrected by about the noise of a single frame."""
 QUIET_SIGMAS = 4.0
@@ -75,6 +77,17 @@ class _Survey:
 
 
 @dataclass(frozen=True)
+class _Chip:
+    """What the first look tells of the frames of one chip."""
+
+    members: list[int]
+    shape: tuple[int, ...]
+    suspects: np.ndarray
+    missed_lines: list[np.ndarray]
+    """For each member, the flat indices of the chip's bad columns and rows that it has not flagged."""
+
+
+@dataclass(frozen=True)
 class _Samples:
     """The suspect pixels of one chip in all its frames."""
 
@@ -105,20 +118,27 @@ def learn_defects(exposures: Sequence[Exposure]) -> list[Repairs]:
     list of Repairs
         One for each exposure.
     """
-    surveys = side_by_side(lambda each: _survey(each.load()), exposures)
-    chips = _chips(surveys)
     repairs = [Repairs()] * len(exposures)
-    for chip in np.flatnonzero(np.bincount(chips) > 1):
-        members = np.flatnonzero(chips == chip).tolist()
-        own = [surveys[n] for n in members]
-        suspects, lines = _suspects(own), _shared_lines(own)
-        found = [Repairs()] * len(members)
-        if suspects.size:
-            samples = _sample([exposures[n] for n in members], suspects, own[0].heights.shape)
-            found = _pixel_repairs(samples, suspects)
-        for n, each in zip(members, found, strict=True):
-            repairs[n] = replace(each, bad=np.union1d(each.bad, np.setdiff1d(lines, surveys[n].lines)))
+    for chip in _survey_chips(exposures):
+        found = [Repairs()] * len(chip.members)
+        if chip.suspects.size:
+            samples = _sample([exposures[n] for n in chip.members], chip.suspects, chip.shape)
+            found = _pixel_repairs(samples, chip.suspects)
+        for n, each, lines in zip(chip.members, found, chip.missed_lines, strict=True):
+            repairs[n] = replace(each, bad=np.union1d(each.bad, lines))
     return repairs
+
+
+def _survey_chips(exposures: Sequence[Exposure]) -> list[_Chip]:
+    surveys = side_by_side(lambda each: _survey(each.load()), exposures)
+    labels, chips = _chips(surveys), []
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        members = np.flatnonzero(labels == label).tolist()
+        own = [surveys[n] for n in members]
+        lines = _shared_lines(own)
+        missed_lines = [np.setdiff1d(lines, each.lines) for each in own]
+        chips.append(_Chip(members, own[0].heights.shape, _suspects(own), missed_lines))
+    return chips
 
 
 def _survey(frame: CleanFrame) -> _Survey:
@@ -183,7 +203,7 @@ def _suspects(surveys: Sequence[_Survey]) -> np.ndarray:
     needed_squares = np.inf
     if count >= LEAST_NOISY_FRAMES:
         typical = max(float(median(squares[::37].astype(float))) / count, STEPS_PER_SIGMA**2)
-        needed_squares = typical * special.chdtri(count, special.ndtr(1 - NOISY_SIGMAS))
+        needed_squares = typical * special.chdtri(count, special.ndtr(-SUSPECT_SCATTER_SIGMAS))
     most_squares = int(min(needed_squares, np.iinfo(np.int16).max))
     suspects = np.flatnonzero((np.abs(total) > int(needed)) | (squares > most_squares))
     strength = np.maximum(np.abs(total[suspects]) / needed, np.minimum(squares[suspects] / needed_squares, 1.01))

@@ -29,7 +29,7 @@ _LOCAL_HEADER = struct.Struct("<26xHH")  # a zip member's header ends with the l
 _PADDING_FIELD = struct.Struct("<HH")
 _PADDING_ID = 0xD935  # the extra field that zip tools know as alignment
 _ZIP64_FIELD_BYTES = 20
-_CHECK_BYTES = 1 << 20
+_CHECK_BYTES = 1 << 21
 
 
 def write_archive(path: Path, description: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -40,7 +40,9 @@ def write_archive(path: Path, description: dict[str, Any], arrays: dict[str, np.
             ordered = np.asarray(array, order="C")
             with archive.open(_aligned_member(f"{name}.npy", file.tell()), "w", force_zip64=True) as member:
                 np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(ordered))
-                member.write(ordered.reshape(-1).view(np.uint8).data)
+                data = ordered.reshape(-1).view(np.uint8)
+                for first in range(0, data.size, _CHECK_BYTES):  # the copy finds in the cache what the checksum read
+                    member.write(data[first : first + _CHECK_BYTES].data)
 
 
 def _aligned_member(name: str, offset: int) -> zipfile.ZipInfo:

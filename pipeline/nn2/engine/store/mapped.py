@@ -13,7 +13,7 @@ from typing import BinaryIO
 import psutil
 
 MOST_MAPPED_BYTES = 700_000_000
-_INTERVAL_S = 0.02
+_INTERVAL_S = 0.04
 _MAPS: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 _LOCK = threading.Lock()
 
