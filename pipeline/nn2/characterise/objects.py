@@ -1,6 +1,6 @@
 """Split what lies above a threshold into objects, one for each peak that stands out.
 
-sep does the same by trying each island at many levels, which takes ten times as long on a rich frame.
+sep does the same by trying each island at many levels, which takes several times as long on a rich frame.
 """
 
 from dataclasses import dataclass

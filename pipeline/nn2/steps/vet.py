@@ -16,7 +16,6 @@ from nn2.steps import series_products as products
 from nn2.steps.detect import Peaks
 from nn2.steps.repair import load_placement, load_warped_frame
 from nn2.steps.versions import HITS, VETTING
-from nn2.subtraction.setup import CLIPPED_LEVERAGE
 from nn2.vet.hits import OwnFrame, flare_evidence, judge_hits
 from nn2.vet.judge import Detection, Reason
 from nn2.vet.long_series import vet_in_series
@@ -66,8 +65,8 @@ def vet_peaks_on_stamps(peaks: Peaks, context: Context) -> Reduction:
     chosen = {}
     for handle in peaks.reduction.series:
         rows = peaks.rows[handle.folder]
-        shares = products.load_setup(context.store, handle).absorbed_share(rows[:, :2], handle.seeing_px)
-        early = np.flatnonzero(shares > CLIPPED_LEVERAGE)
+        setup, most_sigmas = products.load_setup(context.store, handle), np.sqrt(rows[:, 2])
+        early = np.flatnonzero(setup.is_steered_by(rows[:, :2], most_sigmas, handle.seeing_px))
         is_worth_it = len(rows) >= MANY_PEAKS and len(early) <= MOST_EARLY_SHARE * len(rows)
         chosen[handle.folder] = early if is_worth_it else early[:0]
     return _vet_chosen(peaks, chosen, "on-stamps-", context)
