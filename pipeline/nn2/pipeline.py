@@ -15,6 +15,7 @@ from nn2.steps.checks import check_results
 from nn2.steps.detect import find_peaks_in_differences
 from nn2.steps.detrend import build_masters
 from nn2.steps.epochs import warp_into_epochs
+from nn2.steps.forecast import revise_plan
 from nn2.steps.photometry import measure_light_curves
 from nn2.steps.psf import fit_psfs
 from nn2.steps.read import Inputs, read_inputs, separate_colours
@@ -37,6 +38,7 @@ def run_pipeline(paths: Sequence[Path], context: Context) -> None:
 def prepare_fields(paths: Sequence[Path], context: Context) -> tuple[Field, ...]:
     """From files to epochs on one grid."""
     registered = place_frames(gather_inputs(paths, context), context)
+    revise_plan(registered.frames.inputs.files, registered.frames.source_counts, context)
     return warp_into_epochs(registered, context)  # warp/: resample once, and stack a night
 
 

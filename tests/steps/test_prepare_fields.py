@@ -258,7 +258,16 @@ def test_a_long_run_says_so(folder, monkeypatch, caplog):
 def test_a_long_series_is_told_what_few_partners_would_save(folder, caplog):
     context = SimpleNamespace(config=Config(), runner=SimpleNamespace(jobs=1), announce=print)
     (first, *_), _ = find_frames([folder / "images"], context.config)
-    forecast.announce_plan([replace(first, name=f"{n}.fits") for n in range(400)], context)
+    forecast.announce_plan([replace(first, name=f"{n}.fits") for n in range(500)], context)
     everything, few = map(int, re.findall(r"roughly (\d+) minutes", caplog.text))
     assert "With --partners 8" in caplog.text
     assert few < everything / 4
+
+
+@pytest.mark.parametrize(("sources", "word"), [(2000, "rich"), (5, "sparse"), (forecast.USUAL_SOURCES, None)])
+def test_the_forecast_is_corrected_once_the_sources_are_counted(folder, caplog, sources, word):
+    context = SimpleNamespace(config=Config(), runner=SimpleNamespace(jobs=1))
+    (first, *_), _ = find_frames([folder / "images"], context.config)
+    files = [replace(first, name=f"{n}.fits") for n in range(1000)]
+    forecast.revise_plan(files, {file.name: sources for file in files}, context)
+    assert re.findall(r"In so (\w+) a field", caplog.text) == ([word] if word else [])

@@ -81,6 +81,10 @@ class Frames:
     handles: dict[str, FrameHandle]
     summaries: dict[str, FrameSummary]
 
+    @property
+    def source_counts(self) -> dict[str, int]:
+        return {name: summary.sources.x.size for name, summary in self.summaries.items()}
+
 
 def characterise_frames(inputs: Inputs, context: Context) -> Frames:
     """Measure each science frame that the store lacks, and refuse those that cannot be used."""

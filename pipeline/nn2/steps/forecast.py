@@ -1,22 +1,31 @@
-"""The plan that a run announces as soon as it has read the headers."""
+"""The plan that a run announces as soon as it has read the headers, and corrects once it has seen the pixels."""
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
 
 from nn2.engine.context import Context
 from nn2.read.inputs import FrameFile
+from nn2.subtraction.stamps import MAX_STAMPS
 from nn2.warp.nights import group_epochs
 from nn2.wording import counted
 
 log = logging.getLogger(__name__)
 
 # CPU seconds of all stages, from the runs of scripts/benchmark.py. A factor of two does not matter here.
-START_S = 5.0
-FRAME_S, FRAME_S_PER_PIXEL = 0.35, 2.0e-7
+START_S = 2.0
+FRAME_S, FRAME_S_PER_PIXEL = 0.15, 1.0e-7
 """Reading, detrending, characterising, registering and warping; an epoch's PSF, stamps and errors."""
-PAIR_S, PAIR_S_PER_PIXEL = 0.009, 1.1e-8
-"""Its kernel and its difference, and its share of the vetting and photometry of a usual number of detections."""
+PAIR_S, PAIR_S_PER_STAMP, PAIR_S_PER_PIXEL = 0.0015, 8e-5, 5e-9
+"""Its kernel, and its difference."""
+SOURCE_S = 0.008
+"""Vetting and photometry. Detections are mostly residuals and hits, and follow the number of sources in an epoch."""
+USUAL_SOURCES = 60
+"""In a frame, until they are counted."""
+NOTABLE_CHANGE = 1.3
 
 NOTABLE_S = 60
 LONG_S = 600
@@ -25,30 +34,60 @@ LONG_S = 600
 SUGGESTED_PARTNERS = 8
 
 
+@dataclass(frozen=True)
+class _Band:
+    epochs: int
+    pixels: float
+    sources: float
+    """Both in a typical epoch."""
+
+    def pairs(self, partners: int | None) -> int:
+        return min(self.epochs * (self.epochs - 1) // 2, self.epochs * (partners or self.epochs))
+
+    def cpu_s(self, partners: int | None) -> float:
+        pair_s = PAIR_S + PAIR_S_PER_STAMP * min(self.sources, MAX_STAMPS) + PAIR_S_PER_PIXEL * self.pixels
+        return self.pairs(partners) * pair_s + SOURCE_S * self.sources
+
+
 def announce_plan(files: Sequence[FrameFile], context: Context) -> None:
     """Say how many frames, epochs and pairs there are, and how long they take."""
-    science = [file for file in files if file.meta.kind == "science"]
-    pixels: dict[str, list[int]] = defaultdict(list)
-    for epoch in group_epochs(science, context.config.stack):
-        pixels[epoch[0][0].meta.band].append(sum(file.shape[0] * file.shape[1] for file in epoch[0]))
+    bands = _bands(files, {}, context)
     context.announce(f"{_frames(files)}; {counted(context.runner.jobs, 'worker')}")
-    for band, epochs in sorted(pixels.items()):
-        pairs = _pairs(len(epochs), context.config.partners)
-        context.announce(f"Band {band}: {counted(len(epochs), 'epoch')}, up to {counted(pairs, 'pair')}")
-    cpu_s = _cpu_s(files, pixels, context.config.partners)
-    log.info("forecast: %.0f s of CPU", cpu_s)
-    _announce_time(cpu_s, _cpu_s(files, pixels, SUGGESTED_PARTNERS), context)
+    for name, band in sorted(bands.items()):
+        pairs = counted(band.pairs(context.config.partners), "pair")
+        context.announce(f"Band {name}: {counted(band.epochs, 'epoch')}, up to {pairs}")
+    log.info("forecast: %.0f s of CPU", _cpu_s(files, bands, context.config.partners))
+    _announce_time("From scratch it takes", files, bands, context)
 
 
-def _cpu_s(files: Sequence[FrameFile], pixels: dict[str, list[int]], partners: int | None) -> float:
-    """For a run with an empty store. ``pixels`` has the area of each epoch, by band."""
+def revise_plan(files: Sequence[FrameFile], sources: Mapping[str, int], context: Context) -> None:
+    """Give the time again if it is notably another, now that ``sources`` has the count in each frame."""
+    bands, partners = _bands(files, sources, context), context.config.partners
+    cpu_s, before_s = _cpu_s(files, bands, partners), _cpu_s(files, _bands(files, {}, context), partners)
+    log.info("forecast with the sources counted: %.0f s of CPU", cpu_s)
+    if not 1 / NOTABLE_CHANGE < cpu_s / before_s < NOTABLE_CHANGE:
+        field = "rich" if cpu_s > before_s else "sparse"
+        _announce_time(f"In so {field} a field, a run from scratch takes", files, bands, context)
+
+
+def _bands(files: Sequence[FrameFile], sources: Mapping[str, int], context: Context) -> dict[str, _Band]:
+    sizes: dict[str, list[tuple[int, int]]] = defaultdict(list)
+    for chips, *_ in group_epochs([file for file in files if file.meta.kind == "science"], context.config.stack):
+        pixels = sum(chip.shape[0] * chip.shape[1] for chip in chips)
+        sizes[chips[0].meta.band].append((pixels, sum(sources.get(chip.name, USUAL_SOURCES) for chip in chips)))
+    return {name: _Band(len(epochs), *np.median(epochs, axis=0).tolist()) for name, epochs in sizes.items()}
+
+
+def _cpu_s(files: Sequence[FrameFile], bands: dict[str, _Band], partners: int | None) -> float:
+    """For a run with an empty store."""
     frames_s = sum(FRAME_S + FRAME_S_PER_PIXEL * file.shape[0] * file.shape[1] for file in files)
-    return START_S + frames_s + _pairs_cpu_s(pixels, partners)
+    return START_S + frames_s + sum(band.cpu_s(partners) for band in bands.values())
 
 
-def _announce_time(cpu_s: float, few_partners_cpu_s: float, context: Context) -> None:
-    wall_s, shorter_s = cpu_s / context.runner.jobs, few_partners_cpu_s / context.runner.jobs
-    expected = f"From scratch it takes {_roughly(wall_s)}, or longer if there are thousands of detections."
+def _announce_time(opening: str, files: Sequence[FrameFile], bands: dict[str, _Band], context: Context) -> None:
+    choices = context.config.partners, SUGGESTED_PARTNERS
+    wall_s, shorter_s = (_cpu_s(files, bands, partners) / context.runner.jobs for partners in choices)
+    expected = f"{opening} {_roughly(wall_s)}."
     if shorter_s < wall_s / 2:
         expected += f" With --partners {SUGGESTED_PARTNERS}, it is {_roughly(shorter_s)}."
     if wall_s > LONG_S:
@@ -62,17 +101,6 @@ def _frames(files: Sequence[FrameFile]) -> str:
     if set(kinds) <= {"science"}:
         return counted(len(files), "frame")
     return f"{counted(len(files), 'frame')} ({', '.join(f'{count} {kind}' for kind, count in kinds.most_common())})"
-
-
-def _pairs(epochs: int, partners: int | None) -> int:
-    return min(epochs * (epochs - 1) // 2, epochs * (partners or epochs))
-
-
-def _pairs_cpu_s(pixels: dict[str, list[int]], partners: int | None) -> float:
-    return sum(
-        _pairs(len(epochs), partners) * (PAIR_S + PAIR_S_PER_PIXEL * sum(epochs) / len(epochs))
-        for epochs in pixels.values()
-    )
 
 
 def _roughly(seconds: float) -> str:
