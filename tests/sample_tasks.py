@@ -65,3 +65,7 @@ def threads_that_meet(count):
     """Each call waits for the others, so they can only end if they run side by side."""
     barrier = threading.Barrier(count, timeout=60)
     return cores.get(), side_by_side(lambda n: (barrier.wait(), n)[1], range(count))
+
+
+def make_a_lock():
+    return threading.Lock()

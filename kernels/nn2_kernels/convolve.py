@@ -17,6 +17,8 @@ BLOCK_ROWS = 32
 """Rows of a strip that share one set of kernel coefficients."""
 HIGHEST_DEGREE = 4
 """Of the filters on one Gaussian. Their sums then fill the processor's registers."""
+NO_RING = -1
+"""A buffer whose size is a power of two becomes a ring under ``index & (size - 1)``. This mask changes no index."""
 _BAND_ROWS = 8
 """So many rows of the basis images stay in the processor's cache."""
 
@@ -102,8 +104,8 @@ def _correlate_basis(
                 taps, span = filters[first:], reach[first]
                 for y in range(top + span if top else -span, bottom + span):
                     centre = (y + radius) * pitch + strip * STRIP + radius
-                    place = first * plane + (y * STRIP & plane - 1)
-                    _filter_strip(source, 0, centre, 1, -1, taps, span, degree + 1, across, place, plane)
+                    place = first * plane + ((y * STRIP) & (plane - 1))
+                    _filter_strip(source, 0, centre, 1, NO_RING, taps, span, degree + 1, across, place, plane)
                 for in_x in range(degree + 1):
                     rows, count = (first + in_x) * plane, degree + 1 - in_x
                     for y in range(top, bottom):
@@ -135,7 +137,7 @@ def _filter_strip(
 ) -> None:
     """Apply the first ``count`` filters of one Gaussian, and store the results ``spacing`` apart.
 
-    The strips lie at ``start + (centre + offset × stride) & ring``. Two opposite ones share a tap, up to its sign.
+    The strips lie at ``start + ((centre + offset × stride) & ring)``. Opposite ones share a tap, up to its sign.
     """
     length, middle = taps.shape[1], taps.shape[1] // 2
     even = load_strip(source, start + (centre & ring))
@@ -145,8 +147,8 @@ def _filter_strip(
     if count > 4:
         s4 = item(taps, 4 * length + middle) * even
     for offset in range(1, reach + 1):
-        after = load_strip(source, start + (centre + offset * stride & ring))
-        before = load_strip(source, start + (centre - offset * stride & ring))
+        after = load_strip(source, start + ((centre + offset * stride) & ring))
+        before = load_strip(source, start + ((centre - offset * stride) & ring))
         even, tap = after + before, middle + offset
         s0 += item(taps, tap) * even
         if count > 1:

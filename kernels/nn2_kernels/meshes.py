@@ -69,7 +69,8 @@ def filtered_variances(
 ) -> tuple[float, float, float]:
     """Clipped variances of a cell filtered by low⊗high, high⊗low and high⊗high, on every `stride`-th row.
 
-    The two ``filters``, low and high, are equally long. Flagged pixels and those outside ``sky_range`` are left out.
+    The two ``filters``, low and high, are equally long, and no longer than `LANES`. Flagged pixels and those outside
+    ``sky_range`` are left out.
     """
     (top, bottom, _), (left, right, _) = cell[0].indices(len(pixels)), cell[1].indices(pixels.shape[1])
     taps = filters[0].size

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nn2_kernels.convolve import BLOCK_ROWS, STRIP, load_strip
+from nn2_kernels.convolve import BLOCK_ROWS, NO_RING, STRIP, load_strip
 from nn2_kernels.jit import read_only, vector_kernel, vector_part
 from nn2_kernels.vectors import LANES, aligned, item, load, prefetch, store
 
@@ -79,7 +79,7 @@ def _add_pair(
             for x in range(end_x - (end_x - first_x) % LANES, end_x):
                 difference[x] += item(target, start + x)
         for x in range(0, right - left, STRIP):
-            store(ring, (y & last_row) * width + x, _filtered(difference, 0, margin + x, -1, 1, taps))
+            store(ring, (y & last_row) * width + x, _filtered(difference, 0, margin + x, NO_RING, 1, taps))
         if y < margin + reach:
             continue
         for x in range(0, right - left, STRIP):
@@ -104,8 +104,8 @@ def _filtered(source: np.ndarray, start: int, centre: int, ring: int, stride: in
     reach = taps.size // 2
     total = item(taps, reach) * load_strip(source, start + (centre & ring) * stride)
     for offset in range(1, reach + 1):
-        after = load_strip(source, start + (centre + offset & ring) * stride)
-        before = load_strip(source, start + (centre - offset & ring) * stride)
+        after = load_strip(source, start + ((centre + offset) & ring) * stride)
+        before = load_strip(source, start + ((centre - offset) & ring) * stride)
         total += item(taps, reach + offset) * (after + before)
     return total
 

@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -195,6 +196,30 @@ def test_a_stage_after_an_error_gets_its_own_results():
         with pytest.raises(StoreError):
             runner.map("fail", sample_tasks.fail, [("store",), ("left over",)])
         assert runner.map("again", sample_tasks.fail, [("a",), ("b",), ("c",)]) == ["a", "b", "c"]
+
+
+def test_what_cannot_be_pickled_is_an_error_and_blocks_nothing():
+    with Runner(2) as runner:
+        with pytest.raises(TypeError, match="pickle"):
+            runner.map("argument", sample_tasks.fail, [("fine",), (threading.Lock(),)])
+        (failure,) = runner.map("result", sample_tasks.make_a_lock, [()])
+        assert "cannot be passed" in failure.message
+        assert runner.map("again", sample_tasks.fail, [("a",), ("b",)]) == ["a", "b"]
+
+
+def test_workers_end_while_a_fork_of_the_script_lives():
+    script = """
+import os
+from nn2.engine.schedule.runner import Runner
+with Runner(2) as runner:
+    runner.map("start", os.getpid, [()])
+    until_the_end, held = os.pipe()
+    if not os.fork():
+        os.close(held)
+        os.read(until_the_end, 1)
+        os._exit(0)
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=PATIENCE_S, check=False).returncode == 0
 
 
 def test_a_default_timeout_for_sockets_does_not_reach_the_workers():

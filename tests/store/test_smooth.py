@@ -12,14 +12,14 @@ def test_steps_and_holes_survive_in_little_space(shape):
     image[:, 101:] *= 1.3
     image[50:57, 20:23] = 1e12
     packed = SmoothImage.of(image)
-    np.testing.assert_allclose(packed.unpack(), image, rtol=TOLERANCE)
-    assert packed.unpack().flags.c_contiguous
+    np.testing.assert_allclose(np.asarray(packed), image, rtol=TOLERANCE)
+    assert np.asarray(packed).flags.c_contiguous
     assert packed.samples.nbytes + packed.exceptions.nbytes + packed.values.nbytes <= max(image.nbytes / 10, 4)
 
 
 def test_a_rough_image_is_kept_exactly():
     image = np.random.default_rng(0).uniform(1, 2, (30, 50)).astype("f4")
-    np.testing.assert_array_equal(SmoothImage.of(image).unpack(), image)
+    np.testing.assert_array_equal(np.asarray(SmoothImage.of(image)), image)
 
 
 @pytest.mark.parametrize(
@@ -29,6 +29,7 @@ def test_a_rough_image_is_kept_exactly():
         np.s_[::7, 3::5],
         np.s_[290:400, 0:0],
         np.s_[52, 21],
+        np.s_[-249, -181],
         np.s_[np.array([[0], [51], [300]]), np.array([20, 101, 201], np.int32)],
     ],
 )

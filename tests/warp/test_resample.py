@@ -154,3 +154,10 @@ def test_variance_follows_its_frame(degrees, zoom):
     covered, expected = epoch.mask == 0, (100 + 0.2 * x + 0.1 * y) * (3 / zoom) ** 2
     assert covered.mean() > 0.2
     np.testing.assert_allclose(np.asarray(epoch.variance)[covered], expected[covered], rtol=0.012)
+
+
+def test_a_step_in_the_variance_stays_where_it_is():
+    variance = np.full(SHAPE, 4, np.float32)
+    variance[:, 101:] = 16
+    epoch = warp(replace(clean_frame_of(np.zeros(SHAPE)), variance=variance), placed((6, 0)), WHOLE)
+    np.testing.assert_allclose(np.asarray(epoch.variance)[:, 6:], variance[:, :-6], rtol=1e-6)

@@ -18,7 +18,7 @@ _STRIP_PX = 16 * STEP_PX
 class SmoothImage:
     """One sample for each block of pixels, and the exact value of every pixel that its sample does not stand for.
 
-    It is indexed like an array: by two slices, or by rows and columns that are not negative.
+    It is indexed like an array: by two slices, or by rows and columns.
     """
 
     shape: tuple[int, int]
@@ -29,15 +29,6 @@ class SmoothImage:
     values: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
 
     @staticmethod
-    def sampled(image: "Plane") -> "SmoothImage":
-        """Only the samples, of an image that has no step or hole."""
-        if isinstance(image, SmoothImage):
-            return image
-        shape = image.shape[0], image.shape[1]
-        rows, columns = (np.minimum(np.arange(0, size, STEP_PX) + STEP_PX // 2, size - 1) for size in shape)
-        return SmoothImage(shape, STEP_PX, image.take(rows, axis=0).take(columns, axis=1))
-
-    @staticmethod
     def even(shape: tuple[int, int], value: float) -> "SmoothImage":
         return SmoothImage(shape, STEP_PX, np.full([-(-size // STEP_PX) for size in shape], value, np.float32))
 
@@ -46,26 +37,31 @@ class SmoothImage:
         """Pack an image to within `TOLERANCE` in every pixel. One that is not smooth is kept whole."""
         if isinstance(image, SmoothImage):
             return image
-        shape, samples = (image.shape[0], image.shape[1]), SmoothImage.sampled(image).samples
+        shape = image.shape[0], image.shape[1]
+        rows, columns = (np.minimum(np.arange(0, size, STEP_PX) + STEP_PX // 2, size - 1) for size in shape)
+        samples = image.take(rows, axis=0).take(columns, axis=1)
         exceptions = np.concatenate([_misfits(image, samples, top) for top in range(0, shape[0], _STRIP_PX)])
         if samples.nbytes + exceptions.size * _EXCEPTION_BYTES >= image.nbytes:
             return SmoothImage(shape, 1, image)
         return SmoothImage(shape, STEP_PX, samples, exceptions, image.take(exceptions))
 
+    def whole(self) -> "SmoothImage":
+        """The same with a sample for every pixel."""
+        return SmoothImage(self.shape, 1, self[:, :])
+
     @property
     def dtype(self) -> np.dtype:
         return self.samples.dtype
 
-    def unpack(self) -> np.ndarray:
-        return self[:, :]
-
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self.unpack(), dtype)
+        return np.asarray(self[:, :], dtype)
 
     def __getitem__(self, index: tuple[Any, Any]) -> np.ndarray:
         rows, columns = index
+        if isinstance(rows, slice) != isinstance(columns, slice):
+            raise IndexError("a SmoothImage takes two slices, or none")
         if not isinstance(rows, slice):
-            return self._at(rows, columns)
+            return self._at(rows % self.shape[0], columns % self.shape[1])
         down, across = range(self.shape[0])[rows], range(self.shape[1])[columns]
         if down.step == across.step == 1:
             return self._part(down, across)

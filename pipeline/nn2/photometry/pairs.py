@@ -17,6 +17,8 @@ from nn2.solver.graph import components
 from nn2_kernels.photometry import add_shared_noise, add_spectra, epoch_filters, moved_copies
 from nn2_kernels.products import row_products
 
+Grams = dict[int, tuple[np.ndarray, np.ndarray]]
+"""For each epoch: its partners, and the covariance that unit noise in it gives their filtered differences."""
 _CACHED_PAIRS = 48
 
 
@@ -48,8 +50,8 @@ class Pairs:
     sum_variances: np.ndarray
     own_filters: np.ndarray
     """(epoch, mode): what those sums do to the epoch's own image."""
-    grams: dict[int, tuple[np.ndarray, np.ndarray]]
-    """For each epoch: its partners, and the covariance that unit noise in it gives their filtered differences."""
+    measured_grams: Grams | None
+    """None if they were not asked for."""
     information: np.ndarray
     """(epoch, mode): u = |PSF|² / noise, times the sky filter."""
     blanks: np.ndarray
@@ -84,6 +86,12 @@ class Pairs:
         return self.graph.inverse @ self.sums.real.sum(1, dtype=float)
 
     @property
+    def grams(self) -> Grams:
+        if self.measured_grams is None:
+            raise ValueError("these pairs were measured without their grams, and so have no errors")
+        return self.measured_grams
+
+    @property
     def weights(self) -> np.ndarray:
         """Each filter's response to a unit source; with the N-epoch filter, the pair's optimal weight."""
         return self.graph.weights
@@ -114,7 +122,8 @@ class Pairs:
 
     def response_to(self, light: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """`sums` for light of any shape: (epoch, mode) spectra, in which a unit point source is 1."""
-        partners_light = self.graph.over_partners((self.information * light).view(np.float32)).view(np.complex64)
+        weighted = (self.information * light).astype(np.complex64, copy=False)
+        partners_light = self.graph.over_partners(weighted.view(np.float32)).view(np.complex64)
         return self.own_response(taper) * light - partners_light * (self.information * (taper / self._all_information))
 
     def overlaps(self, filters: np.ndarray, shapes: np.ndarray, taper: np.ndarray) -> np.ndarray:
@@ -130,7 +139,8 @@ class Pairs:
         for start in range(0, len(once), _CACHED_PAIRS):
             some = once[start : start + _CACHED_PAIRS]
             overlaps[some] = row_products(information[first[some]] * information[second[some]], products)
-        overlaps[np.argsort(second, kind="stable")[once]] = overlaps[once]
+        mirror = np.argsort(second, kind="stable")  # from each link (i, j) to (j, i)
+        overlaps[mirror[once]] = overlaps[once]
         return overlaps.reshape(-1, len(filters), len(shapes))
 
     def low_modes(self, count: int, taper: np.ndarray) -> "Pairs":
@@ -205,7 +215,7 @@ def measure_pairs(
         sums=joined(sums),
         sum_variances=variances,
         own_filters=joined(own),
-        grams=grams,
+        measured_grams=grams if with_grams else None,
         information=information,
         blanks=(blanks.transpose(1, 0, 2) - blanks) * inverse[..., None],
         signed_sum=signed_sum,

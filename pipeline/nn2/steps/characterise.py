@@ -145,7 +145,5 @@ def _make_frame(
         return _Stored(None, error.cause)
     notes = tuple(note for note in clean.summary.meta.notes if note not in file.meta.notes)
     summary = replace(clean.summary, meta=replace(clean.summary.meta, notes=notes))
-    stored = StoredFrame(
-        clean.pixels, SmoothImage.sampled(clean.variance), SparseMask.of(clean.mask), summary, clean.hits
-    )
+    stored = StoredFrame(clean.pixels, SmoothImage.of(clean.variance), SparseMask.of(clean.mask), summary, clean.hits)
     return _Stored(stored)

@@ -107,16 +107,12 @@ def _vetting_jobs(
 ) -> list[Job]:
     threshold, optimal = context.config.threshold, context.config.method == "optimal"
     vet = partial(_vet, handle=handle, peaks=peaks, threshold=threshold, optimal=optimal)
-    return [
-        Job(
-            product=handle.product(f"detections/{name}{first}"),
-            key=VETTING.key(handle.key, peaks, indices, threshold, optimal),
-            subject=handle.label,
-            make=partial(vet, indices=indices),
-        )
-        for first in range(0, len(chosen), _PEAKS_PER_TASK)
-        for indices in [chosen[first : first + _PEAKS_PER_TASK].tolist()]
-    ]
+    jobs = []
+    for first in range(0, len(chosen), _PEAKS_PER_TASK):
+        indices, product = chosen[first : first + _PEAKS_PER_TASK].tolist(), handle.product(f"detections/{name}{first}")
+        key = VETTING.key(handle.key, peaks, indices, threshold, optimal)
+        jobs.append(Job(product=product, key=key, subject=handle.label, make=partial(vet, indices=indices)))
+    return jobs
 
 
 def _vet(

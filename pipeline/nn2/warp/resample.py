@@ -1,14 +1,12 @@
 """Warp a frame onto a box of the common grid, conserving flux."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
 from nn2.model.flags import UNUSABLE, PixelFlag
 from nn2.model.frame import CleanFrame, Epoch
 from nn2.model.grid import Box
-from nn2.model.smooth import SmoothImage
+from nn2.model.smooth import Plane, SmoothImage
 from nn2.register.placement import Placement
 from nn2.warp.weights import weight_polynomials, weight_table
 from nn2_kernels.convolve import grow_mask
@@ -20,6 +18,9 @@ MAPPING_STEP_PX = 128
 """The mapping is evaluated this far apart. A cubic spline through that follows a camera's distortion to 1e-4 px."""
 FINE_PIXELS = 1 / 1.3
 """A frame's pixel over the grid's. Below this, interpolation would alias the noise onto the scale of a star."""
+
+Planes = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Pixels, variance and mask."""
 
 
 def warp(frame: CleanFrame, placement: Placement, box: Box) -> Epoch:
@@ -40,45 +41,55 @@ def warp(frame: CleanFrame, placement: Placement, box: Box) -> Epoch:
         Of the shape of ``box``, on the band's common flux scale.
     """
     summary, zoom = frame.summary, placement.mapping.magnification
-    epoch = Epoch(
-        np.zeros(box.shape, np.float32),
-        SmoothImage.even(box.shape, (summary.noise * placement.scale / zoom) ** 2),
-        np.full(box.shape, PixelFlag.NO_DATA, np.uint8),
-        summary.fwhm_px * zoom,
-        None if summary.gain is None else summary.gain / placement.scale,
-    )
-    part = box.overlap(placement.bounds)
-    if min(part.shape) <= 0:
-        return epoch
-    fill = _averaged if zoom < FINE_PIXELS else _interpolated
-    return fill(frame, placement, part, epoch, part.moved(-box.x0, -box.y0))
+    planes = np.zeros(box.shape, np.float32), np.full(box.shape, PixelFlag.NO_DATA, np.uint8)
+    typical = SmoothImage.even(box.shape, (summary.noise * placement.scale / zoom) ** 2)
+    variance: Plane = typical
+    part, blur_px = box.overlap(placement.bounds), 0.0
+    if min(part.shape) > 0:
+        within = part.moved(-box.x0, -box.y0)
+        if zoom < FINE_PIXELS:
+            variance = np.array(typical)
+            blur_px = _average(frame, placement, part, (planes[0], variance, planes[1]), within)
+        else:
+            variance = _interpolate(frame, placement, part, planes, typical, within)
+    gain = None if summary.gain is None else summary.gain / placement.scale
+    return Epoch(planes[0], variance, planes[1], float(np.hypot(summary.fwhm_px * zoom, blur_px)), gain)
 
 
-def _interpolated(frame: CleanFrame, placement: Placement, part: Box, empty: Epoch, within: Box) -> Epoch:
-    """``part`` is on the grid, and ``within`` is the same pixels in the ``empty`` epoch, which is filled."""
+def _interpolate(
+    frame: CleanFrame,
+    placement: Placement,
+    part: Box,
+    target: tuple[np.ndarray, np.ndarray],
+    warped_variance: SmoothImage,
+    within: Box,
+) -> Plane:
+    """Fill the target's pixels and mask, and return its variance. ``within`` is ``part`` in the target's pixels."""
+    own_variance = SmoothImage.of(frame.variance)
+    if own_variance.step_px == 1 or own_variance.exceptions.size:  # blocks would blur its steps
+        own_variance, warped_variance = own_variance.whole(), warped_variance.whole()
+    variance = read_only(own_variance.samples, np.float32), own_variance.step_px
     nodes = _nodes(placement, part, frame.summary.meta.surface_brightness, TILE)
+    resample_variance(variance, nodes, (warped_variance.samples, warped_variance.step_px), within.edges)
+
     pixels, mask = read_only(frame.pixels, np.float32), read_only(frame.mask, np.uint8)
-    smooth, warped = SmoothImage.sampled(frame.variance), SmoothImage.sampled(empty.variance)
-    variance = read_only(smooth.samples, np.float32), smooth.step_px
     # A filled pixel passes on its flag only through the four central taps.
     near_flags = grow_mask(mask, UNUSABLE, TAPS // 2) | grow_mask(mask, 0xFF, 1)
     weights, scratch = (weight_table(), weight_polynomials()), aligned((3 + TAPS) * TILE).reshape(-1, TILE)
-    bits, target = (int(PixelFlag.NO_DATA), int(PixelFlag.SATURATED)), (empty.pixels, empty.mask)
+    bits = int(PixelFlag.NO_DATA), int(PixelFlag.SATURATED)
     resample((pixels, mask, near_flags), variance, nodes, weights, bits, target, within.edges, scratch)
-    resample_variance(variance, nodes, (warped.samples, warped.step_px), within.edges)
-    return replace(empty, variance=warped)
+    return warped_variance.samples if warped_variance.step_px == 1 else warped_variance
 
 
-def _averaged(frame: CleanFrame, placement: Placement, part: Box, empty: Epoch, within: Box) -> Epoch:
-    """The same for a frame of finer pixels."""
+def _average(frame: CleanFrame, placement: Placement, part: Box, target: Planes, within: Box) -> float:
+    """Returns the FWHM of the blur that this adds."""
     from nn2.warp.shrink import BLUR_FWHM_PX, shrink  # reproject is slow to import, and seldom needed
 
     pixels, variance, mask = shrink(frame, placement, part)
     nodes = _nodes(placement, part, frame.summary.meta.surface_brightness, 1)[:-1, :-1]
-    target = empty.pixels, np.array(empty.variance), empty.mask
     for plane, values in zip(target, (pixels * nodes[..., 2], variance * nodes[..., 3], mask), strict=True):
         np.copyto(plane[within.slices], values, where=mask != PixelFlag.NO_DATA)
-    return Epoch(*target, float(np.hypot(empty.fwhm_px, BLUR_FWHM_PX)), empty.gain)
+    return BLUR_FWHM_PX
 
 
 def _nodes(placement: Placement, part: Box, surface_brightness: bool, step: int) -> np.ndarray:

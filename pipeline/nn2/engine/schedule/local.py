@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import pickle
 import signal
 import socket
 import subprocess
@@ -49,10 +50,11 @@ class LocalWorkers:
         waiting, tried = deque(range(len(tasks))), set()
         while waiting or self._running:
             while waiting and self._idle:
-                index, worker = waiting.popleft(), self._idle.popleft()
+                index = waiting.popleft()
+                message, worker = pickle.dumps(tasks[index]), self._idle.popleft()
                 self._running[worker] = index
                 with contextlib.suppress(OSError):  # it has just died, which the wait for its outcome will show
-                    worker.send(tasks[index])
+                    worker.send_bytes(message)
             index, outcome = self._next_outcome()
             if outcome is not None or index in tried:
                 yield index, outcome or WORKER_DIED
@@ -104,6 +106,8 @@ class LocalWorkers:
 
     def _end_nursery(self) -> None:
         self._nursery.terminate()
+        with contextlib.suppress(OSError):  # a fork of this process may hold the socket open too
+            self._control.shutdown(socket.SHUT_RDWR)
         self._control.close()
         self._nursery.wait()
 

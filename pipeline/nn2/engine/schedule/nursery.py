@@ -9,6 +9,7 @@ import gc
 import importlib
 import logging
 import os
+import pickle
 import signal
 import socket
 import threading
@@ -18,7 +19,7 @@ from collections.abc import Sequence
 from multiprocessing.connection import Connection
 
 from nn2.engine.schedule.resources import tune_process
-from nn2.engine.schedule.tasks import one_blas_thread
+from nn2.engine.schedule.tasks import Failure, Outcome, one_blas_thread
 from nn2_kernels.jit import load_compiler
 
 _PARENT_POLL_S = 0.2
@@ -63,11 +64,18 @@ def _work(connection: Connection, nursery: int) -> None:
         threading.Thread(target=_end_with, args=(nursery,), daemon=True).start()
         with contextlib.suppress(EOFError, ConnectionError):
             while True:
-                connection.send(connection.recv()())
+                connection.send_bytes(_answer(connection.recv_bytes()))
     except Exception:
         traceback.print_exc()
     finally:
         os._exit(1)
+
+
+def _answer(message: bytes) -> bytes:
+    try:
+        return pickle.dumps(pickle.loads(message)())
+    except Exception as error:  # a task reports its own errors, so this one is in its arguments or its result
+        return pickle.dumps(Outcome(Failure(f"a task cannot be passed between processes: {error}", "crash")))
 
 
 def _end_with(parent: int) -> None:
