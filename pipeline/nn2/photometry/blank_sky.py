@@ -36,23 +36,20 @@ class BlankSky:
         self._cache: OrderedDict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = OrderedDict()
 
     def near(self, site: Site, among: np.ndarray | None = None, count: int = COPIES) -> Places | None:
-        """Places that all the site's epochs cover, from the nearest blocks; None if there are too few.
-
-        The places lie on a lattice. Those of one 2 × 2 block are measured in the stamp at its centre.
-        """
+        """The nearest places that all the site's epochs cover; None if there are too few."""
         positions = self.positions if among is None else among
         space, low = self._photometer.space, self._photometer.sky_modes
         squared = (positions[:, 0] - site.x) ** 2 + (positions[:, 1] - site.y) ** 2
         squared[squared <= self._clearance**2] = np.inf
         tried = 10 * count
         farthest = np.partition(squared, tried)[tried] if len(squared) > tried else np.inf
-        positions = positions[np.flatnonzero(squared < farthest)]
-        blocks = self._block_centres(positions)
-        positions = positions[np.lexsort((*blocks.T, np.hypot(*(blocks - (site.x, site.y)).T)))]
-        positions = self._covered(positions, site.usable, count)
+        nearest = np.flatnonzero(squared < farthest)
+        positions = self._covered(positions[nearest[np.argsort(squared[nearest], kind="stable")]], site.usable, count)
         if len(positions) < LEAST_COPIES:
             return None
-        centres, stamps = np.unique(self._block_centres(positions), axis=0, return_inverse=True)
+        # The places lie on a lattice. Those of one 2 × 2 block are measured in the stamp at its centre.
+        step = self._photometer.series.coadd.empty_step_px
+        centres, stamps = np.unique(positions // (2 * step) * 2 * step + step // 2, axis=0, return_inverse=True)
         images, skies = zip(*(self._transform(x, y) for x, y in centres.tolist()), strict=True)
         offsets, corners = np.unique(positions - centres[stamps], axis=0, return_inverse=True)
         phases = np.array([space.phase(*offset) for offset in offsets])[corners]
@@ -63,10 +60,6 @@ class BlankSky:
             scales=np.sqrt(site.sky_variance[:, None] / self._photometer.sky_variance(*positions.T)).astype(np.float32),
             skies=split(site.sky[:low] - np.array(skies)[stamps] * phases[:, :low]),
         )
-
-    def _block_centres(self, positions: np.ndarray) -> np.ndarray:
-        step = self._photometer.series.coadd.empty_step_px
-        return positions // (2 * step) * 2 * step + step // 2
 
     def _covered(self, positions: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
         """The first ``count`` that have data in all usable epochs. Most have, so few more are looked at."""
