@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import re
 import resource
 import subprocess
 import time
@@ -48,3 +49,5 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 def print_stages(run: Path) -> None:
     for stage, timing in json.loads((run / "run.json").read_text())["timings"].items():
         print(f"    {stage:30}{timing['cpu_s']:7.1f}")
+    forecasts = re.findall(r"forecast.*: (\d+) s of CPU", (run / "nn2.log").read_text())
+    print(f"    Forecast from the headers, and with the sources counted: {' and '.join(forecasts)} s")

@@ -58,7 +58,7 @@ def _time_run(title: str, frames: list[FrameFile], program: Path | None, scratch
     print(f"    Whole run: {cost.cpu_s:.1f} s CPU, {cost.peak_gb:.2f} GB")
     if program and (peer_s := _hotpants_s(program, output, width, height, scratch)):
         times = cost.cpu_s / (peer_s * len(frames))
-        print(f"    {times:.1f} times one template: HOTPANTS takes {peer_s:.2f} s a frame")
+        print(f"    {times:.2f} times one template: HOTPANTS takes {peer_s:.2f} s a frame")
     shutil.rmtree(output)
     return cost
 

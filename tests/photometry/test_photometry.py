@@ -7,6 +7,7 @@ import pytest
 
 from nn2.model.flags import PixelFlag, PointFlag, SourceFlag
 from nn2.model.grid import Box
+from nn2.photometry.blank_noise import spread_evenly
 from nn2.photometry.blank_sky import BlankSky
 from nn2.photometry.curve import measure_curve
 from nn2.photometry.pairs import measure_pairs
@@ -161,3 +162,10 @@ def test_position_off_the_data_has_no_flux(photometer):
     curve = curve_at(photometer, SHAPE[1] + 5.0, 100.0)
     assert np.isnan(curve.flux).all()
     assert np.all(curve.point_flags & PointFlag.NO_DATA)
+
+
+def test_probes_of_the_noise_share_the_blank_sky_equally():
+    places = 10 * np.argwhere(np.ones((40, 80)))
+    probes = spread_evenly(places, 8)
+    nearest = np.linalg.norm(places[:, None] - probes, axis=2).argmin(1)
+    np.testing.assert_allclose(np.bincount(nearest), len(places) / 8, rtol=0.15)

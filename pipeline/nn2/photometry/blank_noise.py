@@ -9,9 +9,10 @@ from nn2.photometry.blank_sky import BlankSky, clipped_moments
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer
 from nn2.photometry.structured_sky import MOST_ROUNDS, ring_scatter, stronger_filters
-from nn2.subtraction.pairs import FEW_EPOCHS
 
-NOISE_PROBES = 16
+PROBE_RANGE = 8, 64
+PROBED_STAMPS = 256
+"""Probes times epochs. A probe is cheap in a short series, where each tells least."""
 PLACES_PER_PROBE = 48
 FILTER_PROBES = 8
 LEAST_GAIN = 1.5
@@ -44,9 +45,8 @@ def noise_factors(photometer: Photometer) -> np.ndarray:
     blank_sky = BlankSky(photometer, np.zeros((0, 2)))
     if not len(blank_sky.positions):
         return np.ones(count)
-    shuffled = np.random.default_rng(0).permutation(blank_sky.positions)
-    most_probes = NOISE_PROBES if count <= FEW_EPOCHS else NOISE_PROBES // 2
-    probes = shuffled[: int(np.clip(len(shuffled) // PLACES_PER_PROBE, 1, most_probes))]
+    wanted = min(int(np.clip(PROBED_STAMPS // count, *PROBE_RANGE)), -(-len(blank_sky.positions) // PLACES_PER_PROBE))
+    probes = spread_evenly(blank_sky.positions, wanted)
     nearest_probe = KDTree(probes).query(blank_sky.positions)[1]
     shares, variance_ratios, samples = np.zeros((count, count)), np.zeros(count), np.zeros(count)
     for n, (x, y) in enumerate(probes):
@@ -66,6 +66,15 @@ def noise_factors(photometer: Photometer) -> np.ndarray:
     if not seen.any():
         return np.ones(count)
     return _unmix(variance_ratios[seen] / samples[seen], shares[seen] / samples[seen, None], samples[seen])
+
+
+def spread_evenly(places: np.ndarray, count: int) -> np.ndarray:
+    """So many of the places, each in the middle of an equal share of them. The noise may differ over the field."""
+    if count == 1:
+        return places[[np.argmin(np.sum((places - places.mean(0)) ** 2, 1))]]
+    along_longer_side = places[np.argsort(places[:, np.argmax(np.ptp(places, axis=0))], kind="stable")]
+    first, second = np.split(along_longer_side, [len(places) * (count // 2) // count])
+    return np.vstack([spread_evenly(first, count // 2), spread_evenly(second, count - count // 2)])
 
 
 def _contributions(pairs: Pairs) -> np.ndarray:
