@@ -164,3 +164,14 @@ def test_only_products_are_discarded(tmp_path):
     for name in store.names("f"):
         store.discard(name)
     assert store.names("f") == ["f/theirs"]
+
+
+def test_empty_parts_of_an_image_take_no_disk_and_read_as_zeros(tmp_path):
+    image = np.zeros((2000, 1000), np.float32)
+    image[900:1000], image[1500, 7] = 3, 1e-30
+    store = Store(tmp_path)
+    store.save("image", "key", image)
+    np.testing.assert_array_equal(store.load("image", np.ndarray), image)
+    with np.load(store.path("image")) as archive:  # which checks the sums
+        np.testing.assert_array_equal(archive["array"], image)
+    assert 512 * store.path("image").stat().st_blocks < image.nbytes / 2

@@ -1,6 +1,8 @@
 """Register an ordinary series onto the pixels of one of its frames."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -93,7 +95,13 @@ def _group_around(seed: str, names: list[str], stars: dict[str, Stars], skies: d
     """Rough maps onto the seed's pixels of all frames that a chain of matches joins to it."""
     group = {seed: stars[seed].frame}
     anchors: list[str] = []
-    while len(group) < len(names) and (anchor := _next_anchor(group, anchors, stars)) is not None:
+
+    @cache
+    def among(name: str, anchor: str) -> np.ndarray:
+        """Which of a frame's stars lie among those of an anchor: padded frames differ within one outline."""
+        return stars[anchor].surround(group[anchor].inverse(group[name].forward(stars[name].xy[:SAMPLED_STARS])))
+
+    while len(group) < len(names) and (anchor := _next_anchor(group, anchors, among)) is not None:
         anchors.append(anchor)
         for name in [name for name in names if name not in group]:
             hints = hints_between(stars[name].frame.shape, skies.get(name), skies.get(anchor))
@@ -103,22 +111,15 @@ def _group_around(seed: str, names: list[str], stars: dict[str, Stars], skies: d
     return group
 
 
-def _next_anchor(group: dict[str, Mapping], anchors: list[str], stars: dict[str, Stars]) -> str | None:
+def _next_anchor(group: dict[str, Mapping], anchors: list[str], among: Callable[[str, str], np.ndarray]) -> str | None:
     others = [name for name in group if name not in anchors]
     if not others or not anchors:
         return next(iter(others), None)
     new = new_sky_share([group[name] for name in others], [group[name] for name in anchors])
-    new = np.maximum(new, [_new_star_share(name, anchors, group, stars) for name in others])
+    new = np.maximum(new, [1 - np.any([among(name, anchor) for anchor in anchors], 0).mean() for name in others])
     if new.max() > NEW_SKY_SHARE:
         return others[np.argmax(new)]
     return others[0] if len(anchors) < FIRST_ANCHORS else None
-
-
-def _new_star_share(name: str, anchors: list[str], group: dict[str, Mapping], stars: dict[str, Stars]) -> float:
-    """The share of a frame's stars that lie among those of no anchor: padded frames differ within one outline."""
-    placed = group[name].forward(stars[name].xy[:SAMPLED_STARS])
-    known = [stars[anchor].surround(group[anchor].inverse(placed)) for anchor in anchors]
-    return 1 - float(np.any(known, axis=0).mean())
 
 
 def _chained(first: Mapping, second: Mapping) -> Mapping:

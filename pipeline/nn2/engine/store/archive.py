@@ -3,6 +3,7 @@
 `numpy.savez` leaves arrays at any offset, and `numpy.load` cannot map the members of an archive.
 """
 
+import io
 import json
 import math
 import mmap
@@ -30,11 +31,33 @@ _PADDING_FIELD = struct.Struct("<HH")
 _PADDING_ID = 0xD935  # the extra field that zip tools know as alignment
 _ZIP64_FIELD_BYTES = 20
 _CHECK_BYTES = 1 << 21
+_HOLE_BYTES, _PROBE_BYTES = 1 << 18, 1021
+
+
+class _SparseWriter(io.BufferedWriter):
+    """Leaves holes for long runs of zeros, as where an epoch has no data. They take no disk, and no time.
+
+    It is for a new file, whose last bytes are not zeros.
+    """
+
+    def write(self, data: Any, /) -> int:
+        values = np.frombuffer(data, np.uint8)
+        if values.size < _HOLE_BYTES:
+            return super().write(data)
+        written = 0
+        for first in range(0, values.size, _HOLE_BYTES):
+            part = values[first : first + _HOLE_BYTES]
+            if not part[::_PROBE_BYTES].max() and not part.max():
+                super().write(values[written:first].data)
+                self.seek(part.size, io.SEEK_CUR)
+                written = first + part.size
+        super().write(values[written:].data)
+        return values.size
 
 
 def write_archive(path: Path, description: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """Write the description as JSON, and each array as a member whose data start on a boundary."""
-    with path.open("wb") as file, zipfile.ZipFile(file, "w") as archive:
+    with _SparseWriter(io.FileIO(path, "w")) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DESCRIPTION), json.dumps(description, allow_nan=False))
         for name, array in arrays.items():
             ordered = np.asarray(array, order="C")
