@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_COMPILING = "Compiling for this processor as the stages go, which adds 15 s or so. Later runs reuse the result."
+_COMPILING = "Compiling for this processor as the stages go, which adds 10 to 15 s. Later runs reuse the result."
 
 
 @dataclass(frozen=True)
