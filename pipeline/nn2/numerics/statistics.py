@@ -12,8 +12,7 @@ def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     """`numpy.median`, three to five times as fast: numpy sorts in vector registers, but takes a median without."""
     if values.size == 0 or values.dtype.kind != "f":
         return np.median(values, axis)
-    is_last = axis in (-1, values.ndim - 1)
-    ordered = np.sort(values, axis) if axis is None or is_last else np.sort(np.moveaxis(values, axis, -1))
+    ordered = np.sort(values.ravel() if axis is None else np.moveaxis(values, axis, -1))
     half, is_odd = divmod(ordered.shape[-1], 2)
     middle = ordered[..., half] if is_odd else (ordered[..., half - 1] + ordered[..., half]) / 2
     return np.where(np.isnan(ordered[..., -1]), np.nan, middle)[()]

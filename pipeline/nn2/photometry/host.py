@@ -175,7 +175,7 @@ def _kernel_errors(photometer: Photometer, pairs: Pairs) -> np.ndarray:
     space = photometer.space
     weights = pairs.own_response(space.taper).sum(0)
     weights /= weights.sum()
-    shapes = np.array([space.kx, space.ky, space.k**2, space.kx**2 - space.ky**2, space.kx * space.ky])
+    shapes = space.shape_patterns.copy()
     shapes[2:] -= (shapes[2:] @ weights)[:, None]
     shapes /= np.sqrt(shapes**2 @ weights)[:, None]
     widths = np.array(WING_WIDTHS_FWHM, np.float32)[:, None] * photometer.fwhm_px

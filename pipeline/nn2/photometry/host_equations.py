@@ -26,9 +26,8 @@ class HostEquations:
 
     def __init__(self, graph: PairGraph, overlaps: np.ndarray) -> None:
         self._graph, self._overlaps, self._inverse = graph, overlaps, graph.inverse
-        self.own = np.zeros((len(graph.weights), *overlaps.shape[1:]))
+        self.own = graph.over_links(overlaps)
         """(epoch, filter, shape): what each epoch's own shapes add to its sum of differences."""
-        self.own[graph.measured] = np.add.reduceat(overlaps, graph.starts[:-1][graph.measured])
 
     @cached_property
     def _partners(self) -> sparse.bsr_array:
@@ -42,11 +41,8 @@ class HostEquations:
 
     def response_to_flux(self, flux: np.ndarray) -> np.ndarray:
         """(epoch, error): what a light curve adds to the sums under the errors' filters."""
-        (first, second), measured = self._graph.links, self._graph.measured
-        of_pairs = self._overlaps[:, 1:, 0] * (flux[first] - flux[second])[:, None]
-        response = np.zeros((len(flux), of_pairs.shape[1]))
-        response[measured] = np.add.reduceat(of_pairs, self._graph.starts[:-1][measured])
-        return response
+        first, second = self._graph.links
+        return self._graph.over_links(self._overlaps[:, 1:, 0] * (flux[first] - flux[second])[:, None])
 
     def solve(self, right_side: np.ndarray, priors: np.ndarray, trust: float) -> tuple[np.ndarray, np.ndarray]:
         """The (epoch, error) errors over their ``priors``, and the covariance that they add to the fluxes.

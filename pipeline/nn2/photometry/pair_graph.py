@@ -39,6 +39,12 @@ class PairGraph:
         """(epoch + 1,): where each epoch's own `links` begin."""
         return np.searchsorted(self.links[0], np.arange(len(self.weights) + 1))
 
+    def over_links(self, values: np.ndarray) -> np.ndarray:
+        """For each epoch, the sum of the rows of ``values`` that belong to its own `links`."""
+        sums = np.zeros((len(self.weights), *values.shape[1:]))
+        sums[self.measured] = np.add.reduceat(values, self.starts[:-1][self.measured])
+        return sums
+
     def over_partners(self, values: np.ndarray, factors: np.ndarray | None = None) -> np.ndarray:
         """For each epoch, the sum of its partners' rows of ``values``, each times the factor of its link.
 

@@ -34,6 +34,9 @@ class StoredFrame:
     summary: FrameSummary
     hits: Hits | None = None
 
+    def clean_frame(self) -> CleanFrame:
+        return CleanFrame(self.pixels, self.variance, np.asarray(self.mask), self.summary, self.hits)
+
 
 @dataclass(frozen=True)
 class _Stored:
@@ -61,8 +64,7 @@ class FrameHandle:
         return self._load(store).summary
 
     def clean_frame(self, store: Store) -> CleanFrame:
-        frame = self._load(store)
-        return CleanFrame(frame.pixels, frame.variance, np.asarray(frame.mask), frame.summary, frame.hits)
+        return self._load(store).clean_frame()
 
     def _load(self, store: Store) -> StoredFrame:
         stored = store.load(self.product, _Stored)
@@ -110,7 +112,7 @@ def load_frame(store: Store, product: str) -> CleanFrame:
     """A usable frame by the name of its product. Its name, time and band are those of the run that made it."""
     frame = store.load(product, _Stored).frame
     assert frame is not None
-    return CleanFrame(frame.pixels, frame.variance, np.asarray(frame.mask), frame.summary, frame.hits)
+    return frame.clean_frame()
 
 
 def _handle(file: FrameFile, inputs: Inputs, sky_box_px: int | None) -> FrameHandle:

@@ -169,8 +169,7 @@ def _beside(reduction: Reduction, row: dict[str, Any]) -> list[SeriesHandle]:
 
 def _shown(handle: SeriesHandle) -> Box:
     """The part of a patch's pixels that no other patch shows."""
-    box, core = handle.patch.box, handle.patch.core
-    return Box(max(box.x0, core.x0), max(box.y0, core.y0), min(box.x1, core.x1), min(box.y1, core.y1))
+    return handle.patch.box.overlap(handle.patch.core)
 
 
 def _draw_tiles(reduction: Reduction, files: OutputFiles, tiles: dict[str, _Tile]) -> None:
@@ -179,7 +178,7 @@ def _draw_tiles(reduction: Reduction, files: OutputFiles, tiles: dict[str, _Tile
         handle = handles[tile.series.folder]
         image = load_coadd(Store(files.root), handle).image
         shown, box = _shown(handle), handle.patch.box
-        part = image[shown.y0 - box.y0 : shown.y1 - box.y0, shown.x0 - box.x0 : shown.x1 - box.x0]
+        part = image[shown.moved(-box.x0, -box.y0).slices]
         files.write(name, partial(Path.write_bytes, data=field_picture(part, tile.binning)))
 
 
