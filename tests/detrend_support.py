@@ -10,8 +10,8 @@ from nn2.detrend.masters import build_master
 from nn2.detrend.plan import plan_detrending
 from nn2.detrend.recipes import select
 from nn2.detrend.recognise import recognise
+from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import find_frames
-from nn2.read.pixels import read_frame
 
 CAMERAS = load_cameras()
 STRIP, ROWS = 64, 200

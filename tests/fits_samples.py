@@ -4,11 +4,11 @@ import numpy as np
 from astropy.io import fits
 
 from nn2.config import Config
-from nn2.read.cards import parse_cards
+from nn2.read.fits.cards import parse_cards
+from nn2.read.headers.keywords import read_metadata
+from nn2.read.headers.vocabulary import check_keywords
+from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import find_frames
-from nn2.read.keywords import read_metadata
-from nn2.read.pixels import read_frame
-from nn2.read.vocabulary import check_keywords
 
 SHAPE = (48, 64)
 TAN = {

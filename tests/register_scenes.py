@@ -7,8 +7,8 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from nn2.model.frame import FrameSummary, Metadata, Sources
-from nn2.read.catalog import read_catalog
-from nn2.read.wcs import parse_wcs
+from nn2.read.catalogs.catalog import read_catalog
+from nn2.read.headers.wcs import parse_wcs
 from nn2.register.field import register
 
 SCALE = 0.2

@@ -16,7 +16,7 @@ from nn2.calibrate.stars import STARS_PER_PATCH, Unused, measure_catalogue
 from nn2.calibrate.zero_points import scale_from_stars
 from nn2.model.reduction import CalibrationStars
 from nn2.output.barycentre import bjd_tdb
-from nn2.read.catalog import Catalog, Column
+from nn2.read.catalogs.catalog import Catalog, Column
 from nn2.read.passbands import GAIA, JOHNSON, PS1, SDSS, SKYMAPPER, Passband
 from synthetic_series import SHAPE, Night, draw_all, photometer_of, star_field, subtract_all
 

@@ -8,7 +8,7 @@ from cfh12k_simulation import HEIGHT, READ_NOISE, WIDTH, write_cfh12k
 from detrend_support import reduce_folder
 from nn2.detrend.smooth import level_and_scatter
 from nn2.model.flags import PixelFlag
-from nn2.read.wcs import parse_wcs
+from nn2.read.headers.wcs import parse_wcs
 
 CHIPS = (0, 3, 4, 9)
 

@@ -13,7 +13,7 @@ from detrend_support import CAMERAS, recognised
 from nn2.detrend.cameras import camera_named
 from nn2.detrend.geometry import find_layout
 from nn2.detrend.header import ChipHeader
-from nn2.read.wcs import parse_wcs
+from nn2.read.headers.wcs import parse_wcs
 
 CONTAINER = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS|EXTEND|[PG]COUNT|TF|TTYPE|EXTNAME|BSCALE|BZERO|BLANK|Z[A-CE-Z]|ZDI"

@@ -6,8 +6,8 @@ from detrend_support import CAMERAS, ROWS, detrended, recognised, suprime_cards,
 from nn2.config import Config
 from nn2.detrend.recognise import recognise
 from nn2.errors import InputError
+from nn2.read.headers.wcs import parse_wcs
 from nn2.read.inputs import find_frames
-from nn2.read.wcs import parse_wcs
 
 
 def test_another_camera_is_left_alone(tmp_path):

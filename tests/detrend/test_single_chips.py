@@ -11,8 +11,8 @@ from nn2.detrend.masters import build_master
 from nn2.detrend.plan import plan_detrending
 from nn2.detrend.recipes import select
 from nn2.detrend.recognise import recognise_all
+from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import find_frames
-from nn2.read.pixels import read_frame
 
 SHAPE, SKY, BIAS, READ_NOISE = (200, 240), 400.0, 1000.0, 5.0
 Y, X = np.indices(SHAPE)

@@ -16,7 +16,7 @@ from nn2.output.export.formats import export_run
 from nn2.output.export.photometry import Band, flux_covariance
 from nn2.output.export.request import Request
 from nn2.output.matrices import Matrices
-from nn2.read.pairs import read_pairs
+from nn2.read.tables.pairs import read_pairs
 from small_run import measured
 
 RISE_DAYS = 18

@@ -14,10 +14,10 @@ from fits_samples import SHAPE, TAN, find, header, read_one, sky, write
 from nn2.calibrate.standards import standards_for, why_no_standards
 from nn2.errors import UsageError
 from nn2.model.flags import PixelFlag
-from nn2.read.cards import parse_cards
-from nn2.read.catalog import read_catalog
-from nn2.read.describe import describe_frame
-from nn2.read.instruments import load_instruments
+from nn2.read.catalogs.catalog import read_catalog
+from nn2.read.fits.cards import parse_cards
+from nn2.read.headers.describe import describe_frame
+from nn2.read.headers.instruments import load_instruments
 from nn2.warp.nights import group_epochs
 
 GOOD, BAD, SATURATED, HIT = 0, PixelFlag.BAD, PixelFlag.SATURATED, PixelFlag.COSMIC_RAY

@@ -9,8 +9,8 @@ from catalog_server import ERROR, apass, reply_of, serving
 from nn2.calibrate.standards import standards_for
 from nn2.config import CATALOG_NAMES
 from nn2.errors import NN2Error
-from nn2.read.catalog import read_catalog
-from nn2.read.catalog_server import TABLES, Cone, fetch_stars
+from nn2.read.catalogs.catalog import read_catalog
+from nn2.read.catalogs.server import TABLES, Cone, fetch_stars
 
 CONE = Cone(14.2, -37.0, 0.1)
 STARS = apass([14.2, 14.21], [-37.0, -37.01], B=[16.32, 17.16], V=[15.62, 16.46])

@@ -7,9 +7,9 @@ import pytest
 from astropy.table import MaskedColumn, Table
 
 from nn2.errors import InputError, UsageError
-from nn2.read.catalog import read_catalog
+from nn2.read.catalogs.catalog import read_catalog
 from nn2.read.passbands import magnitude_system, passband_of
-from nn2.read.positions import parse_target, read_positions
+from nn2.read.tables.positions import parse_target, read_positions
 
 VIZIER_TEXT = """#RESOURCE=yCat_2336
 #Column\tBmag\t(F6.3)\tJohnson B

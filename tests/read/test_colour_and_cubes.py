@@ -6,9 +6,9 @@ from astropy.time import Time
 from archive_files import save, target_pixel_file
 from fits_samples import find, header, read_one, refusal, sky, write
 from nn2.model.flags import PixelFlag
-from nn2.read.contents import colours_of
-from nn2.read.demosaic import colour_plane
-from nn2.read.pixels import read_frame
+from nn2.read.fits.contents import colours_of
+from nn2.read.images.demosaic import colour_plane
+from nn2.read.images.pixels import read_frame
 
 SIDE = 400
 RESPONSE = {"R": 0.8, "G": 1.3, "B": 0.5}

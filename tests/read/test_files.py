@@ -11,8 +11,8 @@ from nn2.config import Config
 from nn2.errors import InputError, NN2Error
 from nn2.model.flags import PixelFlag
 from nn2.read import limits
+from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import find_frames
-from nn2.read.pixels import read_frame
 
 
 def pack(path, pixels, **options):

@@ -44,7 +44,7 @@ def test_no_readable_frame_is_an_error(tmp_path):
 
 def test_reading_a_frame_does_not_import_astropy(tmp_path):
     script = (
-        "import sys; from nn2.config import Config; from nn2.read import inputs, pixels;"
+        "import sys; from nn2.config import Config; from nn2.read import inputs; from nn2.read.images import pixels;"
         "pixels.read_frame(inputs.find_frames(sys.argv[1:], Config())[0][0]); print('astropy' in sys.modules)"
     )
     path = write(tmp_path / "a.fits", **TAN)

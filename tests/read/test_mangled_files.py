@@ -10,9 +10,9 @@ from astropy.io import fits
 
 from fits_samples import SHAPE, TAN, find, header, sky, write
 from nn2.errors import InputError
-from nn2.read.describe import describe_frame
-from nn2.read.pixels import read_frame
-from nn2.read.wcs import parse_wcs
+from nn2.read.headers.describe import describe_frame
+from nn2.read.headers.wcs import parse_wcs
+from nn2.read.images.pixels import read_frame
 
 CARDS = TAN | {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "A_ORDER": 2, "B_ORDER": 2, "A_2_0": 1e-6}
 CARDS |= {"DATE-OBS": "2014-12-09", "UT": "02:57:46", "TIMESYS": "TAI", "GAIN": 2.0, "SATURATE": 6e4, "MAGZPT": 25.0}

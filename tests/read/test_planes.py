@@ -7,9 +7,9 @@ from astropy.wcs import WCS
 from fits_samples import SHAPE, TAN, find, header, read_one, refusal, sky, write
 from nn2.errors import InputError
 from nn2.model.flags import PixelFlag
-from nn2.read.arrays import frame_from_array
-from nn2.read.pixels import read_frame
-from nn2.read.wcs import parse_wcs
+from nn2.read.headers.wcs import parse_wcs
+from nn2.read.images.arrays import frame_from_array
+from nn2.read.images.pixels import read_frame
 
 Y, X = np.indices(SHAPE)
 SPOT = (X == 9) & (Y == 7)

@@ -7,8 +7,8 @@ from astropy.wcs import WCS
 
 from fits_samples import find, read_one
 from nn2.model.flags import PixelFlag
-from nn2.read.pixels import read_frame
-from nn2.read.wcs import parse_wcs
+from nn2.read.headers.wcs import parse_wcs
+from nn2.read.images.pixels import read_frame
 
 
 @pytest.mark.parametrize(

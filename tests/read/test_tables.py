@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from nn2.api.solve import solve
 from nn2.errors import InputError, NN2Error, UsageError
 from nn2.read import text
-from nn2.read.catalog import read_catalog
-from nn2.read.positions import parse_pixel, parse_sky, read_positions
+from nn2.read.catalogs.catalog import read_catalog
 from nn2.read.settings import load_config
+from nn2.read.tables.positions import parse_pixel, parse_sky, read_positions
 
 PLAIN = "name,ra,dec\nSN é,14.125,-37.5\nb,200.25,0.5\n"
 

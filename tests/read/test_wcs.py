@@ -4,7 +4,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from fits_samples import TAN, metadata
-from nn2.read.wcs import clean_wcs, parse_wcs
+from nn2.read.headers.wcs import clean_wcs, parse_wcs
 
 X, Y = np.array([[0.0, 900.0, 40.0], [0.0, 20.0, 700.0]])
 NO_MATRIX = {key: value for key, value in TAN.items() if not key.startswith("CD")}

@@ -3,9 +3,9 @@ import pytest
 
 from nn2.characterise.frames import characterise
 from nn2.config import Config
-from nn2.read.catalog import read_catalog
+from nn2.read.catalogs.catalog import read_catalog
+from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import find_frames
-from nn2.read.pixels import read_frame
 from register_scenes import run, to_pixels
 
 CALIBRATION_STARS = """ra,dec,mag

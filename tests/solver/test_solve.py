@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 from nn2.api.solve import solve
 from nn2.cli.app import app
 from nn2.errors import InputError, NN2Error, UsageError
-from nn2.read.pairs import PairMatrices, format_pairs, read_pairs
+from nn2.read.tables.pairs import PairMatrices, format_pairs, read_pairs
 
 MJD = 57000.25 + 10 * np.arange(6)
 FLUX = np.array([0.0, 1, 50, 100, 40, 2])

@@ -131,7 +131,7 @@ def _expanded(given: Any) -> list[Any]:
 
 def input_paths(inputs: str | PathLike[str] | Iterable[Any], context: Context) -> list[Path]:
     from nn2.output.frames import write_frame
-    from nn2.read.arrays import frame_from_array
+    from nn2.read.images.arrays import frame_from_array
 
     paths = []
     for number, each in enumerate(_as_list(inputs), 1):

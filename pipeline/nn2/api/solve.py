@@ -11,8 +11,8 @@ from astropy.table import MaskedColumn, Table, vstack
 from numpy.typing import ArrayLike
 
 from nn2.errors import FitError, UsageError
-from nn2.read.pairs import MAX_EPOCHS, ZERO_POINT, PairMatrices, pairs_from_table, read_pairs
-from nn2.read.tables import TextTable
+from nn2.read.tables.pairs import MAX_EPOCHS, ZERO_POINT, PairMatrices, pairs_from_table, read_pairs
+from nn2.read.tables.plain import TextTable
 from nn2.solver.baseline import Baseline, ZeroLevel, parse_baseline, zero_level
 from nn2.solver.matrix import ExternalFit, Solution, solve_matrix
 

@@ -16,10 +16,10 @@ from nn2.errors import FitError, InputError, UsageError
 from nn2.model.frame import CleanFrame, Epoch, Frame, Metadata
 from nn2.model.grid import Box
 from nn2.output.difference import Operand, Subtraction, as_subtraction
-from nn2.read.arrays import frame_from_array
-from nn2.read.demosaic import colour_plane
+from nn2.read.images.arrays import frame_from_array
+from nn2.read.images.demosaic import colour_plane
+from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import find_frames
-from nn2.read.pixels import read_frame
 from nn2.register.field import register
 from nn2.subtraction.single import subtract_pair
 from nn2.warp.resample import warp

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from nn2.calibrate.relations import RELATIONS, Relation
-from nn2.read.catalog import Catalog, Column
+from nn2.read.catalogs.catalog import Catalog, Column
 from nn2.read.passbands import GAIA, INFRARED, JOHNSON, PS1, SDSS, SKYMAPPER, SLOAN_LIKE, Passband, passband_of
 
 SOLAR_R_MINUS_I = 0.15

@@ -4,7 +4,7 @@ import numpy as np
 
 from nn2.model.flags import FILLED, UNUSABLE, PixelFlag
 from nn2.model.smooth import Plane
-from nn2.read.holes import wide_parts
+from nn2.read.images.holes import wide_parts
 from nn2_kernels.kriging import krige
 
 REACH_PX = 3

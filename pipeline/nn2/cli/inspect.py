@@ -25,7 +25,7 @@ def command(
     from nn2.detrend.recognise import recognise_all
     from nn2.errors import InputError, NN2Error
     from nn2.read.bands import join_bands
-    from nn2.read.describe import describe_frame, summarise
+    from nn2.read.headers.describe import describe_frame, summarise
     from nn2.read.inputs import find_frames
     from nn2.read.settings import load_config
 

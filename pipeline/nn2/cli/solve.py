@@ -112,7 +112,7 @@ def _notes(curves: "SolvedCurves") -> list[str]:
 
 
 def _format(curves: "SolvedCurves", notes: list[str], suffix: str) -> str:
-    from nn2.read.pairs import format_curve
+    from nn2.read.tables.pairs import format_curve
 
     table = curves.table.copy()
     if suffix not in (".ecsv", ".csv"):

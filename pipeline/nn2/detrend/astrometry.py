@@ -7,7 +7,7 @@ from astropy.wcs import WCS
 from nn2.detrend.cameras import Camera, Distortion, NominalWcs
 from nn2.detrend.geometry import ChipGeometry
 from nn2.detrend.header import ChipHeader
-from nn2.read.wcs import clean_wcs, parse_wcs
+from nn2.read.headers.wcs import clean_wcs, parse_wcs
 
 SIP_ORDER = 4
 """Follows a wide-field corrector to a few hundredths of a pixel over one chip."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from nn2.read.cards import parse_cards
+from nn2.read.fits.cards import parse_cards
 
 
 class ChipHeader:

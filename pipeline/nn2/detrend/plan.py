@@ -15,8 +15,8 @@ from nn2.detrend.header import ChipHeader
 from nn2.detrend.recipes import DetrendPlan, MasterKind, Recipe
 from nn2.detrend.recognise import purpose_of
 from nn2.detrend.single.plan import plan_single_chips
+from nn2.read.headers.wcs import parse_wcs
 from nn2.read.inputs import FrameFile
-from nn2.read.wcs import parse_wcs
 
 RUN_GAP_DAYS = 7
 """Mosaic cameras are mounted for dark time, and come off the telescope for longer than this."""

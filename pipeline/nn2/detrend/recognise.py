@@ -15,9 +15,9 @@ from nn2.detrend.header import ChipHeader
 from nn2.detrend.single.kinds import with_kind_from_names
 from nn2.errors import InputError
 from nn2.model.frame import Metadata
-from nn2.read.cards import bare
+from nn2.read.fits.cards import bare
 from nn2.read.inputs import SAME_TIME, FrameFile
-from nn2.read.manifest import notes_left
+from nn2.read.tables.manifest import notes_left
 
 Fact = tuple[str, Any, str]
 """A field of `Metadata`, its value and where that came from."""

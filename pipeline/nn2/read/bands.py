@@ -6,8 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from nn2.read.headers.keywords import normalise_band
 from nn2.read.inputs import FrameFile
-from nn2.read.keywords import normalise_band
 from nn2.read.passbands import plain_letter
 from nn2.wording import list_names
 

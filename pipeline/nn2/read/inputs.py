@@ -9,13 +9,13 @@ from pathlib import Path
 from nn2.config import Config
 from nn2.errors import InputError, NN2Error
 from nn2.read import limits
-from nn2.read.contents import Conventions, Found, FrameFile, read_contents
-from nn2.read.instruments import load_instruments
-from nn2.read.manifest import read_manifest
+from nn2.read.fits.contents import Conventions, Found, FrameFile, read_contents
+from nn2.read.fits.sidefiles import match_side_files
+from nn2.read.headers.instruments import load_instruments
+from nn2.read.headers.vocabulary import check_keywords
 from nn2.read.paths import check_count, find_files, short_names
 from nn2.read.repeats import find_copies
-from nn2.read.sidefiles import match_side_files
-from nn2.read.vocabulary import check_keywords
+from nn2.read.tables.manifest import read_manifest
 from nn2.wording import list_names
 
 log = logging.getLogger(__name__)

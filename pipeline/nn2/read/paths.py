@@ -9,7 +9,7 @@ from pathlib import Path
 
 from nn2.errors import InputError, NN2Error
 from nn2.read import limits
-from nn2.read.hdus import starts_like_fits
+from nn2.read.fits.hdus import starts_like_fits
 from nn2.wording import list_names, printable
 
 log = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from nn2.errors import InputError
-from nn2.read.assemble import pixel_noise
-from nn2.read.hdus import StoredImage, read_values
+from nn2.read.fits.hdus import StoredImage, read_values
+from nn2.read.images.assemble import pixel_noise
 
 _SAMPLE_ROWS = 4
 # fpack's default rounding leaves 0.07 of the noise, its coarsest 0.3; two exposures differ by 1.4.

@@ -15,8 +15,8 @@ from pydantic import ValidationError
 
 from nn2.config import Config
 from nn2.errors import InputError, UsageError
-from nn2.read.positions import parse_pixel, parse_sky
-from nn2.read.tables import quoted
+from nn2.read.tables.plain import quoted
+from nn2.read.tables.positions import parse_pixel, parse_sky
 from nn2.read.text import read_text
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nn2.model.grid import Box
-from nn2.read.catalog import Catalog
+from nn2.read.catalogs.catalog import Catalog
 from nn2.register.fit import OUTLIER_SIGMA, fit_mapping
 from nn2.register.mapping import Mapping
 from nn2.register.match import Match, find_match, pair_up

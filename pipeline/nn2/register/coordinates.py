@@ -4,7 +4,7 @@ import numpy as np
 from astropy.wcs import NoConvergence
 
 from nn2.model.grid import Grid
-from nn2.read.wcs import parse_wcs
+from nn2.read.headers.wcs import parse_wcs
 
 _ROUND_TRIP_ARCSEC = 0.5
 

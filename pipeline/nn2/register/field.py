@@ -10,7 +10,7 @@ import numpy as np
 from nn2.errors import NN2Error, UsageError
 from nn2.model.frame import FrameSummary
 from nn2.model.grid import Grid
-from nn2.read.catalog import Catalog
+from nn2.read.catalogs.catalog import Catalog
 from nn2.register.astrometry import correct_wcs, pixel_scale_arcsec
 from nn2.register.extend import extend
 from nn2.register.match import FEWEST_MATCHES, FEWEST_SURE_MATCHES

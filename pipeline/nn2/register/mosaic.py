@@ -7,7 +7,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from nn2.model.frame import FrameSummary
-from nn2.read.catalog import Catalog
+from nn2.read.catalogs.catalog import Catalog
 from nn2.register.astrometry import CATALOG_ERROR_ARCSEC, CATALOG_RADIUS_ARCSEC, SkyStars
 from nn2.register.bundle import CATALOG, Bundle
 from nn2.register.fit import MEDIAN_CHI2, fit_mapping

@@ -7,7 +7,7 @@ from astropy.io import fits
 
 from nn2.model.frame import FrameSummary
 from nn2.model.grid import Box
-from nn2.read.wcs import parse_wcs
+from nn2.read.headers.wcs import parse_wcs
 from nn2.register.mapping import SAMPLED_ORDER, Mapping, lattice, monomials
 
 ARCSEC_PER_RAD = 3600 * 180 / np.pi

@@ -15,7 +15,7 @@ from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
 from nn2.model.reduction import CalibrationStars, FluxScale, Reduction, SeriesHandle, Source
-from nn2.read.catalog import Catalog
+from nn2.read.catalogs.catalog import Catalog
 from nn2.register.coordinates import to_pixels
 from nn2.steps import series_products as products
 from nn2.steps.catalog import stored_catalog

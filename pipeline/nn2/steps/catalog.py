@@ -13,8 +13,8 @@ from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.errors import InputError, NN2Error
 from nn2.model.grid import Box
-from nn2.read.catalog import Catalog, join_catalogs, read_catalog
-from nn2.read.catalog_server import TABLES, Cone, fetch_stars
+from nn2.read.catalogs.catalog import Catalog, join_catalogs, read_catalog
+from nn2.read.catalogs.server import TABLES, Cone, fetch_stars
 from nn2.read.inputs import FrameFile
 from nn2.register.sphere import TangentPlane, directions, mean_direction, separation_arcsec, sky_map
 

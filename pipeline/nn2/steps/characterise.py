@@ -16,9 +16,9 @@ from nn2.engine.store.sparse import SparseMask
 from nn2.errors import InputError
 from nn2.model.frame import CleanFrame, FrameSummary, Hits
 from nn2.model.smooth import SmoothImage
-from nn2.read.demosaic import colour_plane
+from nn2.read.images.demosaic import colour_plane
+from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import FrameFile
-from nn2.read.pixels import read_frame
 from nn2.steps.detrend import load_masters
 from nn2.steps.read import FrameEdit, Inputs, relabelled, require_reference
 from nn2.steps.versions import FRAMES

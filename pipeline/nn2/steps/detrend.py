@@ -15,7 +15,7 @@ from nn2.engine.step import Job
 from nn2.engine.store.products import Store
 from nn2.errors import InputError
 from nn2.model.frame import Frame
-from nn2.read.pixels import read_frame
+from nn2.read.images.pixels import read_frame
 from nn2.steps.read import Inputs
 from nn2.steps.versions import MASTERS
 

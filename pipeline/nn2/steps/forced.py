@@ -13,7 +13,7 @@ from nn2.errors import UsageError
 from nn2.model.field import Field
 from nn2.model.grid import Grid
 from nn2.model.reduction import Source
-from nn2.read.positions import parse_target, read_positions
+from nn2.read.tables.positions import parse_target, read_positions
 from nn2.register.coordinates import to_pixels, to_sky
 from nn2.steps.identities import grid_key
 from nn2.wording import list_names

@@ -14,8 +14,8 @@ from nn2.errors import InputError, NN2Error
 from nn2.model.field import InputRecord
 from nn2.model.frame import UNKNOWN_BAND, Frame, Metadata
 from nn2.read.bands import join_bands
-from nn2.read.catalog import Catalog
-from nn2.read.contents import colours_of
+from nn2.read.catalogs.catalog import Catalog
+from nn2.read.fits.contents import colours_of
 from nn2.read.inputs import FrameFile, find_frames
 from nn2.steps.catalog import load_catalog
 from nn2.steps.forced import requests_of

@@ -11,7 +11,7 @@ from nn2.engine.step import Job
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.model.grid import Grid
-from nn2.read.catalog import Catalog
+from nn2.read.catalogs.catalog import Catalog
 from nn2.register.field import Registration, register
 from nn2.register.groups import split_fields
 from nn2.register.placement import Placement

@@ -9,7 +9,7 @@ from nn2.errors import UsageError
 from nn2.output.export.photometry import Band, Candidate, calibrated_candidates
 from nn2.output.export.request import Request
 from nn2.output.finished import FinishedRun
-from nn2.read.pairs import PairMatrices, format_pairs
+from nn2.read.tables.pairs import PairMatrices, format_pairs
 from nn2.solver.matrix import solve_matrix
 
 # A range reaches this far beyond its epochs, so that rounding loses none of them: half a second.

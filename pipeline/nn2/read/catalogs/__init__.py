@@ -1,0 +1,1 @@
+"""Catalogues of stars, from a file or from a server."""

@@ -1,0 +1,1 @@
+"""Where the images of a FITS file lie, what each one is, and its stored values."""

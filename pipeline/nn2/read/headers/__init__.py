@@ -1,0 +1,1 @@
+"""Typed metadata from a header: time, band, gain, zero point and WCS."""

@@ -1,0 +1,1 @@
+"""From stored values to a frame: its pixels, mask and variance."""

@@ -1,0 +1,1 @@
+"""The tables that people write: manifests, positions and pairs."""
