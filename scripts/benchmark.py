@@ -27,6 +27,7 @@ from nn2.engine.schedule.resources import tune_process
 from nn2.engine.schedule.tasks import one_blas_thread
 from nn2.engine.store.products import Store
 from nn2.errors import FitError
+from nn2.model.cover import sampled_cover
 from nn2.model.flags import UNUSABLE
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box
@@ -70,7 +71,7 @@ def all_pairs(epochs: tuple[Epoch, ...]) -> int:
     setup = set_up_kernels(coadd, epochs, psfs, radius=RADIUS)
     basis, stamps = setup.basis, setup.stamps
     sides = [setup.side(epoch, psf) for epoch, psf in zip(epochs, psfs, strict=True)]
-    for convolved, targets in by_convolved(choose_pairs(psfs, [], None)):
+    for convolved, targets in by_convolved(choose_pairs(psfs, sampled_cover(epochs), [], None)):
         results = fit_kernels(sides[convolved], [sides[n] for n in targets], stamps, basis, ORDER)
         kernels = {n: fit.kernel for n, fit in zip(targets, results, strict=True) if isinstance(fit, KernelFit)}
         count += len(whole_differences(epochs[convolved], [epochs[n] for n in kernels], list(kernels.values()), basis))

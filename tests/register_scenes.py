@@ -9,7 +9,9 @@ from astropy.wcs import WCS
 from nn2.model.frame import FrameSummary, Metadata, Sources
 from nn2.read.catalogs.catalog import read_catalog
 from nn2.read.headers.wcs import parse_wcs
-from nn2.register.field import register
+from nn2.register.astrometry import SkyStars
+from nn2.register.registration import Registration
+from nn2.register.survey import register_survey
 
 SCALE = 0.2
 
@@ -133,5 +135,33 @@ def with_sources(frame, rows=slice(None), **columns):
     return replace(frame, sources=Sources(**kept))
 
 
+def survey_of(frames, reference=None, catalog=None, patch_px=None, previous=()):
+    stars = catalog and SkyStars.of(catalog, "I", {"I": catalog.brightness("I")} if catalog.columns else {})
+    return register_survey(frames, reference=reference, catalog=stars, patch_px=patch_px, previous=previous)
+
+
+@dataclass(frozen=True)
+class OneField:
+    """A survey that has one field."""
+
+    field: Registration
+    refused: dict
+
+    @property
+    def grid(self):
+        return self.field.grid
+
+    @property
+    def placements(self):
+        return self.field.placements
+
+    def standard(self, among=""):
+        """The frame that sets the flux scale, of those whose names start so."""
+        (name,) = [name for name, each in self.placements.items() if name.startswith(among) and each.scale == 1]
+        return name
+
+
 def run(frames, reference=None, catalog=None, patch_px=None, previous=None):
-    return register(frames, reference=reference, catalog=catalog, patch_px=patch_px, previous=previous)
+    survey = survey_of(frames, reference, catalog, patch_px, [previous.field] if previous else [])
+    (field,) = survey.fields
+    return OneField(field, survey.refused)

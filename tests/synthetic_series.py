@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nn2.detect.peaks import find_peaks
-from nn2.detect.sums import add_pairs, detection_tiles, valid_pixels
+from nn2.detect.sums import add_pairs, search_blocks, valid_pixels
+from nn2.model.cover import sampled_cover
 from nn2.model.frame import Epoch
+from nn2.model.grid import Box
 from nn2.photometry.blank_sky import BlankSky
 from nn2.photometry.curve import measure_curve
 from nn2.photometry.epoch_errors import calibrate
@@ -76,7 +78,9 @@ def subtract_all(epochs, partners=None):
     basis, stamps = setup.basis, setup.stamps
     sides = [setup.side(epoch, psf) for epoch, psf in zip(epochs, psfs, strict=True)]
     kernels = {}
-    for convolved, targets in by_convolved(choose_pairs(psfs, list(range(len(epochs))), partners)):
+    for convolved, targets in by_convolved(
+        choose_pairs(psfs, sampled_cover(epochs), list(range(len(epochs))), partners)
+    ):
         fits = fit_kernels(sides[convolved], [sides[n] for n in targets], stamps, basis)
         kernels.update({(convolved, target): fit.kernel for target, fit in zip(targets, fits, strict=True)})
     return Series(tuple(epochs), tuple(psfs), coadd, basis, stamps, kernels, setup.variables)
@@ -88,7 +92,7 @@ def photometer_of(series):
 
 def peaks_of(photometer, threshold=5.5):
     series, peaks = photometer.series, []
-    for tile in detection_tiles(series.shape):
+    for tile in search_blocks(Box(0, 0, *series.shape[::-1]), series.shape):
         sums = np.zeros((len(series.epochs), *tile.shape), np.float32)
         valid = valid_pixels(series, tile)
         add_pairs(sums, valid, series, list(series.kernels), tile, True)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from nn2.errors import NN2Error
     from nn2.output.difference import Subtraction
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["Config", "NN2Error", "Run", "Subtraction", "measure_at", "open_run", "run", "solve", "subtract"]
 
 # Imported when first used, so that `nn2 --help` does not wait for numba and astropy.

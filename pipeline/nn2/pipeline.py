@@ -1,6 +1,7 @@
 """The pipeline, stage by stage. Each stage does only what the run folder's store lacks.
 
-A function here is a thin adapter in ``steps/``. The science is in the folder that its comment names.
+A function here is a thin adapter in ``steps/``. The science is in the folder that its comment names. What a run takes
+over from the last is ``inherited``: it goes into the stages that use it, and comes out of them for the next run.
 """
 
 from collections.abc import Sequence
@@ -16,12 +17,13 @@ from nn2.steps.detect import find_peaks_in_differences
 from nn2.steps.detrend import build_masters
 from nn2.steps.epochs import warp_into_epochs
 from nn2.steps.forecast import revise_plan
+from nn2.steps.inheritance import Inheritance, load_inheritance
 from nn2.steps.photometry import measure_light_curves
 from nn2.steps.psf import fit_psfs
 from nn2.steps.read import Inputs, read_inputs, separate_colours
 from nn2.steps.register import Registered, register_frames
 from nn2.steps.repair import repair_frames
-from nn2.steps.stamps import free_new_variables
+from nn2.steps.stamps import choose_all_stamps, free_new_variables
 from nn2.steps.subtract import subtract_all_pairs
 from nn2.steps.vet import vet_peaks, vet_peaks_on_stamps
 from nn2.steps.write import keep_reduction, write_results
@@ -29,17 +31,20 @@ from nn2.steps.write import keep_reduction, write_results
 
 def run_pipeline(paths: Sequence[Path], context: Context) -> None:
     """From images to light curves."""
-    fields = prepare_fields(paths, context)
-    reduction = reduce_fields(fields, context)
-    keep_reduction(reduction, context)
+    of_last_run = load_inheritance(context.store)
+    fields, inherited = prepare_fields(paths, of_last_run, context)
+    reduction, inherited = reduce_fields(fields, inherited, context)
+    keep_reduction(reduction, of_last_run, inherited, context)
     measure_and_write(reduction, context)
 
 
-def prepare_fields(paths: Sequence[Path], context: Context) -> tuple[Field, ...]:
-    """From files to epochs on one grid."""
-    registered = place_frames(gather_inputs(paths, context), context)
+def prepare_fields(
+    paths: Sequence[Path], inherited: Inheritance, context: Context
+) -> tuple[tuple[Field, ...], Inheritance]:
+    """From files to epochs on the tiles of their fields."""
+    registered, inherited = place_frames(gather_inputs(paths, context), inherited, context)
     revise_plan(registered.frames.inputs.files, registered.frames.source_counts, context)
-    return warp_into_epochs(registered, context)  # warp/: resample once, and stack a night
+    return warp_into_epochs(registered, context), inherited  # warp/: resample once, and stack a night
 
 
 def gather_inputs(paths: Sequence[Path], context: Context) -> Inputs:
@@ -49,25 +54,27 @@ def gather_inputs(paths: Sequence[Path], context: Context) -> Inputs:
     return separate_colours(inputs)  # read/: a Bayer mosaic is three bands
 
 
-def place_frames(inputs: Inputs, context: Context) -> Registered:
-    """From frames to their places on a grid."""
+def place_frames(inputs: Inputs, inherited: Inheritance, context: Context) -> tuple[Registered, Inheritance]:
+    """From frames to their places on the grids."""
     frames = characterise_frames(inputs, context)  # characterise/: sky, noise, defects, sources
-    registered = register_frames(frames, context)  # register/: one grid and one flux scale
-    return repair_frames(registered, context)  # warp/: what stays on the chip is a defect
+    registered, inherited = register_frames(frames, inherited, context)  # register/: fields, grids, tiles, flux scales
+    return repair_frames(registered, inherited, context)  # warp/: what stays on the chip is a defect
 
 
-def reduce_fields(fields: Sequence[Field], context: Context) -> Reduction:
+def reduce_fields(fields: Sequence[Field], inherited: Inheritance, context: Context) -> tuple[Reduction, Inheritance]:
     """From epochs to the list of what varies."""
-    with_psfs = fit_psfs(fields, context)  # psf/: the coadd, its stars, each epoch's PSF
+    with_psfs, inherited = fit_psfs(fields, inherited, context)  # psf/: the coadd, its stars, each epoch's PSF
     while True:
-        reduction = subtract_all_pairs(with_psfs, context)  # subtraction/: a kernel for each pair
+        with_stamps, inherited = choose_all_stamps(with_psfs, inherited, context)  # subtraction/: and their variables
+        reduction = subtract_all_pairs(with_stamps, context)  # subtraction/: a kernel for each pair
         peaks = find_peaks_in_differences(reduction, context)  # detect/: both signs, all pairs
-        if free_new_variables(vet_peaks_on_stamps(peaks, context), context):
-            continue  # again, since a variable helped to fix its own kernels
-        reduction = vet_peaks(peaks, context)  # vet/: fit each position, reject artefacts
-        if not free_new_variables(reduction, context):
-            break
-    return set_flux_scales(reduction, context)  # calibrate/: the zero point of each band
+        with_more_freed = free_new_variables(vet_peaks_on_stamps(peaks, context), inherited, context)
+        if with_more_freed is None:
+            reduction = vet_peaks(peaks, context)  # vet/: fit each position, reject artefacts
+            with_more_freed = free_new_variables(reduction, inherited, context)
+        if with_more_freed is None:
+            return set_flux_scales(reduction, context), inherited  # calibrate/: the zero point of each band
+        inherited = with_more_freed  # again, since a variable helped to fix its own kernels
 
 
 def measure_and_write(reduction: Reduction, context: Context) -> None:

@@ -4,8 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nn2.register.groups import split_fields
-from register_scenes import Scene, run, with_sources
+from register_scenes import Scene, run, survey_of, with_sources
 
 DITHERS = [(0, 0), (180, 150), (-170, 120), (60, -190)]
 
@@ -38,7 +37,7 @@ def test_with_no_catalogue_the_chips_agree_also_across_their_gaps(error_arcsec):
     result = run(frames)
     assert worst_misplacement(scene, result) < 0.03
     assert scene.misplacement(result, "cam001-0", "cam002-1") < 0.05
-    standard = 1 + 0.3 * int(result.band_references["I"][3:6])
+    standard = 1 + 0.3 * int(result.standard()[3:6])
     for name, placement in result.placements.items():
         assert placement.scale == pytest.approx(standard / (1 + 0.3 * int(name[3:6])), rel=0.005)
 
@@ -92,10 +91,12 @@ def test_a_reference_chip_sets_the_axes_and_the_flux_scale(caplog):
     assert "only roughly" in caplog.text
 
 
-def test_fields_are_split_by_pointing():
-    here, there = Scene.make(9, 50, 4000, (359.99, 5.0)), Scene.make(9, 50, 4000, (0.25, 5.0))
-    first, second = here.exposure(0) + here.exposure(1, (-400, 200))[:1], there.exposure(2) + there.exposure(3)
+def test_mosaics_and_single_frames_share_fields_by_their_stars():
+    here, there = Scene.make(9, 1500, 4000, (359.99, 5.0)), Scene.make(10, 1500, 4000, (0.25, 5.0))
+    first = here.exposure(0) + here.exposure(1, (-400, 200))[:1] + [here.frame("x")]
+    second = there.exposure(2) + there.exposure(3) + [there.frame("y"), there.frame("z", header=None)]
     second[0] = replace(second[0], meta=replace(second[0].meta, wcs=None))
-    ordinary = [here.frame("x"), there.frame("y"), there.frame("z", header=None)]
-    fields = split_fields((first + second + ordinary)[::-1])
-    assert [[f.name for f in field] for field in fields] == [[f.name for f in g] for g in (first, second, ordinary)]
+    result = survey_of((first + second)[::-1])
+    assert not result.refused
+    assert [list(field.placements) for field in result.fields] == [[f.name for f in g] for g in (second, first)]
+    assert there.misplacement(result.fields[0], "z", "cam003-0") < 0.1

@@ -40,7 +40,7 @@ def test_new_frames_leave_the_old_ones_and_the_grid_as_they_are():
     assert list(after.refused) == ["stranger"]
     assert scene.misplacement(after, "deep") < 0.01
     assert after.placements["deep"].scale == pytest.approx(0.25, rel=0.01)
-    assert (after.band_references["R"], after.placements["R1"].scale) == ("R2", pytest.approx(2, rel=0.01))
+    assert (after.standard("R"), after.placements["R1"].scale) == ("R2", pytest.approx(2, rel=0.01))
     later = run([*new, *frames, scene.frame("R4", throughput=4, meta={"band": "R"})], previous=after)
     assert later.placements["R4"].scale == pytest.approx(0.5, rel=0.01)
 

@@ -6,6 +6,8 @@ from nn2.config import Config
 from nn2.read.catalogs.catalog import read_catalog
 from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import find_frames
+from nn2.register.observations import Observations
+from nn2.register.ties import field_stars
 from register_scenes import run, to_pixels
 
 CALIBRATION_STARS = """ra,dec,mag
@@ -29,7 +31,9 @@ def test_kmtnet_strangers_are_refused_and_three_stars_set_the_wcs(real_data, tmp
     assert [name.split(".")[1] for name in result.refused] == ["1618", "9562"]
     assert all("another field" in reason for reason in result.refused.values())
     stars = to_pixels(result.grid.wcs, np.column_stack([catalog.ra, catalog.dec]))
-    offsets = np.array([min(result.master.xy - star, key=np.linalg.norm) for star in stars])
+    offsets = np.array(
+        [min(field_stars(result.field, Observations(frames)).xy - star, key=np.linalg.norm) for star in stars]
+    )
     assert abs(offsets).max() < 2
     assert offsets.mean(axis=0) == pytest.approx(0, abs=0.3)
 

@@ -32,7 +32,7 @@ def test_the_chosen_reference_is_the_exact_identity_and_gives_its_wcs():
     assert np.array_equal(placement.to_grid(x, x / 2), (x, x / 2))
     assert np.array_equal(placement.to_frame(x, x / 2), (x, x / 2))
     assert (placement.scale, placement.bounds) == (1.0, Box(0, 0, 800, 600))
-    assert (result.grid.reference, result.grid.wcs, result.band_references) == ("f01", frames[1].meta.wcs, {"I": "f01"})
+    assert (result.grid.reference, result.grid.wcs, result.standard()) == ("f01", frames[1].meta.wcs, "f01")
 
 
 @pytest.mark.parametrize("header", ["right", "none", "arcminutes", "degrees"])
@@ -155,8 +155,7 @@ def test_scales_survive_half_the_stars_varying_and_bands_are_apart():
     frames = [scene.frame(n, throughput=t, varying=0.5, meta={"band": n[0]}) for n, t in throughputs.items()]
     result = run(frames, reference="I1")
     for name, throughput in throughputs.items():
-        standard = result.band_references[name[0]]
-        assert result.placements[standard].scale == 1
+        standard = result.standard(name[0])
         assert result.placements[name].scale == pytest.approx(throughputs[standard] / throughput, rel=0.01)
 
 

@@ -115,8 +115,8 @@ def test_slow_variable_is_set_free():
 
 def test_partners_limit_the_pairs_and_keep_the_graph_whole():
     psfs = subtract_all(draw_all(STARS, [Night(3), Night(4)])).psfs * 15
-    assert len(choose_pairs(psfs, list(range(30)), None)) == 30 * 29 // 2
-    pairs = choose_pairs(psfs, list(range(29, -1, -1)), 4)
+    assert len(choose_pairs(psfs, np.ones((30, 100), bool), list(range(30)), None)) == 30 * 29 // 2
+    pairs = choose_pairs(psfs, np.ones((30, 100), bool), list(range(29, -1, -1)), 4)
     linked = np.zeros((30, 30), bool)
     linked[tuple(np.transpose(pairs))] = True
     assert len(pairs) <= 4 * 30

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nn2.model.flags import PixelFlag
-from nn2.warp.stack import stack
+from nn2.psf.uniform import stack_with_one_psf as stack
 from star_fields import NOISE, SHAPE, SKY, draw, epoch_of, flux_of, spaced
 
 X, Y = spaced(np.random.default_rng(0), 45)

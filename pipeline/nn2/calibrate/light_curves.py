@@ -1,5 +1,6 @@
-"""A measured curve on the output's flux scale, over all the epochs of its band, with its zero level set."""
+"""A measured curve on the output's flux scale, with its zero level set."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from nn2.model.field import EpochInfo
 from nn2.model.flags import PointFlag, SourceFlag
 from nn2.model.reduction import FluxScale, Reduction, SeriesHandle
 from nn2.photometry.curve import Curve
-from nn2.photometry.total import MeanFlux
+from nn2.photometry.measure import Measurement
 from nn2.solver.baseline import Baseline, ZeroLevel, zero_level
 
 
@@ -27,47 +28,63 @@ class LightCurve:
     def mjd(self) -> np.ndarray:
         return np.array([epoch.mjd for epoch in self.epochs], float)
 
+    def rows_of(self, epochs: Sequence[EpochInfo]) -> np.ndarray:
+        """The index of each of these epochs in the curve; −1 for one that it does not list."""
+        rows = {epoch.id: row for row, epoch in enumerate(self.epochs)}
+        return np.array([rows.get(epoch.id, -1) for epoch in epochs])
+
     @property
     def error(self) -> np.ndarray:
         return np.hypot(self.curve.external, self.curve.internal)
 
 
 def finish_curve(
-    curve: Curve, handle: SeriesHandle, reduction: Reduction, baseline: Baseline, mean: MeanFlux | None = None
-) -> LightCurve:
+    measured: Measurement,
+    handle: SeriesHandle,
+    reduction: Reduction,
+    baseline: Baseline,
+    left_out: Collection[str] = (),
+) -> LightCurve | None:
     """Put a curve on the flux scale of the outputs, and take off its zero level.
 
     Parameters
     ----------
-    curve
-        Over the epochs of one series, in the grid's flux unit.
+    measured
+        In the grid's flux unit.
     handle
-        That series.
+        Its series.
     reduction
         Holds the band's epochs and flux scale.
     baseline
         The rule for the zero level.
-    mean
-        The point source in the mean of the epochs, if it was measured.
+    left_out
+        Identifiers of the epochs that cover the source, but could not be subtracted on its patch.
 
     Returns
     -------
-    LightCurve
-        Over all epochs of the band; NaN in those that do not cover the source.
+    LightCurve or None
+        In a run of one pointing it has all epochs of the band, and in a survey those that cover the source. None if
+        there are none.
     """
-    epochs, scale = reduction.epochs(handle.field, handle.band), reduction.scale(handle.field, handle.band)
-    index = {epoch.id: n for n, epoch in enumerate(epochs)}
-    place = [index[epoch.id] for epoch in handle.epochs]
+    curve, scale = measured.curve, reduction.scale_of(handle)
+    flags = dict.fromkeys(left_out, int(PointFlag.DISCONNECTED))
+    flags |= {handle.epochs[n].id: int(flag) for n, flag in zip(measured.epochs, curve.point_flags, strict=True)}
+    epochs = reduction.epochs(handle.field, handle.band)
+    if not reduction.is_one_pointing:
+        epochs = [epoch for epoch in epochs if not flags.get(epoch.id, PointFlag.NO_DATA) & PointFlag.NO_DATA]
+    if not epochs:
+        return None
+    rows = {handle.epochs[n].id: row for row, n in enumerate(measured.epochs)}
+    origins = np.array([rows.get(epoch.id, -1) for epoch in epochs])
 
     def spread(values: np.ndarray, factor: float = scale.factor) -> np.ndarray:
-        everywhere = np.full((len(epochs),) * values.ndim, np.nan)
-        everywhere[np.ix_(*[place] * values.ndim)] = values * factor
-        return everywhere
+        """From the measured epochs to the listed ones, along each axis."""
+        padded = np.pad(values * factor, (0, 1), constant_values=np.nan)
+        return padded[np.ix_(*[origins] * values.ndim)]
 
-    point_flags = np.full(len(epochs), int(PointFlag.NO_DATA))
-    point_flags[place] = curve.point_flags
     flux, covariance = spread(curve.flux), spread(curve.covariance, scale.factor**2)
     zero = zero_level(np.array([epoch.mjd for epoch in epochs], float), flux, covariance, baseline)
+    has_gaps = bool(np.isnan(flux).any())
     finished = replace(
         curve,
         flux=flux - zero.level,
@@ -77,12 +94,12 @@ def finish_curve(
         differences=spread(curve.differences),
         errors=spread(curve.errors),
         weights=spread(curve.weights, scale.factor**-2),
-        point_flags=point_flags,
-        flags=int(curve.flags | SourceFlag.MISSING_EPOCHS * bool(np.isnan(flux).any())),
+        point_flags=np.array([flags.get(epoch.id, int(PointFlag.NO_DATA)) for epoch in epochs]),
+        flags=curve.flags & ~int(SourceFlag.MISSING_EPOCHS) | int(SourceFlag.MISSING_EPOCHS) * has_gaps,
     )
-    if mean is None:
+    if measured.mean is None:
         return LightCurve(epochs, scale, finished, zero)
     # The mean image holds the constant light, and the same mean of the curve.
-    mean_of_curve = np.nansum(mean.weights * finished.flux[place])
-    constant = float(mean.flux * scale.factor - mean_of_curve)
-    return LightCurve(epochs, scale, finished, zero, constant, mean.error * scale.factor)
+    mean_of_curve = np.nansum(spread(measured.mean.weights, 1.0) * finished.flux)
+    constant = float(measured.mean.flux * scale.factor - mean_of_curve)
+    return LightCurve(epochs, scale, finished, zero, constant, measured.mean.error * scale.factor)

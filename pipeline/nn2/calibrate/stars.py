@@ -29,6 +29,7 @@ class Unused(StrEnum):
 
     NO_MAGNITUDE = "no magnitude in this band"
     NOT_DETECTED = "not detected"
+    NOT_COVERED = "not on this camera's frames"
     SATURATED = "saturated"
     MASKED = "masked"
     FAINT = "too faint"
@@ -48,7 +49,9 @@ class StarZeroPoints:
     reasons: tuple[str, ...] = ()
 
 
-def measure_catalogue(photometer: Photometer, stars: np.ndarray, pixel_scale_arcsec: float) -> StarZeroPoints:
+def measure_catalogue(
+    photometer: Photometer, stars: np.ndarray, pixel_scale_arcsec: float, is_own: np.ndarray | bool = True
+) -> StarZeroPoints:
     """Measure the catalogue stars of one patch, from the brightest down, until there are enough good ones.
 
     Parameters
@@ -59,6 +62,8 @@ def measure_catalogue(photometer: Photometer, stars: np.ndarray, pixel_scale_arc
         x and y in the patch's pixels, and the magnitude, which may be NaN.
     pixel_scale_arcsec
         Of the grid.
+    is_own : ndarray of bool, shape (epoch,)
+        The epochs to measure them in: those of one camera. Default: all.
 
     Returns
     -------
@@ -78,33 +83,33 @@ def measure_catalogue(photometer: Photometer, stars: np.ndarray, pixel_scale_arc
             reasons[n] = str(Unused.SHARED if is_detected[n] else Unused.NOT_DETECTED)
             continue
         claimed.add(nearest[n])
-        flux, error, reasons[n] = _constant_flux(photometer, *sources[nearest[n]])
+        flux, error, reasons[n] = _constant_flux(photometer, sources[nearest[n]], is_own)
         if not reasons[n]:
             values[n], errors[n] = magnitudes[n] + 2.5 * np.log10(flux), MAG_PER_FRACTION * error / flux
             good += 1
     if good >= LEAST_STARS_TO_COMPARE:
         rows = np.isfinite(values)
-        values[rows] = _deblended_if_better(photometer, sources[nearest[rows]], magnitudes[rows], values[rows])
+        deblended = np.array([measure_star_flux(photometer, position, is_own) for position in sources[nearest[rows]]])
+        values[rows] = _deblended_if_better(deblended, magnitudes[rows], values[rows])
     return StarZeroPoints(values, errors, tuple(reasons))
 
 
-def _deblended_if_better(
-    photometer: Photometer, positions: np.ndarray, magnitudes: np.ndarray, plain: np.ndarray
-) -> np.ndarray:
+def _deblended_if_better(fluxes: np.ndarray, magnitudes: np.ndarray, plain: np.ndarray) -> np.ndarray:
     """The stars' zero points from fits among their neighbours, if those agree clearly better than the plain ones.
 
     In a crowd, a plain fit takes the neighbours for sky, and its stars come out a per cent or so too faint.
     """
-    fluxes = np.array([measure_star_flux(photometer, position) for position in positions])
     deblended = np.where(fluxes > 0, magnitudes + 2.5 * np.log10(np.where(fluxes > 0, fluxes, 1)), plain)
     return deblended if robust_sigma(deblended) < CLEARLY_LESS_SCATTER * robust_sigma(plain) else plain
 
 
-def _constant_flux(photometer: Photometer, x: float, y: float) -> tuple[float, float, str]:
+def _constant_flux(photometer: Photometer, position: np.ndarray, is_own: np.ndarray | bool) -> tuple[float, float, str]:
     """The PSF flux of a star, its error, and the reason if it is not to be used."""
-    site = photometer.look(x, y)
-    clean = site.usable & (site.flags == 0)
-    saturated_epochs = np.count_nonzero(site.flags & PointFlag.SATURATED)
+    site = photometer.look(*position)
+    if not np.any(is_own & (site.flags & PointFlag.NO_DATA == 0)):
+        return np.nan, np.nan, str(Unused.NOT_COVERED)
+    clean = is_own & site.usable & (site.flags == 0)
+    saturated_epochs = np.count_nonzero(is_own & (site.flags & PointFlag.SATURATED > 0))
     # A star that saturates in most epochs is probably not linear in the rest.
     if saturated_epochs > 2 * clean.sum():
         return np.nan, np.nan, str(Unused.SATURATED)

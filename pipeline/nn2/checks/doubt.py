@@ -4,6 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nn2.calibrate.light_curves import LightCurve
+from nn2.model.flags import SourceFlag
+from nn2.model.reduction import SeriesHandle, Source
+
 
 @dataclass(frozen=True)
 class MeasuredSource:
@@ -19,6 +23,22 @@ class MeasuredSource:
     was_found: bool
     is_single_epoch: bool = False
     uses_kernels: bool = True
+
+    @staticmethod
+    def of(source: Source, light_curve: LightCurve, handle: SeriesHandle) -> "MeasuredSource":
+        """A finished curve, back on the epochs and in the unit of its series."""
+        curve, rows = light_curve.curve, light_curve.rows_of(handle.epochs)
+        is_listed, factor = rows >= 0, light_curve.scale.factor
+        return MeasuredSource(
+            id=source.id,
+            position=handle.positions_of([source])[0],
+            flux=np.where(is_listed, curve.flux[rows] / factor, np.nan),
+            error=np.where(is_listed, light_curve.error[rows] / factor, np.nan),
+            is_clean=is_listed & (curve.point_flags[rows] == 0) & (not curve.flags & SourceFlag.BLENDED),
+            was_found=not source.forced,
+            is_single_epoch=bool(source.epoch),
+            uses_kernels=not curve.flags & SourceFlag.APERTURE,
+        )
 
     @property
     def flux_range(self) -> float:

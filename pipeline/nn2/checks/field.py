@@ -1,10 +1,12 @@
 """Is the series one that the method can do, and does its list of variables look like the sky?"""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from nn2.checks.doubt import Doubt, MeasuredSource
+from nn2.model.reduction import SeriesHandle
 from nn2.subtraction.series import Series
 from nn2.subtraction.variables import on_stamps
 from nn2.wording import counted, list_names
@@ -24,6 +26,8 @@ LEAST_TOGETHER, LEAST_EPOCHS_TOGETHER = 5, 5
 """With fewer sources or epochs, unrelated curves look alike by chance."""
 STEERING, STEERING_IF_CHANGED = 0.4, 0.15
 """Leverages of a galaxy's stamp with which it could hide a supernova."""
+NOTABLE_SKY = 0.01
+"""Less is a sliver at the rim of a field, and gets only a warning."""
 LEAST_LONE, LEAST_EPOCHS_LONE = 3, 5
 
 
@@ -103,6 +107,21 @@ def check_single_epochs(found: Sequence[MeasuredSource], epochs: int) -> list[Do
         "asteroids. Look at their stamps, and give the darks if there are any"
     )
     return [Doubt(sentence, lone)]
+
+
+def check_searched_sky(planned: Sequence[SeriesHandle], lost: Sequence[SeriesHandle]) -> list[str]:
+    """A sentence for each band that has lost a notable part of its sky, from the series that were meant to be."""
+    sentences = []
+    for band in sorted({handle.band for handle in lost}):
+        own = [handle for handle in lost if handle.band == band]
+        lost_px = sum(math.prod(handle.patch.core.shape) for handle in own)
+        share = lost_px / sum(math.prod(handle.patch.core.shape) for handle in planned if handle.band == band)
+        if share >= NOTABLE_SKY:
+            sentences.append(
+                f"Band {band}: {share:.0%} of the sky was not searched, since it has too few stars to subtract "
+                f"({list_names([handle.patch.name for handle in own])}). A larger patch_px helps."
+            )
+    return sentences
 
 
 def check_empty_list(suspects: np.ndarray) -> list[Doubt]:

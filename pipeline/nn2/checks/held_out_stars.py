@@ -34,6 +34,8 @@ def measure_held_out_stars(refits: Refits, stamps: np.ndarray, constant: np.ndar
         Flux in the grid's unit, falling; RMS of its curve over that flux; and the same as its errors predict it.
     """
     candidates = np.flatnonzero(constant)
+    if not len(candidates):
+        return np.zeros((0, 3))
     chosen = candidates[np.unique(np.linspace(0, 1, MOST_STARS) * (len(candidates) - 1) // 1).astype(int)]
     rows = []
     for stamp in chosen:

@@ -10,6 +10,7 @@ from nn2.subtraction.fit import KernelFit, Side, pair_problems, try_fit
 from nn2.subtraction.normal_equations import Problem
 from nn2.subtraction.stamps import cut_stamps, with_variables
 from nn2.subtraction.variables import best_template, sample_of_epochs
+from nn2.subtraction.views import views_of
 
 CHECKED_EPOCHS = 8
 FOLDS = 5
@@ -31,20 +32,25 @@ class Refits:
     """(stamp,)"""
 
 
-def refit_without_stars(photometer: Photometer) -> Refits:
+def refit_without_stars(photometer: Photometer, position: np.ndarray | None = None) -> Refits:
     """Match a template to a sample of the epochs: with all stamps, and without each group of them.
 
     Parameters
     ----------
     photometer
         Of the whole series.
+    position : ndarray, shape (2,)
+        Where epochs cover different parts of the patch, the sample is of those that show this place.
 
     Returns
     -------
     Refits
     """
     series = photometer.series
-    sample = sample_of_epochs(len(series.epochs), CHECKED_EPOCHS)
+    views = views_of(series.epochs, series.stamps)
+    if position is not None:
+        views.sort(key=lambda view: not 2 * np.isin(view.epochs, series.covering(*position)).sum() > len(view.epochs))
+    sample = views[0].epochs[sample_of_epochs(len(views[0].epochs), CHECKED_EPOCHS)]
     sides = []
     for n in sample:
         stamps = cut_stamps(series.epochs[n], series.psfs[n], series.stamps, series.basis)

@@ -58,7 +58,7 @@ def check_series(photometer: Photometer, sources: Sequence[MeasuredSource], name
     doubts += field.check_constant_stars(is_constant, is_wavering)
     doubts += field.check_varying_together(found, names)
     doubts += field.check_single_epochs(found, len(names))
-    refits = refit_without_stars(photometer)
+    refits = refit_without_stars(photometer, sources[0].position if sources else None)
     is_clear = np.minimum(from_found, from_freed) > CLEARANCE_FWHM
     stars = measure_held_out_stars(refits, series.stamps, is_clear)
     doubts += check_held_out_stars(stars)

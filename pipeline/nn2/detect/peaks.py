@@ -37,15 +37,15 @@ NO_PEAKS = np.zeros((0, 4 + MOST_STANDOUTS))
 
 
 def find_peaks(
-    sums: np.ndarray, valid: np.ndarray, series: Series, tile: Box, floors: np.ndarray, threshold: float
+    sums: np.ndarray, valid: np.ndarray, series: Series, block: Box, floors: np.ndarray, threshold: float
 ) -> np.ndarray:
-    """Search one tile for places whose flux varies, of either sign.
+    """Search one block for places whose flux varies, of either sign.
 
     Parameters
     ----------
     sums, valid : ndarray, shape (epoch, y, x)
         As `nn2.detect.sums.add_pairs` has them. ``sums`` is overwritten.
-    series, tile
+    series, block
         The series, and the pixels of its patch that ``sums`` covers.
     floors : ndarray, shape (epoch,)
         The fraction of the constant light that each epoch's subtractions may leave behind.
@@ -58,13 +58,13 @@ def find_peaks(
         x and y on the patch; the χ² of variation against sky noise; the significance without the epochs that stand
         out; and the indices of those, padded with −1.
     """
-    plain, guarded, largest, freedom = _statistics(sums, valid, series, tile, floors)
+    plain, guarded, largest, freedom = _statistics(sums, valid, series, block, floors)
     least = threshold - MARGIN_SIGMAS
     # Either test needs at least this χ², so the logarithms are taken of few pixels.
     near = np.nonzero((guarded > freedom + least * np.sqrt(2 * freedom)) | (largest > least**2))
     sigmas = np.maximum(chi2_sigmas(guarded[near], freedom[near]), best_of_sigmas(largest[near], freedom[near] + 1))
     # The floor flattens the top of a bright variable, so its peak is taken from the plain statistic.
-    image = np.zeros(tile.shape, np.float32)
+    image = np.zeros(block.shape, np.float32)
     image[near] = np.where(sigmas > least, np.sqrt(plain[near]), 0)
     if not image.any():
         return NO_PEAKS
@@ -73,10 +73,10 @@ def find_peaks(
     try:
         found = sep.extract(image, 1.0, minarea=1, filter_kernel=None, deblend_cont=1e-3, clean=False)
     except Exception as error:  # sep has no class for its overflows
-        raise FitError(f"the differences near ({tile.x0}, {tile.y0}) are too ragged to search: {error}") from None
+        raise FitError(f"the differences near ({block.x0}, {block.y0}) are too ragged to search: {error}") from None
     x, y = found["xpeak"], found["ypeak"]
     rest_sigmas, standouts = _standouts(sums[:, y, x].T, guarded[y, x], freedom[y, x])
-    return np.c_[x + tile.x0, y + tile.y0, found["peak"] ** 2, rest_sigmas, standouts]
+    return np.c_[x + block.x0, y + block.y0, found["peak"] ** 2, rest_sigmas, standouts]
 
 
 def _standouts(chi2: np.ndarray, total_chi2: np.ndarray, freedom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,16 +89,16 @@ def _standouts(chi2: np.ndarray, total_chi2: np.ndarray, freedom: np.ndarray) ->
     return chi2_sigmas(rest_chi2, freedom - stands_out.sum(1)), np.where(stands_out, largest, -1)
 
 
-def _statistics(sums: np.ndarray, valid: np.ndarray, series: Series, tile: Box, floors: np.ndarray) -> np.ndarray:
+def _statistics(sums: np.ndarray, valid: np.ndarray, series: Series, block: Box, floors: np.ndarray) -> np.ndarray:
     """The four maps of `add_epoch`. Each epoch's sum is replaced by its own term of the second."""
     weights, unit = series.depths.astype(np.float32), series.coadd.noise
-    coadd, step = _coadd_flux(series, tile), max(1, round(SAMPLE_FWHM * series.coadd.fwhm_px))
+    coadd, step = _coadd_flux(series, block), max(1, round(SAMPLE_FWHM * series.coadd.fwhm_px))
     sample = np.s_[step // 2 :: step, step // 2 :: step]
     # A smooth host leaves a smooth residual, which goes with the local sky.
     smooth = ndimage.grey_opening(coadd[sample], round(SMOOTH_FWHM / SAMPLE_FWHM))
-    light = np.array([coadd, np.maximum(coadd - _enlarged(smooth, step, tile), 0)])
+    light = np.array([coadd, np.maximum(coadd - _enlarged(smooth, step, block), 0)])
     faint = coadd[sample] <= max(np.median(coadd[sample]), 3 / np.sqrt(np.median(weights)))
-    totals, others = np.zeros((4, *tile.shape), np.float32), np.empty(tile.shape, np.float32)
+    totals, others = np.zeros((4, *block.shape), np.float32), np.empty(block.shape, np.float32)
     for n, (epoch, psf) in enumerate(zip(series.epochs, series.psfs, strict=True)):
         measured = valid[n][sample] > 0
         if measured.any():
@@ -113,17 +113,17 @@ def _statistics(sums: np.ndarray, valid: np.ndarray, series: Series, tile: Box, 
         excess -= sky
         has_samples = np.count_nonzero(blank) > _LEAST_SAMPLES
         if has_samples and _is_rough(excess, blank):
-            whole = sums[n] / np.maximum(others, np.float32(1e-20)) - _enlarged(sky, step, tile)
+            whole = sums[n] / np.maximum(others, np.float32(1e-20)) - _enlarged(sky, step, block)
             filtered = _without_smooth_part(whole, valid[n] * others > 0, psf.fwhm_px)
             if robust_sigma(filtered[sample][blank]) < robust_sigma(excess[blank]):  # a source stands out better
                 sums[n], excess, sky = filtered * others, filtered[sample], np.zeros_like(sky)
-        variance = epoch.variance[tile.slices] * np.float32(psf.noise_area_px / unit**2)
+        variance = epoch.variance[block.slices] * np.float32(psf.noise_area_px / unit**2)
         pulls = (excess / np.sqrt(variance[sample] + inverse))[blank]
         # Few samples, or identical images, must not make the noise look small.
         factor = max(float(robust_sigma(pulls)) ** 2, 0.6) if has_samples else 1.0
         photons = PHOTON_EXCESS / ((psf.gain or np.inf) * unit)
         figures = float(weights[n]), factor, float(photons), float(min(floors[n], MOST_FLOOR))
-        add_epoch(sums[n], valid[n], others, _widened(sky, step, tile), step, variance, light, figures, totals)
+        add_epoch(sums[n], valid[n], others, _widened(sky, step, block), step, variance, light, figures, totals)
     return totals
 
 
@@ -152,17 +152,17 @@ def _without_smooth_part(excess: np.ndarray, valid: np.ndarray, fwhm_px: float) 
     return filtered / np.float32(1 - 2 * once + twice)
 
 
-def _coadd_flux(series: Series, tile: Box) -> np.ndarray:
+def _coadd_flux(series: Series, block: Box) -> np.ndarray:
     """The constant light as the flux of a point source, spread a little to cover the residuals around stars."""
     variance = WINGS * (series.coadd.fwhm_px / FWHM_PER_SIGMA) ** 2
     taps = gaussian_taps(round(2 * variance, 1))
-    light = smoothed(series.coadd.image, whole_strips(tile), taps)[:, : tile.shape[1]]
+    light = smoothed(series.coadd.image, whole_strips(block), taps)[:, : block.shape[1]]
     return np.maximum(light, 0) * np.float32(6 * np.pi * variance / series.coadd.noise)
 
 
-def _widened(sample: np.ndarray, step: int, tile: Box) -> np.ndarray:
-    return sample.take(np.arange(tile.shape[1]) // step, axis=1, mode="clip")
+def _widened(sample: np.ndarray, step: int, block: Box) -> np.ndarray:
+    return sample.take(np.arange(block.shape[1]) // step, axis=1, mode="clip")
 
 
-def _enlarged(sample: np.ndarray, step: int, tile: Box) -> np.ndarray:
-    return _widened(sample, step, tile).take(np.arange(tile.shape[0]) // step, axis=0, mode="clip")
+def _enlarged(sample: np.ndarray, step: int, block: Box) -> np.ndarray:
+    return _widened(sample, step, block).take(np.arange(block.shape[0]) // step, axis=0, mode="clip")

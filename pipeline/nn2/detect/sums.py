@@ -1,6 +1,6 @@
 """For each epoch, the weighted sum of its differences from all the others, as a map of point-source flux.
 
-This is the right-hand side b of the NN2 equations, at every pixel of a tile. It is additive over pairs, so a new
+This is the right-hand side b of the NN2 equations, at every pixel of a block. It is additive over pairs, so a new
 epoch adds only its own.
 """
 
@@ -21,39 +21,46 @@ WINGS = 1.2
 """The Gaussian that best matches a seeing-limited PSF has this many times the variance of its core."""
 FILTER_SIGMAS = 2.7
 """A point source's filter is cut off here, which costs under a thousandth of its significance."""
-_TILE_WIDTH, _TILE_HEIGHT = 12 * STRIP - 16, 384
-"""With the margins of the usual filters, a tile is whole strips wide."""
+RIM_PX = 24
+"""Beyond a core, only the variables that are fitted together with its own need be known."""
+_BLOCK_WIDTH, _BLOCK_HEIGHT = 12 * STRIP - 16, 384
+"""With the margins of the usual filters, a block is whole strips wide."""
 _EPOCHS_FOR_HALVING = (256, 1024)
 _TARGETS_AT_ONCE = 48
 
 
-def detection_tiles(shape: tuple[int, int], epochs: int = 1) -> list[Box]:
-    """Tiles small enough for a few dozen epochs' sums to stay near the processor, and for hundreds to fit in memory."""
+def search_blocks(core: Box, patch_shape: tuple[int, int], epochs: int = 1) -> list[Box]:
+    """Blocks that fill a patch's core and its rim.
+
+    They are small enough for a few dozen epochs' sums to stay near the processor, and for hundreds to fit in memory.
+    """
+    area = core.grown(RIM_PX).overlap(Box(0, 0, patch_shape[1], patch_shape[0]))
+    shape = area.shape
     halvings = int(np.searchsorted(_EPOCHS_FOR_HALVING, epochs))
-    columns, rows = -(-shape[1] // _TILE_WIDTH), -(-shape[0] // (_TILE_HEIGHT >> halvings))
-    spare = columns * _TILE_WIDTH - shape[1]
-    width, height = _TILE_WIDTH - spare // (columns * STRIP) * STRIP, -(-shape[0] // rows)
+    columns, rows = -(-shape[1] // _BLOCK_WIDTH), -(-shape[0] // (_BLOCK_HEIGHT >> halvings))
+    spare = columns * _BLOCK_WIDTH - shape[1]
+    width, height = _BLOCK_WIDTH - spare // (columns * STRIP) * STRIP, -(-shape[0] // rows)
     return [
-        Box(x, y, min(x + width, shape[1]), min(y + height, shape[0]))
+        Box(x, y, min(x + width, shape[1]), min(y + height, shape[0])).moved(area.x0, area.y0)
         for y in range(0, shape[0], height)
         for x in range(0, shape[1], width)
     ]
 
 
-def valid_pixels(series: Series, tile: Box) -> np.ndarray:
+def valid_pixels(series: Series, block: Box) -> np.ndarray:
     """(epoch, y, x): 1 where a source would be clear of the edges and of saturation."""
-    valid = np.empty((len(series.epochs), *tile.shape), np.uint8)
+    valid = np.empty((len(series.epochs), *block.shape), np.uint8)
     for n, (epoch, psf) in enumerate(zip(series.epochs, series.psfs, strict=True)):
         reach = int(np.ceil(psf.fwhm_px))
-        grown = grow_mask(tile.grown(reach).cut(epoch.mask, UNUSABLE), UNUSABLE, reach)
+        grown = grow_mask(block.grown(reach).cut(epoch.mask, UNUSABLE), UNUSABLE, reach)
         np.equal(grown[reach:-reach, reach:-reach], 0, out=valid[n].view(bool))
     return valid
 
 
 def add_pairs(
-    sums: np.ndarray, valid: np.ndarray, series: Series, pairs: list[tuple[int, int]], tile: Box, optimal: bool
+    sums: np.ndarray, valid: np.ndarray, series: Series, pairs: list[tuple[int, int]], block: Box, optimal: bool
 ) -> None:
-    """Subtract pairs on a tile, filter each difference for point sources, and add it to the sums of its two epochs.
+    """Subtract pairs on a block, filter each difference for point sources, and add it to the sums of its two epochs.
 
     Parameters
     ----------
@@ -65,7 +72,7 @@ def add_pairs(
         With the kernels of these pairs.
     pairs
         Indices of (convolved, target).
-    tile
+    block
         The pixels of the patch that ``sums`` covers.
     optimal
         Whether to use the N-epoch filter, or each difference's PSF.
@@ -78,7 +85,7 @@ def add_pairs(
             targets = seen[first : first + _TARGETS_AT_ONCE]
             filters = [_filter(series, convolved, target, optimal) for target in targets]
             part = Box.holding([shared[target] for target in targets])
-            box = whole_strips(part.moved(tile.x0, tile.y0).grown(max(map(len, filters)) // 2))
+            box = whole_strips(part.moved(block.x0, block.y0).grown(max(map(len, filters)) // 2))
             kernels = [series.kernels[convolved, target] for target in targets]
             images, skies = convolve_box(series.epochs[convolved], kernels, series.basis, box)
             for target, kernel, taps, image, sky in zip(targets, kernels, filters, images, skies, strict=True):
@@ -92,7 +99,7 @@ def add_pairs(
 
 
 def _covered_part(valid: np.ndarray) -> Box:
-    """The part of a tile in which an epoch has data. Dithered epochs leave much of a patch empty."""
+    """The part of a block in which an epoch has data. Dithered epochs leave much of a patch empty."""
     rows, columns = np.flatnonzero(valid.max(1)), np.flatnonzero(valid.max(0))
     if not len(rows):
         return Box(0, 0, 0, 0)

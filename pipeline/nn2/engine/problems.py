@@ -27,7 +27,9 @@ class Problems:
         """Work that failed for a reason other than bad input. The run goes on, and ends with status 1."""
         self.epoch_causes: dict[str, str] = {}
         """By identifier, why an epoch left a series."""
-        self.failed_series: set[str] = set()
+        self.crashed_series: set[str] = set()
+        self.refused_series: dict[str, Failure] = {}
+        """Like those, by their folders: the series whose pixels allow no fit."""
         self._refused: list[InputRecord] = []
         self._alone: dict[str, list[str]] = defaultdict(list)
         self._notes_shown: set[str] = set()
@@ -96,7 +98,7 @@ class Problems:
 
 def record_of(file: "FrameFile", epoch: str | None, reason: str = "") -> InputRecord:
     """The row of one frame in the table of inputs."""
-    return InputRecord(file.name, file.path, file.meta.mjd, file.meta.band, epoch, reason)
+    return InputRecord(file.name, file.path, file.meta.mjd, file.meta.band, epoch, reason, file.meta.camera_name)
 
 
 def _pattern(text: str) -> str:

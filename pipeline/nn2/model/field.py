@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from nn2.model.frame import UNKNOWN_CAMERA
 from nn2.model.grid import Grid
 
 
@@ -17,6 +18,7 @@ class InputRecord:
     """Identifier of the epoch that it went into; None if it went into none."""
     reason: str
     """Why it went into none: a refusal, or its use as a calibration frame."""
+    camera: str = UNKNOWN_CAMERA
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class EpochInfo:
     """In magnitudes, if its headers state one."""
     frames: tuple[str, ...] = ()
     """Products that lead to the pixels of its frames before the warp."""
+    camera: str = UNKNOWN_CAMERA
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ class Field:
     inputs: tuple[InputRecord, ...]
     epochs: tuple[EpochInfo, ...]
     """In order of time."""
+    is_one_pointing: bool = True
+    """Its epochs differ only by their dithers."""
 
 
 def epoch_product(patch: str, epoch: str) -> str:

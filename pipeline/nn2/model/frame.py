@@ -13,7 +13,7 @@ from nn2.model.smooth import Plane
 
 FrameKind = Literal["science", "bias", "dark", "flat", "focus"]
 
-UNKNOWN_BAND = "unknown"
+UNKNOWN_BAND = UNKNOWN_CAMERA = "unknown"
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Metadata:
     kind: FrameKind = "science"
     camera: str | None = None
     """Name of the mosaic camera's description, if one was recognised."""
+    camera_label: str | None = None
+    """What the header or the manifest calls the camera."""
     chip: int | None = None
     exposure: str | None = None
     """Shared by the chips of one mosaic exposure."""
@@ -57,6 +59,11 @@ class Metadata:
     """For each value above, the keyword or table that it came from."""
     notes: tuple[str, ...] = ()
     """What was missing, odd or assumed, in words for the user."""
+
+    @property
+    def camera_name(self) -> str:
+        """Frames of one name share a colour term and their defects, and may be stacked."""
+        return self.camera or self.camera_label or UNKNOWN_CAMERA
 
 
 @dataclass(frozen=True)

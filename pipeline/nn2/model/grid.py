@@ -1,4 +1,4 @@
-"""The common pixel grid, and the patches that it is cut into."""
+"""A field's pixel grid, and the patches that it is reduced in."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +20,10 @@ class Box:
     @property
     def shape(self) -> tuple[int, int]:
         return self.y1 - self.y0, self.x1 - self.x0
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        return (self.x0 + self.x1 - 1) / 2, (self.y0 + self.y1 - 1) / 2
 
     @property
     def slices(self) -> tuple[slice, slice]:
@@ -74,13 +78,23 @@ class Box:
 
 @dataclass(frozen=True)
 class Patch:
-    """A part of the grid that is reduced on its own."""
+    """The pixels with which one tile of the grid is reduced, on its own."""
 
     name: str
     box: Box
     """Its pixels. They overlap those of its neighbours."""
     core: Box
-    """The sources that belong to it. Cores do not overlap."""
+    """The part of its tile that two exposures cover: the sources there belong to it. Cores do not overlap."""
+
+    @property
+    def corner(self) -> np.ndarray:
+        """x and y on the grid of its first pixel."""
+        return np.array([self.box.x0, self.box.y0])
+
+    @property
+    def own_core(self) -> Box:
+        """The core in the patch's own pixels."""
+        return self.core.overlap(self.box).moved(-self.box.x0, -self.box.y0)
 
 
 @dataclass(frozen=True)
@@ -88,8 +102,17 @@ class Grid:
     """The pixel grid of the outputs."""
 
     reference: str | None
-    """Name of the frame whose pixels it continues; None for a mosaic's tangent plane."""
+    """Name of the frame whose pixels it continues; None for a tangent plane."""
     wcs: str | None
     """FITS cards; None if nothing ties the grid to the sky."""
     pixel_scale_arcsec: float | None
     patches: tuple[Patch, ...]
+    key: str = ""
+    """Tells one set of pixel coordinates from another. It stays when the field grows, or its WCS is corrected."""
+
+    def covers(self, xy: np.ndarray) -> np.ndarray:
+        """Which positions (point, 2) lie on the core of a patch."""
+        is_covered = np.zeros(len(xy), bool)
+        for patch in self.patches:
+            is_covered |= patch.core.contains(*xy.T)
+        return is_covered

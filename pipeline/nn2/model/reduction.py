@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nn2.model.field import EpochInfo, Field
+from nn2.model.frame import UNKNOWN_CAMERA
 from nn2.model.grid import Patch
 
 REDUCTION = "reduction"
@@ -26,8 +27,13 @@ class SeriesHandle:
     epochs: tuple[EpochInfo, ...]
     pairs: np.ndarray
     """(pair, 2): indices in ``epochs`` of the convolved image and the target."""
-    key: str
-    """Of all that has been made for it so far."""
+    coadd_key: str = ""
+    """Like the keys below, it is empty until its step has run."""
+    setup_key: str = ""
+    """Of the basis, the stamps and the variables that are free on them."""
+    kernels_key: str = ""
+    errors_key: str = ""
+    """Of its calibration, and so of all that a measurement on it depends on."""
 
     def product(self, name: str) -> str:
         return f"{self.folder}/{name}"
@@ -36,6 +42,10 @@ class SeriesHandle:
         """The epochs of these identifiers."""
         known = {epoch.id: epoch for epoch in self.epochs}
         return [known[epoch] for epoch in ids]
+
+    def positions_of(self, sources: "Iterable[Source]") -> np.ndarray:
+        """(source, 2): x and y in the pixels of the patch."""
+        return np.reshape([(source.x, source.y) for source in sources], (-1, 2)) - self.patch.corner
 
     @property
     def seeing_px(self) -> float:
@@ -54,18 +64,20 @@ class ColourTerm:
     pivot: float
     slope: float
     error: float
+    camera: str = UNKNOWN_CAMERA
 
     def at(self, colours: np.ndarray) -> np.ndarray:
         """Zero where the colour is unknown."""
         return self.slope * np.nan_to_num(colours - self.pivot)
 
     def describe(self) -> str:
-        return f"colour term ({self.slope:+.3f} ± {self.error:.3f}) × ({self.colour} − {self.pivot:.2f}), not applied"
+        term = f"({self.slope:+.3f} ± {self.error:.3f}) × ({self.colour} − {self.pivot:.2f})"
+        return f"colour term {term}{'' if self.camera == UNKNOWN_CAMERA else f' for {self.camera}'}, not applied"
 
 
 @dataclass(frozen=True)
 class CalibrationStars:
-    """The catalogue's stars on one field, in one band. Each array has a value for each star, or NaN."""
+    """The catalogue's stars on one field, as one camera sees them in one band. Arrays are (star,), or NaN."""
 
     field: int
     band: str
@@ -79,6 +91,9 @@ class CalibrationStars:
     errors: np.ndarray
     reasons: tuple[str, ...]
     """Why a star is not used; empty if it is."""
+    camera: str = UNKNOWN_CAMERA
+    patches: tuple[str, ...] = ()
+    """The name of the one that each star is on."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +107,15 @@ class FluxScale:
     """If so, an output flux of 1 is magnitude 25; if not, it is one count of the frame named in ``origin``."""
     error_mag: float | None
     origin: str
-    colour_term: ColourTerm | None = None
+    colour_terms: tuple[ColourTerm, ...] = ()
+    """Of those cameras whose stars fix one."""
+    patch_offsets_mag: dict[str, float] = dataclasses.field(default_factory=dict)
+    """What each patch adds to `unit_magnitude`. A scale that is handed from frame to frame drifts over a field."""
+
+    def on_patch(self, name: str) -> "FluxScale":
+        """With the factor that holds there."""
+        factor = self.factor * 10 ** (-0.4 * self.patch_offsets_mag.get(name, 0.0))
+        return dataclasses.replace(self, factor=factor, patch_offsets_mag={})
 
     @property
     def unit_magnitude(self) -> float:
@@ -103,8 +126,8 @@ class FluxScale:
         if not self.calibrated:
             return f"band {self.band}: no zero point; fluxes are counts of {self.origin}"
         error = "" if self.error_mag is None else f", with an error of {max(self.error_mag, 0.001):.3f} mag"
-        colour_term = "" if self.colour_term is None else f"; {self.colour_term.describe()}"
-        return f"band {self.band}: flux 1 is magnitude {OUTPUT_ZERO_POINT:g}, from {self.origin}{error}{colour_term}"
+        terms = "".join(f"; {term.describe()}" for term in self.colour_terms)
+        return f"band {self.band}: flux 1 is magnitude {OUTPUT_ZERO_POINT:g}, from {self.origin}{error}{terms}"
 
 
 @dataclass(frozen=True)
@@ -143,14 +166,29 @@ class Reduction:
     """Epochs that could not be subtracted on any patch, with the cause."""
     failures: tuple[str, ...] = ()
     calibration_stars: tuple[CalibrationStars, ...] = ()
+    unsearched: tuple[str, ...] = ()
+    """A doubt for each band in which sky that two epochs cover could not be subtracted."""
 
     def scale(self, field: int, band: str) -> FluxScale:
         return next(scale for scale in self.scales if (scale.field, scale.band) == (field, band))
+
+    def scale_of(self, handle: SeriesHandle) -> FluxScale:
+        """The one that holds on a series' patch."""
+        return self.scale(handle.field, handle.band).on_patch(handle.patch.name)
+
+    @property
+    def is_one_pointing(self) -> bool:
+        return len(self.fields) == 1 and self.fields[0].is_one_pointing
 
     def seeing_px(self, field: int) -> float:
         """The typical FWHM of a field, over all its bands."""
         own = (handle for handle in self.series if handle.field == field)
         return float(np.median([epoch.fwhm_px for handle in own for epoch in handle.epochs]))
+
+    def describe_scales(self) -> list[str]:
+        """A sentence for each band, and in a survey for each field."""
+        has_fields = len(self.fields) > 1
+        return [f"field {scale.field + 1}, " * has_fields + scale.describe() for scale in self.scales]
 
     def series_at(self, field: int, x: float, y: float) -> list[SeriesHandle]:
         """The series, one for each band, to which a position belongs."""

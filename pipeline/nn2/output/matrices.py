@@ -1,4 +1,4 @@
-"""``matrices.fits``: one binary table for each field and band, with a row for each source."""
+"""``matrices.fits``: a binary table for each field, band and length of curve, with a row for each source."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -35,23 +35,29 @@ def write_matrices(
     path: Path, reduction: Reduction, sources: Sequence[Source], curves: Sequence[list[LightCurve]]
 ) -> None:
     numbers, hdus = reduction.epoch_numbers(), fits.HDUList([fits.PrimaryHDU()])
-    for version, scale in enumerate(reduction.scales, 1):
-        own = [(s.id, c.curve) for s, bands in zip(sources, curves, strict=True) for c in bands if c.scale == scale]
-        epochs = [numbers[epoch.id] for epoch in reduction.epochs(scale.field, scale.band)]
-        shape = len(own), len(epochs), len(epochs)
+    # In one pointing all curves of a band have its epochs, and it has its table even with no source.
+    tables: dict[tuple[int, str, int], list[tuple[int, LightCurve]]] = {}
+    for scale in reduction.scales if reduction.is_one_pointing else ():
+        tables[scale.field, scale.band, len(reduction.epochs(scale.field, scale.band))] = []
+    for source, bands in zip(sources, curves, strict=True):
+        for each in bands:
+            tables.setdefault((source.field, each.scale.band, len(each.epochs)), []).append((source.id, each))
+    for version, ((field, band, count), own) in enumerate(sorted(tables.items(), key=lambda item: item[0]), 1):
+        shape, solved = (len(own), count, count), [each.curve for _, each in own]
+        epochs = [[numbers[epoch.id] for epoch in each.epochs] for _, each in own]
         columns = {
             "id": np.array([number for number, _ in own], np.int64),
-            "epoch": np.tile(epochs, (len(own), 1)),
-            "A": np.reshape([curve.differences for _, curve in own], shape),
-            "E": np.reshape([curve.errors for _, curve in own], shape),
-            "weight": np.reshape([curve.weights for _, curve in own], shape),
-            "covariance": np.reshape([curve.covariance for _, curve in own], shape),
-            "chi2": np.array([curve.chi2 for _, curve in own], float),
-            "dof": np.array([curve.dof for _, curve in own], np.int64),
+            "epoch": np.array(epochs, np.int64).reshape(shape[:2]),
+            "A": np.reshape([curve.differences for curve in solved], shape),
+            "E": np.reshape([curve.errors for curve in solved], shape),
+            "weight": np.reshape([curve.weights for curve in solved], shape),
+            "covariance": np.reshape([curve.covariance for curve in solved], shape),
+            "chi2": np.array([curve.chi2 for curve in solved], float),
+            "dof": np.array([curve.dof for curve in solved], np.int64),
         }
         hdu = fits.table_to_hdu(Table(columns))
         # A header holds only ASCII.
-        hdu.header.update(EXTNAME="MATRICES", EXTVER=version, BAND=quote(scale.band, " +'"), FIELD=scale.field + 1)
+        hdu.header.update(EXTNAME="MATRICES", EXTVER=version, BAND=quote(band, " +'"), FIELD=field + 1)
         hdus.append(hdu)
     hdus.writeto(path, overwrite=True)
 
@@ -63,8 +69,10 @@ def read_matrices(path: Path) -> dict[tuple[int, str], Matrices]:
         for hdu in hdus[1:]:
             rows = hdu.data
             for n, number in enumerate(rows["id"].tolist()):
-                a, e, weights, covariance = (rows[name][n].astype(float) for name in ("A", "E", "weight", "covariance"))
+                epochs = np.atleast_1d(rows["epoch"][n]).astype(int)
+                squares = (np.reshape(rows[name][n], (len(epochs),) * 2) for name in ("A", "E", "weight", "covariance"))
+                a, e, weights, covariance = (square.astype(float) for square in squares)
                 found[number, unquote(hdu.header["BAND"])] = Matrices(
-                    rows["epoch"][n].astype(int), a, e, weights, covariance, float(rows["chi2"][n]), int(rows["dof"][n])
+                    epochs, a, e, weights, covariance, float(rows["chi2"][n]), int(rows["dof"][n])
                 )
     return found

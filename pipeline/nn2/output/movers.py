@@ -20,7 +20,7 @@ MOVERS: Spec = {
     "direction": (float, "deg", "Of the motion, from north through east; masked with no WCS"),
     "rate_x": (float, "pix / h", "Of the whole track, on the reference grid"),
     "rate_y": (float, "pix / h", "Of the whole track, on the reference grid"),
-    "field": (int, None, "From 1; each mosaic field has its own grid"),
+    "field": (int, None, "From 1; each field has its own grid"),
 }
 
 

@@ -24,7 +24,7 @@ _POSITION: Spec = {
     "y": (float, "pix", "0-based, on the reference grid"),
     "significance": (float, None, "Of the variation in its best band, in Gaussian sigmas"),
 }
-_FIELD: Spec = {"field": (int, None, "From 1; each mosaic field has its own grid")}
+_FIELD: Spec = {"field": (int, None, "From 1; each field has its own grid")}
 CANDIDATES: Spec = {
     "id": (int, None, "Stays the same when epochs are added"),
     **_POSITION,
@@ -63,6 +63,7 @@ LIGHTCURVES: Spec = {
     "magerr_total": (float, "mag", "Without zperr"),
     "zperr": (float, "mag", "Error of the calibration; common to the whole band"),
     "bjd_tdb": (float, None, "Mid-exposure at the barycentre, as seen from the Earth's centre; masked with no WCS"),
+    "camera": (str, None, "That took the epoch"),
 }
 ZERO_LEVELS: Spec = {
     "id": (int, None, "The candidate"),
@@ -86,6 +87,7 @@ CALIBRATION: Spec = {
     "used": (bool, None, "The star set the zero point"),
     "reason": (str, None, "Why it did not"),
     **_FIELD,
+    "camera": (str, None, "That measured it; a star has a row for each"),
 }
 
 
@@ -154,7 +156,7 @@ def lightcurve_table(
     for point, time in zip(points, times, strict=True):
         point["bjd_tdb"] = time
     rows = [[point.get(name) for name in LIGHTCURVES] for point in points]
-    return build_table(LIGHTCURVES, rows, baseline=baseline, calibration=[s.describe() for s in reduction.scales])
+    return build_table(LIGHTCURVES, rows, baseline=baseline, calibration=reduction.describe_scales())
 
 
 def _band_values(each: LightCurve, zpsys: str | None) -> dict[str, Any]:
@@ -170,6 +172,7 @@ def _point_values(each: LightCurve) -> dict[str, Any]:
     total, total_error = curve.flux + each.constant, np.hypot(each.error, each.constant_error)
     columns = {
         "mjd": each.mjd,
+        "camera": [epoch.camera for epoch in each.epochs],
         "flux": curve.flux,
         "fluxerr": each.error,
         "fluxerr_external": curve.external,
@@ -198,16 +201,18 @@ def zero_level_table(sources: Sequence[Source], curves: Sequence[list[LightCurve
 
 
 def calibration_table(reduction: Reduction) -> Table:
-    """The catalogue's stars that lie on the frames, brightest first in each band."""
+    """The catalogue's stars that lie on the frames, brightest first in each band and camera."""
     rows = []
     for stars in reduction.calibration_stars:
         ra, dec = to_sky(reduction.fields[stars.field].grid, stars.x, stars.y)
-        residuals = reduction.scale(stars.field, stars.band).unit_magnitude - stars.zero_points
+        scale = reduction.scale(stars.field, stars.band)
+        offsets = [scale.patch_offsets_mag.get(patch, 0.0) for patch in stars.patches] or 0.0
+        residuals = scale.unit_magnitude + np.array(offsets) - stars.zero_points
         ours = stars.magnitudes + residuals
         for n in np.argsort(stars.magnitudes, kind="stable"):
             position = ra[n], dec[n], stars.x[n], stars.y[n]
             catalogue = stars.magnitudes[n], stars.colours[n], stars.colour_name
             measured = ours[n], stars.errors[n], residuals[n]
             verdict = not stars.reasons[n], stars.reasons[n]
-            rows.append((*position, stars.band, *catalogue, *measured, *verdict, stars.field + 1))
-    return build_table(CALIBRATION, rows, calibration=[scale.describe() for scale in reduction.scales])
+            rows.append((*position, stars.band, *catalogue, *measured, *verdict, stars.field + 1, stars.camera))
+    return build_table(CALIBRATION, rows, calibration=reduction.describe_scales())

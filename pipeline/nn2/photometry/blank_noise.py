@@ -45,7 +45,11 @@ def noise_factors(photometer: Photometer) -> np.ndarray:
     blank_sky = BlankSky(photometer, np.zeros((0, 2)))
     if not len(blank_sky.positions):
         return np.ones(count)
-    wanted = min(int(np.clip(PROBED_STAMPS // count, *PROBE_RANGE)), -(-len(blank_sky.positions) // PLACES_PER_PROBE))
+    depths = photometer.series.cover.sum(0)
+    typical_depth = max(np.median(depths[depths >= min(2, depths.max())]), 1)
+    wanted = min(
+        int(np.clip(PROBED_STAMPS // typical_depth, *PROBE_RANGE)), -(-len(blank_sky.positions) // PLACES_PER_PROBE)
+    )
     probes = spread_evenly(blank_sky.positions, wanted)
     nearest_probe = KDTree(probes).query(blank_sky.positions)[1]
     shares, variance_ratios, samples = np.zeros((count, count)), np.zeros(count), np.zeros(count)

@@ -29,7 +29,6 @@ def measure_stars(photometer: Photometer) -> np.ndarray:
     series = photometer.series
     from_variables = np.linalg.norm(series.stamps[:, None] - series.variables, axis=2)
     stamps = series.stamps[np.all(from_variables > BLEND_FWHM * photometer.fwhm_px, 1)]
-    photometer = photometer.sample()
     fainter = np.linspace(BRIGHTEST_STARS, max(len(stamps) - 1, BRIGHTEST_STARS), FAINTER_STARS)
     chosen = np.unique(np.r_[np.arange(BRIGHTEST_STARS), fainter].astype(int))
     stars = [_excess_variance(photometer, *stamps[n].tolist()) for n in chosen[chosen < len(stamps)]]
@@ -64,6 +63,7 @@ def scatter_by_brightness(table: np.ndarray) -> np.ndarray:
 
 def _excess_variance(photometer: Photometer, x: float, y: float) -> tuple[float, float, float] | None:
     """A star's flux, the variance of its fractional changes that noise does not explain, and that which it does."""
+    photometer = photometer.sample_at(x, y)
     site = photometer.look(x, y)
     pairs = measure_pairs(photometer, site, site.noise)
     if not pairs.measured.any():

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nn2.numerics.polynomial import spatial_terms, term_count
+from nn2.model.cover import cover_near, has_data
+from nn2.numerics.polynomial import LATTICE_SIDE, spatial_terms, term_count
 from nn2.photometry.blank_noise import choose_sky_filters, noise_factors
 from nn2.photometry.constant_stars import floor_margin, linear_range, measure_stars, scatter_by_brightness
 from nn2.photometry.error_model import Calibration
@@ -17,6 +18,8 @@ from nn2.subtraction.series import Series
 
 SCALE_ORDER = 2
 """Of the polynomial that follows each epoch's throughput over the patch."""
+EXTRAPOLATED_WEIGHT = 1e-3
+"""Of a kernel far from the sky that its pair shares. There it only keeps the polynomials tame."""
 _SCALE_LATTICE = np.array([0.1, 0.37, 0.63, 0.9])
 
 
@@ -48,7 +51,7 @@ def calibrate(series: Series) -> Calibration:
         noise_maps=_noise_maps(series),
     )
     if count > FEW_EPOCHS:
-        series = series.part(np.arange(count), thinned(series.linked, series.depths, FEW_PARTNERS))
+        series = series.part(np.arange(count), thinned(series.linked, series.depths, FEW_PARTNERS, series.cover))
     photometer = Photometer(series, with_flux_scales(series, calibration))
     photometer = photometer.recalibrated(sky_filter=choose_sky_filters(photometer))
     photometer = photometer.recalibrated(noise_factors=noise_factors(photometer))
@@ -79,13 +82,22 @@ def _per_epoch(pair_errors: np.ndarray) -> np.ndarray:
 
 
 def _noise_maps(series: Series) -> np.ndarray:
-    """(epoch, lattice point): the typical error of each epoch's kernels, less its partners' share."""
+    """(epoch, lattice point): the typical error of each epoch's kernels, less its partners' share.
+
+    A kernel counts only near the sky that its pair shares. Beyond its own sky, an epoch has its typical value.
+    """
+    steps = np.linspace(0, 1, LATTICE_SIDE)
+    is_shared = cover_near(
+        series.cover, np.column_stack([each.ravel() for each in np.meshgrid(steps, steps)]), steps[1]
+    )
     of_epochs: list[list[np.ndarray]] = [[] for _ in series.epochs]
     for pair, kernel in series.kernels.items():
+        variance = np.where(is_shared[pair] | ~is_shared[pair].any(), kernel.noise_map**2, np.nan)
         for epoch in pair:
-            of_epochs[epoch].append(kernel.noise_map**2)
-    variance = np.array([np.median(maps, 0) for maps in of_epochs])
-    return np.sqrt(np.maximum(variance - np.median(variance, 0) / 2, variance / 4))
+            of_epochs[epoch].append(variance)
+    variance = np.ma.array([np.ma.median(np.ma.masked_invalid(maps), 0) for maps in of_epochs])
+    own = np.ma.maximum(variance - np.ma.median(variance, 0) / 2, variance / 4)
+    return np.sqrt(np.where(np.ma.getmaskarray(own), np.ma.median(own, 1).filled(0)[:, None], own.filled(0)))
 
 
 def _gains(series: Series) -> np.ndarray:
@@ -105,15 +117,33 @@ def _scales(photometer: Photometer, weights: np.ndarray) -> tuple[np.ndarray, np
     Only ratios of epochs can be measured, so at each place the median epoch is taken to have its usual throughput.
     """
     series = photometer.series
-    height, width = series.shape
-    x, y = (axis.ravel() for axis in np.meshgrid(_SCALE_LATTICE * width, _SCALE_LATTICE * height))
-    levels = np.array([_log_scales(photometer, *place, weights) for place in zip(x, y, strict=True)])
+    places = np.column_stack([axis.ravel() for axis in np.meshgrid(_SCALE_LATTICE, _SCALE_LATTICE)])
+    x, y = (places * series.shape[::-1]).T
+    is_shared = cover_near(series.cover, places, np.diff(_SCALE_LATTICE).max() / 2)  # (epoch, epoch, place)
+    trust = np.where(is_shared, 1, EXTRAPOLATED_WEIGHT)
+    levels = np.array([_log_scales(photometer, x[n], y[n], weights * trust[..., n]) for n in range(len(places))])
+    is_there = np.diagonal(is_shared)  # (place, epoch)
     terms = spatial_terms(x, y, series.shape, term_count(SCALE_ORDER))
     stamp_terms = spatial_terms(series.stamps[:, 0], series.stamps[:, 1], series.shape, terms.shape[1])
-    typical = np.median(stamp_terms @ np.linalg.lstsq(terms, levels)[0], 0)
-    local = levels - typical
-    local -= np.median(local, 1, keepdims=True)
-    return np.exp(typical - np.median(typical)), np.linalg.lstsq(terms, local)[0].T
+    has_stamp = has_data(series.epochs, series.stamps).T  # (stamp, epoch)
+
+    def polynomials(values: np.ndarray) -> np.ndarray:
+        """(term, epoch), from values (place, epoch)."""
+        roots = np.sqrt(np.where(is_there, 1, EXTRAPOLATED_WEIGHT)).T
+        fits = [
+            np.linalg.lstsq(terms * root[:, None], own * root)[0] for own, root in zip(values.T, roots, strict=True)
+        ]
+        return np.transpose(fits)
+
+    typical = _median_of(stamp_terms @ polynomials(levels), has_stamp, 0)
+    levels -= _median_of(levels - typical, is_there, 1)[:, None]
+    typical = _median_of(stamp_terms @ polynomials(levels), has_stamp, 0)
+    return np.exp(typical - np.median(typical)), polynomials(levels - typical).T
+
+
+def _median_of(values: np.ndarray, counts: np.ndarray, axis: int) -> np.ndarray:
+    """Along an axis, of the values that count; of all, where none does."""
+    return np.nanmedian(np.where(counts | ~counts.any(axis, keepdims=True), values, np.nan), axis)
 
 
 def _log_scales(photometer: Photometer, x: float, y: float, weights: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ LOST_SHARE, LOST_FWHM = 0.4, 1.1
 """Of light beyond an epoch's edge, a kernel would have carried this share to a source, falling off thus."""
 SKY_FILTERS_FWHM = (np.inf, 2.0, 1.2, 0.7)
 """Sigmas of the Gaussians that the sky filters take out, twice over. The first is none."""
+_KEPT_PARTS = 4
 _KERNEL_CELL_PX = 4
 _KERNEL_BYTES = 64_000_000
 _UNDO_LIMIT = 0.03
@@ -126,10 +128,26 @@ class Photometer:
         """The same with other fields of its `Calibration`, which must not be the scales."""
         other = copy.copy(self)
         other.calibration = replace(self.calibration, **changes)
+        other._parts = lru_cache(_KEPT_PARTS)(other._make_part)
         return other
+
+    def at(self, x: float, y: float) -> "tuple[np.ndarray, Photometer]":
+        """The epochs that cover a position, and a photometer for just those, so that no statistic sees the others.
+
+        If no two of them were subtracted, it is for all: their masks then tell why there is nothing to measure.
+        """
+        epochs = self.series.covering(x, y)
+        part = self.part(epochs)
+        return (np.arange(len(self.units)), self) if part is None else (epochs, part)
 
     def part(self, epochs: np.ndarray, partners: int | None = None) -> "Photometer | None":
         """For some of the epochs, each with at most so many ``partners`` of its choice. None if they have no pair."""
+        if partners is None and len(epochs) == len(self.units):
+            return self
+        return self._parts(tuple(epochs.tolist()), partners)
+
+    def _make_part(self, chosen: tuple[int, ...], partners: int | None) -> "Photometer | None":
+        epochs = np.array(chosen, int)
         linked = self.series.linked[np.ix_(epochs, epochs)]
         if not linked.any():
             return None
@@ -142,18 +160,19 @@ class Photometer:
         other._set_pairs()
         return other
 
-    def sample(self) -> "Photometer":
-        """For the deepest epochs and some that are spread over time, if the series is long."""
-        count = len(self.units)
-        if count <= FEW_EPOCHS:
-            return self
-        return self.part(deep_and_spread(self.depths, np.arange(count), FEW_EPOCHS), FEW_PARTNERS) or self
+    def sample_at(self, x: float, y: float) -> "Photometer":
+        """Like `at`; but of a long series, only the deepest epochs and some that are spread over time."""
+        epochs = self.series.covering(x, y)
+        if len(epochs) <= FEW_EPOCHS:
+            return self.part(epochs) or self
+        return self.part(deep_and_spread(self.depths, epochs, FEW_EPOCHS), FEW_PARTNERS) or self
 
     def _set_pairs(self) -> None:
         self.links = [self._links(n, partners) for n, partners in enumerate(self.series.linked)]
         self.is_connected = len(self.links) > 1 and not components(self.series.linked).any()
         self._coefficients = self._all_coefficients()
         self._first_kernel = np.cumsum([0, *(np.count_nonzero(~links.is_target) for links in self.links)])
+        self._parts = lru_cache(_KEPT_PARTS)(self._make_part)
         self._kept: tuple[tuple[int, int], int, int, np.ndarray] | None = None
 
     def _links(self, epoch: int, linked: np.ndarray) -> Links:

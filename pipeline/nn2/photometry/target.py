@@ -41,6 +41,7 @@ def refit_target(photometer: Photometer, position: np.ndarray, variables: np.nda
     Refit
         The shift in pixels.
     """
+    _, photometer = photometer.at(*position)
     site, unmoved = photometer.look(*position), Refit((0.0, 0.0), 0.0)
     pairs = measure_pairs(photometer, site, site.noise)
     if not pairs.measured.any():

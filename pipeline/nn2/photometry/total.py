@@ -70,11 +70,11 @@ def measure_mean_flux(photometer: Photometer, site: Site, curve: Curve) -> MeanF
     return MeanFlux(flux * coadd.noise, float(np.hypot(error, FLUX_ERROR * flux)) * coadd.noise, weights)
 
 
-def measure_star_flux(photometer: Photometer, position: np.ndarray) -> float:
-    """Fit a constant star at its centroid, among its neighbours. In the grid's flux unit; NaN with no clean epoch."""
+def measure_star_flux(photometer: Photometer, position: np.ndarray, is_wanted: np.ndarray | bool = True) -> float:
+    """Fit a constant star among its neighbours, in the wanted epochs. In the grid's unit; NaN if none is clean."""
     site = photometer.look(*position)
     areas_px = np.array([psf.noise_area_px for psf in photometer.series.psfs])
-    weights = np.where(site.usable & (site.flags == 0), 1 / (site.noise * areas_px**SHARPNESS_POWER), 0)
+    weights = np.where(is_wanted & site.usable & (site.flags == 0), 1 / (site.noise * areas_px**SHARPNESS_POWER), 0)
     if not weights.any():
         return np.nan
     stamp = _deep_stamp(photometer, site, weights / weights.sum(), np.zeros(len(weights)))

@@ -1,5 +1,6 @@
 """The deep image of a patch, and the places on it that later stages use."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -10,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
 from nn2.errors import FitError
+from nn2.model.cover import sampled_cover
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import Epoch
 from nn2.numerics.statistics import FWHM_PER_SIGMA
@@ -24,7 +26,10 @@ LEAST_EMPTY_SHARE = 0.4
 LEAST_CLEAR_PLACES = 100
 MOST_GROWTH = 1.3
 """A series that starts afresh at each such growth does, night by night, less than three times the work of one run."""
+MOST_NEW_SKY = 0.02
+"""Of a patch. More needs stamps of its own; less is the corner that a dither fills."""
 _BAND_ROWS = 64
+_SAMPLE_STEP_PX = 8
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,10 @@ def make_coadd(epochs: Sequence[Epoch]) -> Coadd:
     image, coverage = _weighted_mean(epochs, weights)
     fwhm = float(weights @ seeings)
     deep_noise, noise = float(np.sqrt(weights**2 @ variances)), float(np.sqrt(np.median(variances)))
+    # Where only some epochs have data, the mean is the noisier. That noise is for the typical place.
+    sampled = coverage[::_SAMPLE_STEP_PX, ::_SAMPLE_STEP_PX]
+    typical_coverage = float(np.median(sampled[sampled > 0])) if sampled.any() else 1.0
+    deep_noise, coverage = deep_noise / math.sqrt(typical_coverage), coverage / np.float32(typical_coverage)
     x, y = _find_sources(image, coverage, deep_noise, fwhm)
     core, body = (sep.sum_circle(image, x, y, radius * fwhm, subpix=0)[0] for radius in (0.5, 1.2))
     signal_to_noise = core / (noise * np.sqrt(np.pi) * fwhm / 2)
@@ -92,13 +101,14 @@ def make_coadd(epochs: Sequence[Epoch]) -> Coadd:
 
 
 def is_outgrown(template_epochs: Sequence[Epoch], all_epochs: Sequence[Epoch]) -> bool:
-    """Whether a series has grown so much, in number or in depth, that it needs a new coadd."""
+    """Whether a series has grown so much, in number, in depth or in sky, that it needs a new coadd."""
 
     def depth(epochs: Sequence[Epoch]) -> float:
         return sum(1 / (typical_variance(epoch) * epoch.fwhm_px**2) for epoch in epochs)
 
     growth = max(len(all_epochs) / len(template_epochs), depth(all_epochs) / depth(template_epochs))
-    return growth > MOST_GROWTH
+    was_searched, is_searched = (sampled_cover(epochs).sum(0) > 1 for epochs in (template_epochs, all_epochs))
+    return bool(growth > MOST_GROWTH or np.mean(is_searched & ~was_searched) > MOST_NEW_SKY)
 
 
 def _weighted_mean(epochs: Sequence[Epoch], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,6 +135,7 @@ def _find_sources(image: np.ndarray, coverage: np.ndarray, noise: float, fwhm: f
     # A mesh of a few seeing discs takes out hosts and confusion, which would join the stars into one object.
     mesh = max(8, round(8 * fwhm / binning))
     sep.Background(flat, mask=outside, bw=mesh, bh=mesh).subfrom(flat)
+    flat *= np.sqrt(coverage[parts[0]])
     sep.set_extract_pixstack(max(300_000, flat.size // 3))
     sep.set_sub_object_limit(4096)
     for sigmas in (5, 20, 80, 320):
@@ -167,6 +178,7 @@ def _empty_places(image: np.ndarray, coverage: np.ndarray, noise: float, fwhm: f
     if not len(x):
         return np.zeros((0, 2), np.int32)
     light = sliding_window_view(image, (side, side))[y - side // 2, x - side // 2].mean((1, 2))
+    light = (light - np.median(light)) * np.sqrt(coverage[y, x])
     # The cut is well above the noise: one within it would pick places for their noise, and bias the copies.
-    limit = max(np.median(light) + 8 * noise / side, np.quantile(light, LEAST_EMPTY_SHARE))
+    limit = max(8 * noise / side, np.quantile(light, LEAST_EMPTY_SHARE))
     return np.c_[x, y][light <= limit].astype(np.int32)

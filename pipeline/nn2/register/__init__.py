@@ -1,1 +1,1 @@
-"""Place every frame on one pixel grid and one flux scale, from its list of sources."""
+"""Sort frames into fields by their stars, and place each on its field's grid and flux scale. Start at `survey`."""

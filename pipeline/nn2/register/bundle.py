@@ -1,7 +1,8 @@
-"""The joint astrometric model of a mosaic: a chip's header, plus terms for its exposure, the chip, and its run.
+"""The joint astrometric model of many frames: a frame's header, plus terms for its exposure, its chip, and its run.
 
-Gaussian priors hold what the stars leave open: the place of a chip that shares none, and, with no catalogue,
-the place and shape of the whole field. Positions and coefficients are complex, so a chip's terms turn with it.
+A single chip is a mosaic of one. Gaussian priors hold what the stars leave open: the place of a chip that shares none,
+and, with no catalogue, the place and shape of the whole field. Positions and coefficients are complex, so a chip's
+terms turn with it.
 """
 
 import numpy as np
@@ -11,16 +12,15 @@ from nn2.register.fit import actual_variance, biweight
 from nn2.register.joint import Parameters, solve_jointly
 from nn2.register.mapping import Mapping, frame_terms, monomials
 from nn2.register.patterns import as_complex, as_points
-from nn2.register.stars import Stars, exposure_of
+from nn2.register.stars import CATALOG, FIELD, Stars, exposure_of
 from nn2.register.tracks import Consensus, Tracks
-
-CATALOG = ""
-"""The catalogue's name among the frames' names, none of which is empty."""
 
 # Widths of the priors, in pixels at the edge of the exposure or the chip.
 EXPOSURE_ORDER = 3
-EXPOSURE_PRIOR = [1000.0, 50.0, 2.0] + [0.5] * 7
-"""Pointing; rotation and scale; refraction; what else the air and the optics do."""
+POINTING_PRIOR = 1000.0
+"""Of what all headers miss alike, and of an exposure whose header says nothing."""
+EXPOSURE_PRIOR = [50.0, 2.0] + [0.5] * 7
+"""After its pointing: rotation and scale; refraction; what else the air and the optics do."""
 CHIP_ORDER = 4
 CHIP_PRIOR = [30.0] + [10.0] * 2 + [2.0] * 3 + [1.0] * 4 + [0.3] * 5
 RUN_PRIOR = [2.0, 0.5, 0.5]
@@ -30,7 +30,10 @@ STARS_PER_CHIP = 150
 """The best ones, which carry nearly all of the weight."""
 MODEL_ERROR_PX = 0.005
 """No number of stars places a chip better. With more weight, the model's own flaws would override the priors."""
-ROUGH_ERROR_PX = 0.5
+ROUGH_ERROR_PX = 0.2
+"""Of a whole chip in a rough step. With more weight, shrinking a chip, and its stars' errors with it, would pay."""
+SHAPE_ERROR = 0.003
+"""Of a header's rotation and scale."""
 LEAST_WEIGHT = 1e-6
 """Of an outlier; a source must keep a mean even if all its sightings disagree."""
 
@@ -38,10 +41,12 @@ LEAST_WEIGHT = 1e-6
 class Bundle:
     """The model, and its current solution in ``mappings``."""
 
-    def __init__(self, frames: list[FrameSummary], headers: dict[str, Mapping]) -> None:
+    def __init__(self, frames: list[FrameSummary], headers: dict[str, Mapping], errors_px: dict[str, float]) -> None:
+        """``headers`` map each frame onto the grid. ``errors_px`` has the pointing error of those that have one."""
         self.headers = {frame.name: headers[frame.name] for frame in frames}
         self.mappings = dict(self.headers)
         self._parameters = Parameters()
+        self._errors_px = {frame.name: min(errors_px.get(frame.name, np.inf), POINTING_PRIOR) for frame in frames}
         runs = _runs(frames)
         self._columns = {frame.name: self._columns_of(frame, runs[frame.name]) for frame in frames}
         outlines: dict[str, list[np.ndarray]] = {}
@@ -51,14 +56,17 @@ class Bundle:
         self._exposures = np.unique([exposure_of(frame) for frame in frames], return_inverse=True)[1]
 
     def solve(self, stars: dict[str, Stars], tracks: Tracks, rough: bool = False) -> None:
-        """One step. A ``rough`` one trusts every identification, and may start from far off."""
+        """One step. A ``rough`` one trusts every identification, and may start from far off.
+
+        The lists in ``stars`` that are not of a frame lie on the grid already, and stay where they are.
+        """
         placed = self.placed(stars)
         consensus = Consensus(tracks, placed)
         mean, chosen = consensus.xy, _chosen_rows(placed, tracks)
         blocks, values, weights = [], [], []
         for name, rows in chosen.items():
             z = as_complex(placed[name].xy[rows])
-            if name == CATALOG:
+            if name not in self.headers:
                 blocks.append((np.zeros((len(rows), 0)), np.zeros(0, int)))
                 values.append(z)
             else:
@@ -71,19 +79,25 @@ class Bundle:
             return
         source = np.concatenate([tracks.ids[name][rows] for name, rows in chosen.items()])
         design = self._parameters.design(blocks)
-        weight = np.concatenate(weights) * min(1, MODEL_ERROR_PX**-2 / np.median([w.sum() for w in weights]))
+        most_weight = (ROUGH_ERROR_PX if rough else MODEL_ERROR_PX) ** -2
+        weight = np.concatenate(weights) * min(1, most_weight / np.median([own.sum() for own in weights]))
         solution = solve_jointly(design, np.concatenate(values), weight, source, self._parameters.prior_sigma)
         self.mappings = {name: self._mapping(name, solution[self._columns[name]]) for name in self.headers}
-        if CATALOG not in stars:
+        if chosen.keys() <= self.headers.keys():
             self._return_to_headers()
 
     def placed(self, stars: dict[str, Stars]) -> dict[str, Stars]:
-        """The stars on the grid. The catalogue is there already."""
-        return {name: own if name == CATALOG else own.mapped(self.mappings[name]) for name, own in stars.items()}
+        """The stars on the grid."""
+        return {name: own.mapped(self.mappings[name]) if name in self.mappings else own for name, own in stars.items()}
 
     def _columns_of(self, frame: FrameSummary, run: int) -> np.ndarray:
-        chip = (frame.meta.camera, frame.meta.chip, frame.shape)
-        groups = [(exposure_of(frame), EXPOSURE_PRIOR), (chip, CHIP_PRIOR), ((chip, run), RUN_PRIOR)]
+        chip = (frame.meta.camera_name, frame.meta.chip, frame.shape)
+        groups = [
+            (("all", "headers"), [POINTING_PRIOR]),
+            (exposure_of(frame), [self._errors_px[frame.name], *EXPOSURE_PRIOR]),
+            (chip, CHIP_PRIOR),
+            ((chip, run), RUN_PRIOR),
+        ]
         return np.concatenate([self._parameters.columns(key, prior) for key, prior in groups])
 
     def _terms(self, name: str, xy: np.ndarray) -> np.ndarray:
@@ -91,7 +105,9 @@ class Bundle:
         z = (as_complex(header.forward(xy)) - field.mean()) / abs(field - field.mean()).max()
         x_axis = as_complex(self.mappings[name].matrix[:, 0])
         chip = frame_terms(header.shape, xy, CHIP_ORDER) * x_axis / abs(x_axis)
-        return np.hstack([monomials(z, z.conj(), EXPOSURE_ORDER), chip, chip[:, : len(RUN_PRIOR)]])
+        return np.hstack(
+            [np.ones((len(z), 1)), monomials(z, z.conj(), EXPOSURE_ORDER), chip, chip[:, : len(RUN_PRIOR)]]
+        )
 
     def _return_to_headers(self) -> None:
         """No star can tell the scale, rotation, shear or place of the whole field: take the headers' average."""
@@ -99,10 +115,17 @@ class Bundle:
             np.array([mapping.outline(1) for mapping in mappings.values()])
             for mappings in (self.mappings, self.headers)
         )
-        both = np.concatenate([solved, claimed], axis=2)
-        means = np.array([both[self._exposures == k].mean(axis=(0, 1)) for k in range(self._exposures.max() + 1)])
-        centred = (both - means[self._exposures, None]).reshape(-1, 4)
-        matrix = np.linalg.lstsq(centred[:, :2], centred[:, 2:], rcond=None)[0].T
+        corners = np.concatenate([solved, claimed], axis=2)  # (frame, corner, 4)
+        middles = corners.mean(axis=1)
+        sums = np.column_stack([np.bincount(self._exposures, column) for column in middles.T])
+        means = sums / np.bincount(self._exposures)[:, None]  # (exposure, 4)
+        # Generalised least squares: the pointings count as far as their errors are small beside those of the shapes.
+        shape_error_px = SHAPE_ERROR * np.ptp(claimed[0], axis=0).max()
+        pointing_errors_px = np.array(list(self._errors_px.values()))
+        trust = shape_error_px / np.hypot(shape_error_px, pointing_errors_px)
+        from_centre = trust[:, None] * (means - means.mean(axis=0))[self._exposures]
+        points = (corners - means[self._exposures, None] + from_centre[:, None]).reshape(-1, 4)
+        matrix = np.linalg.lstsq(points[:, :2], points[:, 2:], rcond=None)[0].T
         offset = np.median(means[:, 2:] - means[:, :2] @ matrix.T, axis=0)
         self.mappings = {name: mapping.followed_by(matrix, offset) for name, mapping in self.mappings.items()}
 
@@ -123,6 +146,8 @@ def _chosen_rows(placed: dict[str, Stars], tracks: Tracks) -> dict[str, np.ndarr
     """All sightings of the sources that are among the best shared ones of some chip."""
     shared, wanted = tracks.sightings > 1, np.zeros(tracks.count, bool)
     for name, stars in placed.items():
+        if name == FIELD:
+            continue
         ids = tracks.ids[name][np.argsort(stars.variance, kind="stable")]
         wanted[ids[shared[ids]][: None if name == CATALOG else STARS_PER_CHIP]] = True
     rows = {name: np.flatnonzero(wanted[tracks.ids[name]]) for name in placed}

@@ -1,173 +1,244 @@
-"""Register the frames of one field."""
+"""Found a field on a group of frames, and add groups to it. What is placed once never moves."""
 
+import hashlib
 import logging
-import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from nn2.errors import NN2Error, UsageError
-from nn2.model.frame import FrameSummary
-from nn2.model.grid import Grid
-from nn2.read.catalogs.catalog import Catalog
-from nn2.register.astrometry import correct_wcs, pixel_scale_arcsec
-from nn2.register.extend import extend
-from nn2.register.match import FEWEST_MATCHES, FEWEST_SURE_MATCHES
-from nn2.register.mosaic import is_mosaic, lay_out_mosaic
-from nn2.register.patches import cut_patches, enclosing
-from nn2.register.placement import Placement
-from nn2.register.registration import MasterList, Registration
-from nn2.register.scales import Brightness, tie_band
-from nn2.register.series import lay_out_series
-from nn2.register.solution import AstrometricSolution
-from nn2.register.stars import Stars, best_first, exposure_of, stars_of, usable_rows
-from nn2.wording import counted
-
-__all__ = ["Registration", "register"]
+from nn2.model.pointing import is_one_pointing
+from nn2.register import grids
+from nn2.register.astrometry import SkyStars
+from nn2.register.chain import Chain
+from nn2.register.groups import Group
+from nn2.register.links import Link, header_margins
+from nn2.register.mapping import Mapping
+from nn2.register.match import FEWEST_MATCHES, pair_up
+from nn2.register.observations import Observations
+from nn2.register.place import place_frames
+from nn2.register.placement import Placement, extent_of
+from nn2.register.reference import choose_reference
+from nn2.register.registration import Registration
+from nn2.register.scales import Standards, tie_band
+from nn2.register.stars import CATALOG, FIELD, Stars
+from nn2.register.ties import Tie, field_stars
+from nn2.register.tiles import choose_tiling, cut_patches
+from nn2.register.together import solve_together
 
 log = logging.getLogger(__name__)
 
-CLEAR_STAR_SIGMA = 8
-"""Noise peaks do not reach this. It only words the refusal of a frame that did not match."""
+TEACHING_EXPOSURES = 3
+"""So many placed exposures of a mosaic are solved again with its new ones, to show how the chips lie."""
 
 
-def register(
-    frames: Sequence[FrameSummary],
-    *,
-    reference: str | None,
-    catalog: Catalog | None,
-    patch_px: int | None,
-    previous: Registration | None = None,
+def found_field(
+    group: Group, seen: Observations, catalog: SkyStars | None, asked: str | None, former: Collection[str]
 ) -> Registration:
-    """Put the frames of one field on one grid, and each band on one flux scale.
+    """Choose a grid for a group, and place its frames.
 
     Parameters
     ----------
-    frames
-        Their source lists and metadata.
-    reference
-        Name of the frame whose pixels the grid continues. Default: a good, central one.
-    catalog
-        Stars that tie the grid to the sky.
-    patch_px
-        Largest side of a patch, less its overlap.
-    previous
-        An earlier result, whose grid and placements are kept unless it was made with another reference, catalogue or
-        patch size, or has nothing to do with these frames. Frames are known by name: drop it if a file has changed.
-
-    Returns
-    -------
-    Registration
-        The grid, the placement of each frame, and in ``refused`` those that found no place. If no two exposures
-        overlap, the grid has no patches.
+    group, seen, catalog
+        The frames, and the stars that tie them to the sky.
+    asked
+        The reference that the user chose, if it is in the group.
+    former
+        Frames that were references before. One stays so, and pixel positions keep their meaning.
     """
-    if not frames:
-        raise NN2Error("There is no frame to register.")
-    if reference is not None and all(frame.name != reference for frame in frames):
-        raise UsageError(f"The reference {reference} is not among the usable frames. Choose another --reference.")
-    stars = {frame.name: stars_of(frame) for frame in frames}
-    ordered = best_first(list(frames), stars)
-    settings = f"patch {patch_px}, catalogue {None if catalog is None else _checksum(catalog.ra, catalog.dec)}"
-    result = None
-    if previous is not None and _still_holds(previous, settings, reference):
-        result = extend(previous, ordered, stars)
-    if result is None or not result.placements:
-        result = _register_afresh(ordered, stars, reference, catalog, patch_px)
-    for name, placement in result.placements.items():
-        log.info("%s: %d matches, %.3f px, flux scale %.4g", name, placement.matches, placement.rms_px, placement.scale)
-    mosaic = result.grid.reference is None
-    most_placed = max((len(stars[name]) for name in result.placements), default=0)
-    unplaced = [frame for frame in frames if frame.name not in result.placements]
-    refused = {frame.name: _refusal(frame, stars[frame.name], most_placed, mosaic) for frame in unplaced}
-    return replace(
-        result,
-        placements=dict(sorted(result.placements.items())),
-        refused=dict(sorted(refused.items())),
-        settings=settings,
+    chain = Chain(seen, group.links)
+    chain.start_at_frame(group.names[0])
+    central = choose_reference([seen.frames[name] for name in group.names], chain.mappings, seen.headers)
+    chosen = asked or next((name for name in group.names if name in former), None)
+    if _needs_a_plane(group, chain.mappings, seen, chosen):
+        field = replace(grids.on_plane(group.names, seen, asked), asked_reference=asked)
+        return _add_together(field, group, {}, seen, catalog, first=asked or central)
+
+    reference = chosen or central
+    field = grids.on_reference(reference, {name: chain.mappings[name] for name in group.names}, seen)
+    field = replace(field, asked_reference=asked)
+    others = Group(
+        [name for name in group.names if name != reference],
+        [name for name in group.anchors if name != reference],
+        [_to_field(link, reference) for link in group.links],
     )
+    return add_groups(field, [Tie(others, [])], seen, catalog) if others.names else field
 
 
-def _still_holds(previous: Registration, settings: str, reference: str | None) -> bool:
-    holds = previous.settings == settings and bool(previous.grid.patches)
-    return holds and reference in (None, previous.grid.reference, previous.asked_reference)
+def add_groups(field: Registration, ties: Sequence[Tie], seen: Observations, catalog: SkyStars | None) -> Registration:
+    """The field with the frames of these groups. The links of each `Tie` are to `field_stars`."""
+    group = Group.joined([replace(tie.group, links=tie.group.links + tie.links) for tie in ties])
+    group = replace(group, names=seen.best_first(group.names))
+    stars = field_stars(field, seen)
+    if field.is_plane:
+        return _add_together(field, group, {FIELD: stars}, seen, catalog)
+    chain = Chain(seen, group.links)
+    chain.start_at_stars(FIELD, stars)
+    if _outgrows(field, group, chain, seen):
+        field, stars = _widened(field, stars, seen, catalog)
+        return _add_together(field, group, {FIELD: stars}, seen, catalog)
+    starts = {name: chain.mappings[name] for name in group.names}
+    placements = place_frames(starts, {FIELD: stars}, seen, field.sky, are_solved=False)
+    return _with_scales(field, placements, seen, catalog)
 
 
-def _register_afresh(
-    frames: list[FrameSummary],
-    stars: dict[str, Stars],
-    reference: str | None,
-    catalog: Catalog | None,
-    patch_px: int | None,
+def finish_field(
+    field: Registration, seen: Observations, catalog: SkyStars | None, patch_px: int | None
 ) -> Registration:
-    mosaic = is_mosaic(frames, reference)
-    layout = lay_out_mosaic(frames, stars, reference, catalog) if mosaic else lay_out_series(frames, stars, reference)
-    by_name = {frame.name: frame for frame in frames}
-    members = [by_name[name] for name in layout.placements]
-    placements, band_references, brightness = _tie_scales(members, layout)
-    master = _master_list(members, layout, placements, brightness)
-    exposures: dict[str, list[Placement]] = {}
-    for frame in members:
-        exposures.setdefault(exposure_of(frame), []).append(placements[frame.name])
-    extent = enclosing([placement.bounds for placement in placements.values()])
-    wcs = layout.wcs
-    if catalog is not None and not layout.on_catalog:
-        wcs = correct_wcs(wcs, master.stars(), extent, catalog, members[0].meta.band)
-    patches = cut_patches(list(exposures.values()), patch_px, mosaic)
-    grid = Grid(layout.reference, wcs, pixel_scale_arcsec(wcs, extent), patches)
-    log.info("grid of %s, in %d patches", layout.reference or "a tangent plane", len(patches))
-    return Registration(grid, placements, {}, band_references, master, reference)
+    """Give new sky its patches, and bring the WCS up to date with the catalogue."""
+    exposures, before = field.exposures(seen), field.grid.patches
+    tiling = field.tiling
+    if tiling is None or tiling.asked_px != patch_px:
+        is_mosaic = any(seen.frames[name].meta.camera for name in field.placements) and field.grid.reference is None
+        frames = [seen.frames[name] for name in field.placements]
+        tiling, before = choose_tiling(exposures, frames, patch_px, is_mosaic), ()
+    patches = () if tiling is None else cut_patches(tiling, exposures, before)
+    checksum = "" if catalog is None else catalog.checksum
+    has_changed = (patches, checksum) != (field.grid.patches, field.catalog)
+    grid = replace(field.grid, patches=patches, key=field.grid.key or _grid_key(field))
+    field = replace(field, grid=grid, tiling=tiling, catalog=checksum)
+    return _with_best_wcs(field, seen, catalog) if has_changed else field
 
 
-def _tie_scales(
-    frames: list[FrameSummary], layout: AstrometricSolution
-) -> tuple[dict[str, Placement], dict[str, str], dict[str, Brightness]]:
-    placements: dict[str, Placement] = {}
-    references, brightness = {}, {}
-    mappings = {name: placement.mapping for name, placement in layout.placements.items()}
-    for band in sorted({frame.meta.band for frame in frames}):
-        members = [frame for frame in frames if frame.meta.band == band]
-        scales, brightness[band] = tie_band(members, mappings, layout.consensus.tracks)
-        references[band] = members[0].name
-        placements |= {name: replace(layout.placements[name], scale=scale) for name, scale in scales.items()}
-    return placements, references, brightness
+def _needs_a_plane(group: Group, mappings: dict[str, Mapping], seen: Observations, reference: str | None) -> bool:
+    if not any(name in seen.headers for name in group.names):
+        return False
+    if seen.has_mosaic(group.names):
+        return True
+    if reference is not None:
+        return False
+    is_known_camera = all(seen.frames[name].meta.camera for name in group.names)
+    return is_known_camera or not is_one_pointing([Placement(mappings[name]).bounds for name in group.names])
 
 
-def _master_list(
-    frames: list[FrameSummary],
-    layout: AstrometricSolution,
-    placements: dict[str, Placement],
-    brightness: dict[str, Brightness],
-) -> MasterList:
-    """The sources seen twice (once, if there is but one frame), brightest first."""
-    consensus, tracks = layout.consensus, layout.consensus.tracks
-    fluxes = {f.name: np.nan_to_num(f.sources.flux[usable_rows(f)]) * placements[f.name].scale for f in frames}
-    sightings = tracks.total({name: np.ones(len(flux)) for name, flux in fluxes.items()})
-    rows = np.flatnonzero(sightings >= min(2, len(frames)))
-    rows = rows[np.argsort(-tracks.total(fluxes)[rows] / sightings[rows], kind="stable")]
-    return MasterList(
-        consensus.xy[rows],
-        (1 / consensus.weight + consensus.wander)[rows],
-        float(np.median([consensus.placed[frame.name].radius for frame in frames])),
-        {band: Brightness(known.level[rows], known.variance[rows]) for band, known in brightness.items()},
-    )
+def _to_field(link: Link, reference: str) -> Link:
+    """A link of the reference as one of the field that holds only that frame."""
+    first, second = (FIELD if name == reference else name for name in (link.first, link.second))
+    return replace(link, first=first, second=second)
 
 
-def _refusal(frame: FrameSummary, stars: Stars, most_placed: int, mosaic: bool) -> str:
-    """``most_placed`` is the number of sources of the richest frame that has a place."""
-    if mosaic and frame.meta.wcs is None:
-        return "its header has neither a WCS nor a pointing, and a chip of a mosaic needs one"
-    if not np.any(frame.sources.saturated | (frame.sources.flux > CLEAR_STAR_SIGMA * frame.sources.flux_error)):
-        return f"no stars: none of its {len(stars)} sources reaches {CLEAR_STAR_SIGMA} sigma. Cloud, or a closed dome?"
-    if len(stars) < FEWEST_MATCHES:
-        return f"too few stars: it has {counted(len(stars), 'source')}, and a match needs {FEWEST_MATCHES}"
-    needed = f"a sure match takes {FEWEST_SURE_MATCHES}, unless a WCS tells the turn and scale"
-    if len(stars) < FEWEST_SURE_MATCHES:
-        return f"another field, or too few stars to tell: it has {len(stars)} sources, and {needed}"
-    if most_placed < FEWEST_SURE_MATCHES:
-        return f"another field, or too few stars on the grid: no frame there has over {most_placed}, and {needed}"
-    return f"another field, or too little of this one: its {len(stars)} sources match no frame on the grid"
+def _outgrows(field: Registration, group: Group, chain: Chain, seen: Observations) -> bool:
+    """Whether a group brings a mosaic or another pointing to the grid of a reference."""
+    if seen.has_mosaic(group.names) or not chain.mappings.keys() >= set(group.names):
+        return True
+    placements = [*field.placements.values(), *map(Placement, chain.mappings.values())]
+    return not is_one_pointing([placement.bounds for placement in placements])
 
 
-def _checksum(*arrays: np.ndarray) -> int:
-    return zlib.crc32(np.concatenate(arrays, dtype=float).tobytes())
+def _widened(
+    field: Registration, stars: Stars, seen: Observations, catalog: SkyStars | None
+) -> tuple[Registration, Stars]:
+    """The field as a tangent plane if it can be one, and its stars on that, in the same order."""
+    if catalog is not None and not field.on_catalog:
+        field = grids.with_catalog_wcs(field, seen, catalog) or field
+    if not grids.can_become_plane(field):
+        return field, stars
+    plane = grids.as_plane(field)
+    if plane.grid.reference is None:
+        assert plane.sky is not None
+        stars = replace(stars, xy=grids.onto_plane(field.grid, plane.sky, stars.xy))
+    return plane, stars
+
+
+def _add_together(
+    field: Registration,
+    group: Group,
+    fixed: dict[str, Stars],
+    seen: Observations,
+    catalog: SkyStars | None,
+    first: str | None = None,
+) -> Registration:
+    """Add a group by way of a joint solution. ``first`` is the frame that an empty field starts from."""
+    whole = Group.joined([group, _teachers(field, group, fixed[FIELD], seen)]) if FIELD in fixed else group
+    plane = field.sky if field.is_plane else None
+    chain = Chain(seen, whole.links, plane)
+    if FIELD in fixed:
+        chain.start_at_stars(FIELD, fixed[FIELD])
+    for name in [first, *whole.names]:
+        if field.sky is not None and name in seen.headers and name not in chain.mappings:
+            chain.start_at_header(name, field.sky)
+    search: tuple[list[float], bool] = [], False
+    if catalog is not None and plane is not None and (field.on_catalog or not field.placements):
+        search = header_margins(plane), catalog.ranked
+        fixed = fixed | {CATALOG: _catalog_on_new_sky(catalog.on_grid(plane), chain, fixed.get(FIELD), search[0][-1])}
+    mappings, fixed = solve_together(whole, chain, fixed, seen, search)
+    starts = {name: mappings[name] for name in group.names}
+    placements = place_frames(starts, fixed, seen, field.sky, are_solved=True)
+    return _with_scales(replace(field, on_catalog=field.on_catalog or CATALOG in fixed), placements, seen, catalog)
+
+
+def _catalog_on_new_sky(known: Stars, chain: Chain, placed: Stars | None, margin_px: float) -> Stars:
+    """The stars within reach of the new frames, where the field has none of its own: there, those decide."""
+    reach = extent_of(map(Placement, chain.mappings.values())).grown(round(margin_px))
+    known = known.subset(np.flatnonzero(reach.contains(*known.xy.T)))
+    return known if placed is None else known.subset(np.flatnonzero(~placed.surround(known.xy)))
+
+
+def _teachers(field: Registration, group: Group, stars: Stars, seen: Observations) -> Group:
+    """For each mosaic of a group, the placed exposures that are nearest in time, with their links to the field."""
+    times = {seen.frames[name].meta.camera: _mjd(name, seen) for name in group.names if len(seen.chips(name)) > 1}
+    names, links = [], []
+    for camera, mjd in times.items():
+        own = seen.by_exposure(name for name in field.placements if seen.frames[name].meta.camera == camera)
+        whole = [chips for chips in own if len(chips) == len(seen.chips(chips[0]))]
+        for chips in sorted(whole, key=lambda chips: abs(_mjd(chips[0], seen) - mjd))[:TEACHING_EXPOSURES]:
+            found = [_link_of_placed(name, field, stars, seen) for name in chips]
+            links += [link for link in found if len(link.first_rows) >= FEWEST_MATCHES]
+            names += chips
+    return Group(names, [], links)
+
+
+def _link_of_placed(name: str, field: Registration, stars: Stars, seen: Observations) -> Link:
+    mapping = field.placements[name].mapping
+    placed = seen.stars[name].mapped(mapping)
+    return Link(name, FIELD, *pair_up(placed.xy, stars.tree, placed.radius), mapping)
+
+
+def _mjd(name: str, seen: Observations) -> float:
+    return seen.frames[name].meta.mjd or 0.0
+
+
+def _with_scales(
+    field: Registration, new: dict[str, Placement], seen: Observations, catalog: SkyStars | None
+) -> Registration:
+    """The field with its new frames, each on the flux scale of its band."""
+    placements = field.placements | new
+    mappings = {name: placement.mapping for name, placement in placements.items()}
+    names = sorted(seen.best_first(placements), key=lambda name: name != field.asked_reference)
+    for band in sorted({seen.frames[name].meta.band for name in new}):
+        frames = [seen.frames[name] for name in names if seen.frames[name].meta.band == band]
+        kept = {frame.name: placements[frame.name].scale for frame in frames if frame.name not in new}
+        standards = None
+        if catalog is not None and field.on_catalog and field.sky is not None and band in catalog.magnitudes:
+            standards = Standards.of(catalog.on_grid(field.sky), catalog.magnitudes[band])
+        for name, scale in tie_band(frames, mappings, kept, standards).items():
+            placements[name] = replace(placements[name], scale=scale)
+    for name in new:
+        placement = placements[name]
+        log.info("%s: %d matches, %.3f px, flux scale %.4g", name, placement.matches, placement.rms_px, placement.scale)
+    return replace(field, placements=dict(sorted(placements.items())))
+
+
+def _with_best_wcs(field: Registration, seen: Observations, catalog: SkyStars | None) -> Registration:
+    if field.is_plane and (field.on_catalog or catalog is None):
+        return field
+    if not field.is_plane:
+        field = grids.with_header_wcs(field, seen)
+    if catalog is not None:
+        if corrected := grids.with_catalog_wcs(field, seen, catalog):
+            return corrected
+        result = "positions rest on the header WCS" if field.grid.wcs else "there are no sky positions"
+        log.warning("The catalogue's %d stars do not match the frames, so %s. Check that it covers the field.",
+                    len(catalog.vectors), result)  # fmt: skip
+    if field.grid.wcs is not None and not field.is_plane and not field.is_one_pointing(seen):
+        log.warning("Beyond %s, RA and Dec rest on its distortion far outside the frame, and may be off by much. "
+                    "Leave out --reference, or give a --catalog.", field.grid.reference)  # fmt: skip
+    return field
+
+
+def _grid_key(field: Registration) -> str:
+    """Two grids are the same if the same frames lie at the same places on them."""
+    digest = hashlib.sha256()
+    for name, placement in sorted(field.placements.items()):
+        digest.update(name.encode(errors="surrogatepass") + placement.mapping.offset.tobytes())
+    return digest.hexdigest()[:32]

@@ -1,12 +1,11 @@
-"""Least squares over all frames at once, with each source's own value (position or magnitude) eliminated."""
+"""Least squares over many frames, in which each source has a value of its own: a position or a magnitude."""
 
 from collections.abc import Hashable, Sequence
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
-SOURCES_PER_CHUNK = 1000
-"""Bounds the dense block that the elimination works on."""
 DAMPING = 1e-12
 """Of the diagonal: loose priors beside millions of precise stars would otherwise drown in rounding."""
 
@@ -36,19 +35,27 @@ class Parameters:
 def solve_jointly(
     design: sparse.csr_array, values: np.ndarray, weight: np.ndarray, source: np.ndarray, prior_sigma: Sequence[float]
 ) -> np.ndarray:
-    """The parameters p for which ``values + design @ p`` agrees best among the rows of each source."""
-    source = np.unique(source, return_inverse=True)[1]
-    total = np.maximum(np.bincount(source, weight), np.finfo(float).tiny)
-    summing = sparse.csr_array((weight / np.sqrt(total[source]), (source, np.arange(len(source)))))
-    deviation = values - ((summing @ values) / np.sqrt(total))[source]
-    weighted = (design.conj().T @ sparse.diags_array(weight)).tocsr()
-    normal = (weighted @ design).toarray()
-    diagonal = DAMPING * normal.diagonal().real + 1 / np.square(prior_sigma)
-    shared = summing @ design
-    for start in range(0, len(total), SOURCES_PER_CHUNK):
-        chunk = shared[start : start + SOURCES_PER_CHUNK]
-        used = np.unique(chunk.indices)
-        dense = chunk[:, used].toarray()
-        normal[np.ix_(used, used)] -= dense.conj().T @ dense
-    normal[np.diag_indices_from(normal)] += diagonal
-    return np.asarray(-linalg.cho_solve(linalg.cho_factor(normal, overwrite_a=True), weighted @ deviation))
+    """The parameters p for which ``values + design @ p`` agrees best among the rows of each source.
+
+    The sources' own values are unknowns too. A frame then meets only the sources on it, and the equations stay sparse,
+    however many exposures there are of one pointing and however many pointings in a field.
+    """
+    is_used = weight > 0
+    if not is_used.any():
+        return np.zeros(design.shape[1])
+    design, values, weight = design[np.flatnonzero(is_used)], values[is_used], weight[is_used]
+    source = np.unique(source[is_used], return_inverse=True)[1]
+    of_source = sparse.csr_array((np.ones(len(source)), (np.arange(len(source)), source)))
+    source_weight = of_source.T @ weight
+    deviation = values - (of_source.T @ (weight * values) / source_weight)[source]
+
+    whole = sparse.hstack([design, of_source], format="csr")
+    weighted = (whole.conj().T @ sparse.diags_array(weight)).tocsr()
+    normal = weighted @ whole
+    count = design.shape[1]
+    priors = np.zeros(whole.shape[1])
+    priors[:count] = DAMPING * normal.diagonal()[:count].real + 1 / np.square(prior_sigma)
+    normal = (normal + sparse.diags_array(priors)).tocsc()
+    # The matrix is Hermitian and positive, so its own diagonal can be the pivots.
+    factor = splu(normal, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return np.asarray(-factor.solve(weighted @ deviation)[:count])

@@ -1,23 +1,24 @@
-"""Find the first common stars of a mosaic's chips, while their places are still uncertain by arcminutes."""
+"""A link: the stars that two lists have in common. Every frame gets its place through links."""
 
-from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import connected_components
 
 from nn2.register.mapping import Mapping
 from nn2.register.match import find_match
+from nn2.register.sphere import SkyMap, separation_arcsec
 from nn2.register.stars import Stars
 from nn2.register.tracks import Tracks
 
-LEAST_OVERLAP_PX = 40
-MOST_FAILURES = 4
-"""After so many overlaps that do not match, a chip is taken to be blank or of another field."""
-PLAUSIBLE_TURN = 0.05
-"""No mosaic's header is further off in rotation (radians) or scale."""
+HEADER_ERRORS_ARCSEC = (70.0, 420.0)
+"""How far off a header usually is at worst, and how far two may be from each other."""
+HINT_REACH = 4.0
+"""In frame radii. Headers that point further apart are wrong, and only their orientation is a hint."""
+ANYWHERE = (np.inf,)
+"""The margins of a search that no header narrows."""
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,65 @@ class Link:
     second: str
     first_rows: np.ndarray
     second_rows: np.ndarray
+    mapping: Mapping
+    """From the first list's plane to the second's, as well as these stars tell."""
 
 
-def bounding_boxes(mappings: list[Mapping]) -> tuple[np.ndarray, np.ndarray]:
-    """Lower and upper corners."""
+def find_link(
+    names: tuple[str, str],
+    stars: Stars,
+    target: Stars,
+    hints: Sequence[Mapping],
+    margins: Sequence[float],
+    ranked: bool = True,
+) -> Link | None:
+    """Recognise a frame's stars in another list.
+
+    Parameters
+    ----------
+    names
+        Of the two lists.
+    stars, target
+        The frame's, in its own pixels; and those of another frame, of a field or of a catalogue.
+    hints
+        Guesses at the map from one to the other.
+    margins
+        By how much the first hint may be off, in the target's unit. Each is tried in turn with only the stars that
+        could then be in common, so that a narrow overlap is not drowned by the rest.
+    ranked
+        Whether the target's brightest stars come first.
+    """
+    expected = hints[0].forward(stars.xy)
+    tried = set()
+    for margin in margins:
+        own = np.arange(len(stars)) if target.region is None else rows_near(expected, target.region, margin)
+        others = rows_near(target.xy, hints[0], margin)
+        if (len(own), len(others)) in tried:
+            continue
+        tried.add((len(own), len(others)))
+        if match := find_match(stars.subset(own), target.subset(others), hints, ranked=ranked):
+            good = match.fit.inliers
+            return Link(*names, own[match.rows[good]], others[match.target_rows[good]], match.fit.mapping)
+    return None
+
+
+def header_margins(sky: SkyMap) -> list[float]:
+    """`HEADER_ERRORS_ARCSEC` in pixels."""
+    return [error / sky.mapping.magnification for error in HEADER_ERRORS_ARCSEC]
+
+
+def hints_between(shape: tuple[int, int], sky: SkyMap | None, other: SkyMap | None) -> list[Mapping]:
+    """What the headers say of the map from one frame to another, and the guess that nothing has turned."""
+    if sky is None or other is None:
+        return [Mapping(shape)]
+    if separation_arcsec(sky.plane.centre, other.plane.centre) > HINT_REACH * (sky.radius_arcsec + other.radius_arcsec):
+        sky = replace(sky, plane=other.plane)
+    hint = sky.onto(other)
+    return [hint, Mapping(shape)] if hint.magnification > 0 else [Mapping(shape)]
+
+
+def bounding_boxes(mappings: Sequence[Mapping]) -> tuple[np.ndarray, np.ndarray]:
+    """(frame, 2): lower and upper corners."""
     outlines = np.array([mapping.outline(2) for mapping in mappings])
     return outlines.min(axis=1), outlines.max(axis=1)
 
@@ -42,52 +98,7 @@ def rows_near(xy: np.ndarray, mapping: Mapping, margin: float) -> np.ndarray:
     return np.flatnonzero(np.all((xy > low - margin) & (xy < high + margin), axis=1))
 
 
-def match_chip(
-    stars: Stars, mapping: Mapping, target: Stars, margins: tuple[float, ...], ranked: bool = True
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Rows of a chip and of a list on the grid that match, if ``mapping`` is right to within one of the margins."""
-    placed = mapping.forward(stars.xy)
-    for margin in margins:
-        own = np.arange(len(stars)) if target.region is None else rows_near(placed, target.region, margin)
-        others = rows_near(target.xy, mapping, margin)
-        match = find_match(stars.subset(own), target.subset(others), [mapping], ranked=ranked)
-        if match and abs(match.fit.mapping.matrix @ np.linalg.inv(mapping.matrix) - np.eye(2)).max() < PLAUSIBLE_TURN:
-            return own[match.rows[match.fit.inliers]], others[match.target_rows[match.fit.inliers]]
-    return None
-
-
-def link_chips(
-    stars: dict[str, Stars],
-    mappings: dict[str, Mapping],
-    exposures: dict[str, str],
-    margins: tuple[float, ...],
-    known: list[Link],
-) -> list[Link]:
-    """Links that join the chips not yet joined, largest overlaps first: about one match a chip."""
-    names = list(mappings)
-    joined = DisjointSet(names)
-    for link in known:
-        joined.merge(link.first, link.second)
-    links: list[Link] = []
-    failures: Counter[str] = Counter()
-    for i, j in _overlaps(list(mappings.values())):
-        first, second = names[i], names[j]
-        if exposures[first] == exposures[second] or joined.connected(first, second):
-            continue
-        # A failure counts against the chip with fewer allies, so that strangers cannot wear out a good one.
-        weaker = min(second, first, key=joined.subset_size)
-        if failures[weaker] >= MOST_FAILURES:
-            continue
-        rows = match_chip(stars[first], mappings[first], stars[second].mapped(mappings[second]), margins)
-        if rows is None:
-            failures[weaker] += 1
-        else:
-            joined.merge(first, second)
-            links.append(Link(first, second, *rows))
-    return links
-
-
-def linked_tracks(stars: dict[str, Stars], links: list[Link]) -> Tracks:
+def linked_tracks(stars: dict[str, Stars], links: Sequence[Link]) -> Tracks:
     """The sources that the links imply."""
     ends = np.cumsum([len(own) for own in stars.values()])
     starts = {name: end - len(own) for (name, own), end in zip(stars.items(), ends, strict=True)}
@@ -96,11 +107,3 @@ def linked_tracks(stars: dict[str, Stars], links: list[Link]) -> Tracks:
     graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(ends[-1], ends[-1]))
     count, labels = connected_components(graph, directed=False)
     return Tracks(dict(zip(stars, np.split(labels, ends[:-1]), strict=True)), count)
-
-
-def _overlaps(mappings: list[Mapping]) -> list[tuple[int, int]]:
-    low, high = bounding_boxes(mappings)
-    sides = np.minimum(high[:, None], high) - np.maximum(low[:, None], low)
-    i, j = np.nonzero(np.triu(sides.min(axis=2) > LEAST_OVERLAP_PX, 1))
-    order = np.argsort(-sides[i, j].prod(axis=1), kind="stable")
-    return list(zip(i[order].tolist(), j[order].tolist(), strict=True))

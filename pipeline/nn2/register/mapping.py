@@ -60,6 +60,20 @@ class Mapping:
         """Length in the plane of one pixel at the frame's centre."""
         return float(np.sqrt(abs(np.linalg.det(self.matrix))))
 
+    @property
+    def is_mirrored(self) -> bool:
+        return bool(np.linalg.det(self.matrix) < 0)
+
+    @property
+    def bend_px(self) -> float:
+        """At most how far the distortion moves a pixel of the frame."""
+        return float(abs(self.distortion).sum(axis=0).max()) / self.magnification
+
+    @property
+    def centre(self) -> np.ndarray:
+        """Of the frame, in the plane."""
+        return self.forward((np.array(self.shape[::-1]) - 1) / 2)
+
     def forward(self, xy: np.ndarray) -> np.ndarray:
         return xy @ self.matrix.T + self.offset + self._bend(xy)
 
@@ -91,6 +105,10 @@ class Mapping:
     def followed_by(self, matrix: np.ndarray, offset: np.ndarray) -> "Mapping":
         """This map, then an affine one."""
         return Mapping(self.shape, matrix @ self.matrix, matrix @ self.offset + offset, self.distortion @ matrix.T)
+
+    def undone_by(self, other: "Mapping") -> "Mapping":
+        """This map, then the inverse of another: from this frame's pixels to the other's."""
+        return Mapping.sampled(self.shape, lambda xy: other.inverse(self.forward(xy)))
 
     def mirrored(self) -> "Mapping":
         return self.followed_by(np.diag([1.0, -1.0]), np.zeros(2))

@@ -1,5 +1,6 @@
 """Where a frame lies on the common grid, and on the common flux scale."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +45,11 @@ class Placement:
         x0, y0 = np.floor(edge.min(axis=0) + EDGE_ROUNDING_PX)
         x1, y1 = np.ceil(edge.max(axis=0) - EDGE_ROUNDING_PX)
         return Box(int(x0), int(y0), int(x1), int(y1))
+
+
+def extent_of(placements: Iterable[Placement]) -> Box:
+    """The smallest box of grid pixels that holds all these frames."""
+    return Box.holding([placement.bounds for placement in placements])
 
 
 def _points(x: np.ndarray | float, y: np.ndarray | float) -> np.ndarray:

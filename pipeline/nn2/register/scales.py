@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from nn2.model.frame import FrameSummary
 from nn2.register.fit import biweight
 from nn2.register.joint import Parameters, solve_jointly
 from nn2.register.mapping import Mapping
-from nn2.register.stars import exposure_of, usable_rows
-from nn2.register.tracks import Tracks, excess_variance
+from nn2.register.match import pair_up
+from nn2.register.stars import Stars, exposure_of, stars_of, usable_rows
+from nn2.register.tracks import Tracks, excess_variance, follow
 
 # All of these are in natural logarithms of flux, that is, about relative errors.
 STAR_FLOOR = 0.01
@@ -22,6 +24,8 @@ EXPOSURE_PRIOR = 10.0
 CHIP_PRIOR = 0.05
 """How far a chip may lie from its exposure, always; and on top of that, in one exposure:"""
 FRAME_PRIOR = 0.02
+STANDARD_ERROR = 0.03
+"""Of a catalogue's star, whose colour term is not known yet."""
 ROUNDS = 3
 MODE_STEPS = 5
 MODE_TRIALS = 100
@@ -33,6 +37,20 @@ class Brightness:
 
     level: np.ndarray
     variance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Standards:
+    """The catalogue's stars that have a magnitude in one band, on the grid."""
+
+    stars: Stars
+    level: np.ndarray
+    """The logarithms of their fluxes."""
+
+    @staticmethod
+    def of(stars: Stars, magnitudes: np.ndarray) -> "Standards":
+        known = np.flatnonzero(np.isfinite(magnitudes))
+        return Standards(stars.subset(known), -0.4 * np.log(10) * magnitudes[known])
 
 
 def brightness_of(frame: FrameSummary, mapping: Mapping) -> Brightness:
@@ -74,31 +92,103 @@ def expected_levels(frames: list[FrameSummary], mappings: dict[str, Mapping]) ->
 
 
 def tie_band(
-    frames: list[FrameSummary], mappings: dict[str, Mapping], tracks: Tracks
-) -> tuple[dict[str, float], Brightness]:
-    """The scale of each frame, exactly 1 for the first, and the brightness of each source on that scale."""
+    frames: list[FrameSummary], mappings: dict[str, Mapping], kept: dict[str, float], standards: Standards | None = None
+) -> dict[str, float]:
+    """Put the frames of one band on one flux scale.
+
+    Parameters
+    ----------
+    frames, mappings
+        The frames, and their maps onto the grid.
+    kept
+        The scales of those that have one already, which stay. If there are none, the first frame has a scale of 1.
+    standards
+        They tie frames that share no star with the rest.
+
+    Returns
+    -------
+    dict
+        For each frame, the factor on its stars' fluxes.
+    """
+    fixed = {name: float(np.log(scale)) for name, scale in kept.items()}
+    frames = sorted(frames, key=lambda frame: frame.name not in fixed)
+    placed = {frame.name: stars_of(frame).mapped(mappings[frame.name]) for frame in frames}
     seen = {frame.name: brightness_of(frame, mappings[frame.name]) for frame in frames}
-    expected = expected_levels(frames, mappings)
-    start = _chain(seen, tracks, expected)
+    tracks = follow(placed)
+    offsets = _solve_offsets(frames, seen, tracks, expected_levels(frames, mappings), fixed)
+    if standards is not None:
+        _tie_islands(offsets, _islands(seen, tracks, fixed), placed, seen, standards)
+    return {name: float(np.exp(offset)) for name, offset in offsets.items()} | kept
+
+
+def _solve_offsets(
+    frames: list[FrameSummary],
+    seen: dict[str, Brightness],
+    tracks: Tracks,
+    expected: dict[str, float],
+    fixed: dict[str, float],
+) -> dict[str, float]:
+    """The logarithm of each frame's scale. The ``fixed`` frames come first."""
     counts = [len(brightness.level) for brightness in seen.values()]
     source = np.concatenate([tracks.ids[name] for name in seen])
     level = np.concatenate([brightness.level for brightness in seen.values()])
     variance = np.concatenate([brightness.variance for brightness in seen.values()])
+    first = frames[0].name
+    expected = {name: value - expected[first] + fixed.get(first, 0.0) for name, value in expected.items()} | fixed
 
     parameters = Parameters()
-    per_frame = parameters.design([_terms(frame, parameters) for frame in frames])
+    no_terms = np.zeros((1, 0)), np.zeros(0, int)
+    per_frame = parameters.design([no_terms if frame.name in fixed else _terms(frame, parameters) for frame in frames])
     design = per_frame[np.repeat(np.arange(len(frames)), counts)]
-    prior = np.array(list(expected.values())) - expected[frames[0].name]
+    prior = np.array([expected[name] for name in seen])
+    start = _chain(seen, tracks, expected) | fixed
     offsets = np.array([start[name] for name in seen])
     for _ in range(ROUNDS if len(source) else 0):
         weight = _steady_weights(level + np.repeat(offsets, counts), variance, source, tracks.count)
         values = level + np.repeat(prior, counts)
         offsets = prior + per_frame @ solve_jointly(design, values, weight, source, parameters.prior_sigma)
-    offsets = offsets - offsets[0]
-    level = level + np.repeat(offsets, counts)
-    mean, total = _mean(level, _steady_weights(level, variance, source, tracks.count), source, tracks.count)
-    scales = dict(zip(seen, np.exp(offsets).tolist(), strict=True))
-    return scales, Brightness(mean, _reciprocal(total) * np.maximum(np.bincount(source, minlength=tracks.count), 1))
+    return dict(zip(seen, (offsets if fixed else offsets - offsets[0]).tolist(), strict=True))
+
+
+def _islands(seen: dict[str, Brightness], tracks: Tracks, fixed: dict[str, float]) -> list[list[str]]:
+    """The sets of frames that a chain of measured sources joins. The first holds the frames that set the scale."""
+    names, joined = list(seen), DisjointSet(seen)
+    first_sighting = np.full(tracks.count, -1)
+    for number, name in enumerate(names):
+        ids = tracks.ids[name][np.isfinite(seen[name].variance)]
+        first_sighting[ids[first_sighting[ids] < 0]] = number
+        for other in np.unique(first_sighting[ids]):
+            joined.merge(name, names[other])
+        if name in fixed:
+            joined.merge(name, names[0])
+    islands: dict[str, list[str]] = {}
+    for name in names:
+        islands.setdefault(joined[name], []).append(name)
+    return list(islands.values())
+
+
+def _tie_islands(
+    offsets: dict[str, float],
+    islands: list[list[str]],
+    placed: dict[str, Stars],
+    seen: dict[str, Brightness],
+    standards: Standards,
+) -> None:
+    """Shift the offsets of each further island until it gives the catalogue's stars the flux that the first does."""
+
+    def zero_point(island: list[str]) -> float | None:
+        differences, variances = [], []
+        for name in island:
+            rows, others = pair_up(placed[name].xy, standards.stars.tree, standards.stars.radius)
+            differences.append(standards.level[others] - seen[name].level[rows] - offsets[name])
+            variances.append(seen[name].variance[rows] + STANDARD_ERROR**2)
+        return common_offset(np.concatenate(differences), np.concatenate(variances))
+
+    if len(islands) == 1 or (wanted := zero_point(islands[0])) is None:
+        return
+    for island in islands[1:]:
+        if (found := zero_point(island)) is not None:
+            offsets.update({name: offsets[name] + found - wanted for name in island})
 
 
 def _terms(frame: FrameSummary, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +212,7 @@ def _chain(seen: dict[str, Brightness], tracks: Tracks, expected: dict[str, floa
         waiting.remove(name)
         ids, own = tracks.ids[name], seen[name]
         offset = common_offset(level[ids] - own.level, variance[ids] + own.variance)
-        offsets[name] = expected[name] - expected[next(iter(seen))] if offset is None else offset
+        offsets[name] = expected[name] if offset is None else offset
         new = np.isinf(variance[ids])
         level[ids[new]], variance[ids[new]] = own.level[new] + offsets[name], own.variance[new]
     return offsets
@@ -139,7 +229,3 @@ def _steady_weights(level: np.ndarray, variance: np.ndarray, source: np.ndarray,
 def _mean(level: np.ndarray, weight: np.ndarray, source: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     total = np.bincount(source, weight, count)
     return np.bincount(source, weight * level, count) / np.where(total > 0, total, 1), total
-
-
-def _reciprocal(weight: np.ndarray) -> np.ndarray:
-    return np.divide(1, weight, out=np.full(len(weight), np.inf), where=weight > 0)

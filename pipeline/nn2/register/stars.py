@@ -10,6 +10,9 @@ from nn2.model.frame import FrameSummary
 from nn2.register.mapping import Mapping
 from nn2.register.patterns import Triangles, triangles
 
+CATALOG, FIELD = "\0catalogue", "\0field"
+"""Among the frames' lists, the names of two that lie on the grid: the catalogue, and the stars of the placed frames."""
+
 MOST_SOURCES = 2000
 """Enough that a frame still has twenty in common with one of a hundredth of its area."""
 SHARPEST_SOURCE = 0.5
@@ -75,6 +78,9 @@ class Stars:
         return Stars(mapping.forward(self.xy), self.variance * zoom**2, self.radius * zoom, mapping)
 
     def subset(self, rows: np.ndarray) -> "Stars":
+        """``rows`` rise."""
+        if len(rows) == len(self):
+            return self  # with its tree and triangles
         return Stars(self.xy[rows], self.variance[rows], self.radius, self.region)
 
 
@@ -102,11 +108,6 @@ def stars_of(frame: FrameSummary) -> Stars:
 
 
 def exposure_of(frame: FrameSummary) -> str:
-    """A key shared by the chips of one exposure, and by no other frames."""
+    """A key shared by the chips of one exposure, if a known camera's headers tell how they lie to each other."""
     meta = frame.meta
-    return f"{meta.camera} {meta.exposure}" if meta.camera and meta.exposure else frame.name
-
-
-def best_first(frames: list[FrameSummary], stars: dict[str, Stars]) -> list[FrameSummary]:
-    """Frames by how well their sources can be located, which rewards both depth and seeing."""
-    return sorted(frames, key=lambda frame: (-np.sum(1 / (stars[frame.name].variance + 0.1**2)), frame.name))
+    return f"{meta.camera} {meta.exposure}" if meta.camera and meta.exposure and meta.wcs else frame.name

@@ -32,17 +32,18 @@ class Tracks:
         return np.bincount(np.concatenate(list(self.ids.values())), minlength=self.count)
 
 
-def follow(exposures: list[dict[str, Stars]], widen: float = 1.0) -> Tracks:
-    """Identify sources by their place on the grid. The frames of one exposure have none in common."""
+def follow(placed: dict[str, Stars], widen: float = 1.0) -> Tracks:
+    """Identify the sources of several lists by their place on the grid."""
     known, ids = np.zeros((0, 2)), {}
-    for exposure in exposures:
-        tree = cKDTree(known, balanced_tree=False, compact_nodes=False)
-        for name, stars in exposure.items():
-            rows, sources = pair_up(stars.xy, tree, widen * stars.radius)
-            new = np.setdiff1d(np.arange(len(stars)), rows, assume_unique=True)
-            ids[name] = np.empty(len(stars), int)
-            ids[name][rows], ids[name][new] = sources, len(known) + np.arange(len(new))
-            known = np.concatenate([known, stars.xy[new]])
+    for name, stars in placed.items():
+        radius = widen * stars.radius
+        low, high = stars.xy.min(axis=0, initial=np.inf), stars.xy.max(axis=0, initial=-np.inf)
+        near = np.flatnonzero(np.all((known > low - radius) & (known < high + radius), axis=1))
+        rows, sources = pair_up(stars.xy, cKDTree(known[near], balanced_tree=False, compact_nodes=False), radius)
+        new = np.setdiff1d(np.arange(len(stars)), rows, assume_unique=True)
+        ids[name] = np.empty(len(stars), int)
+        ids[name][rows], ids[name][new] = near[sources], len(known) + np.arange(len(new))
+        known = np.concatenate([known, stars.xy[new]])
     return Tracks(ids, len(known))
 
 

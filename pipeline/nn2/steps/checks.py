@@ -14,7 +14,7 @@ from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
 from nn2.model.flags import SourceFlag
-from nn2.model.reduction import Reduction, SeriesHandle, Source
+from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.output.report.checks import HeldOutStars
 from nn2.steps import series_products as products
 from nn2.steps.photometry import Measurements
@@ -39,7 +39,7 @@ def check_results(measured: Measurements, context: Context) -> Checked:
     sources = {handle.folder: _sources_of(handle, measured) for handle in reduction.series}
     jobs = {handle.folder: [_job(handle, sources[handle.folder])] for handle in reduction.series}
     verdicts = context.cache.gather(CHECKS, jobs, Verdict)
-    sentences, stars = [], []
+    sentences, stars = list(reduction.unsearched), []
     unreliable: set[tuple[int, str]] = set()
     for handle in reduction.series:
         scale = reduction.scale(handle.field, handle.band)
@@ -62,7 +62,7 @@ def _of_empty_list(handle: SeriesHandle, measured: Measurements, context: Contex
     """For a run that has no source at all. Elsewhere, a patch without a variable is no news."""
     if measured.sources:
         return []
-    corner = np.array([handle.patch.box.x0, handle.patch.box.y0])
+    corner = handle.patch.corner
     residuals = [
         (each.x, each.y)
         for each in measured.reduction.rejected
@@ -93,30 +93,14 @@ def _sources_of(handle: SeriesHandle, measured: Measurements) -> list[MeasuredSo
         if each.scale.band == handle.band
     ]
     own.sort(key=lambda item: (not item[0].target, -item[1].curve.significance))
-    return [_in_series(source, each, handle) for source, each in own]
-
-
-def _in_series(source: Source, each: LightCurve, handle: SeriesHandle) -> MeasuredSource:
-    index = {epoch.id: n for n, epoch in enumerate(each.epochs)}
-    rows, box = [index[epoch.id] for epoch in handle.epochs], handle.patch.box
-    is_alone = not each.curve.flags & SourceFlag.BLENDED
-    return MeasuredSource(
-        id=source.id,
-        position=np.array([source.x - box.x0, source.y - box.y0]),
-        flux=each.curve.flux[rows] / each.scale.factor,
-        error=each.error[rows] / each.scale.factor,
-        is_clean=(each.curve.point_flags[rows] == 0) & is_alone,
-        was_found=not source.forced,
-        is_single_epoch=bool(source.epoch),
-        uses_kernels=not each.curve.flags & SourceFlag.APERTURE,
-    )
+    return [MeasuredSource.of(source, each, handle) for source, each in own]
 
 
 def _job(handle: SeriesHandle, sources: list[MeasuredSource]) -> Job:
     names = [epoch.name for epoch in handle.epochs]
     return Job(
         product=handle.product("checks"),
-        key=CHECKS.key(handle.key, sources, names),
+        key=CHECKS.key(handle.errors_key, sources, names),
         subject=handle.label,
         make=partial(_check, handle=handle, sources=sources, names=names),
     )

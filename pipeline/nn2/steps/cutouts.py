@@ -49,11 +49,13 @@ def cut_stamps(
     """
     series, patch = products.load_series(store, handle), handle.patch.box
     box = Box.around(x - patch.x0, y - patch.y0, size_px or 2 * round(STAMP_FWHM * series.coadd.fwhm_px / 2) + 1)
-    scales = products.load_calibration(store, handle).scales / reduction.scale(handle.field, handle.band).factor
+    scales = products.load_calibration(store, handle).scales / reduction.scale_of(handle).factor
     numbering = reduction.epoch_numbers()
     numbers = np.array([numbering[epoch.id] for epoch in handle.epochs])
-    if abridged and len(numbers) > FEW_EPOCHS:
+    shown = np.arange(len(numbers)) if reduction.is_one_pointing else series.covering(x - patch.x0, y - patch.y0)
+    if abridged and len(shown) > FEW_EPOCHS:
         shown = telling_epochs(series, x - patch.x0, y - patch.y0)
+    if 0 < len(shown) < len(numbers):
         series, scales, numbers = series.part(shown, series.linked[np.ix_(shown, shown)]), scales[shown], numbers[shown]
     mask = box.cut_all([epoch.mask for epoch in series.epochs], PixelFlag.NO_DATA)
     centre = box.shape[0] // 2

@@ -1,4 +1,4 @@
-"""Stage 6: from kernels to the peaks of variation in each series."""
+"""From kernels to the peaks of variation in each series."""
 
 import logging
 from dataclasses import dataclass
@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from nn2.detect.peaks import NO_PEAKS, find_peaks
-from nn2.detect.sums import add_pairs, detection_tiles, valid_pixels
+from nn2.detect.sums import add_pairs, search_blocks, valid_pixels
 from nn2.engine.context import Context
 from nn2.engine.step import Job
+from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.model.grid import Box
 from nn2.model.reduction import Reduction, SeriesHandle
@@ -22,13 +23,21 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _Sums:
-    """The sums of differences on one tile, kept so that a new epoch subtracts only its own pairs."""
+    """The sums of differences on one block, kept so that a new epoch subtracts only its own pairs."""
 
     epochs: tuple[str, ...]
     pairs: np.ndarray
     """(pair, 2): indices in ``epochs``, which names the epochs by their keys."""
     values: np.ndarray
     """(epoch, y, x) as the upper 16 bits of each float, which keeps three digits."""
+
+
+@dataclass(frozen=True)
+class _SumsPlan:
+    product: str
+    key: str
+    extended: str
+    """The key of the stored sums that they start from; empty if there are none."""
 
 
 @dataclass(frozen=True)
@@ -45,52 +54,63 @@ class Peaks:
 
 
 def find_peaks_in_differences(reduction: Reduction, context: Context) -> Peaks:
-    """Subtract all pairs, tile by tile, and list the places that may vary."""
-    jobs = {handle.folder: _tile_jobs(handle, context) for handle in reduction.series}
+    """Subtract all pairs, block by block, and list the places that may vary."""
+    jobs = {handle.folder: _block_jobs(handle, context) for handle in reduction.series}
     found = context.cache.gather(PEAKS, jobs, _Peaks)
-    rows = {folder: np.vstack([NO_PEAKS, *(tile.rows for tile in tiles)]) for folder, tiles in found.items()}
+    rows = {folder: np.vstack([NO_PEAKS, *(block.rows for block in blocks)]) for folder, blocks in found.items()}
     return Peaks(reduction, rows)
 
 
-def _tile_jobs(handle: SeriesHandle, context: Context) -> list[Job]:
+def _block_jobs(handle: SeriesHandle, context: Context) -> list[Job]:
     config, jobs = context.config, []
-    # Sums of other epochs can be extended if they were made with the same stamps, kernels and filters.
-    setup_key = products.setup_key(context.store, handle)
-    tiles = detection_tiles(handle.patch.box.shape, len(handle.epochs))
-    recipe = PEAKS.key(setup_key, config.spatial_order, config.method, len(tiles))
-    search = partial(
-        _search_tile, handle=handle, recipe=recipe, threshold=config.threshold, optimal=config.method == "optimal"
-    )
-    for tile in tiles:
-        sums = handle.product(f"sums/{tile.x0}-{tile.y0}")
-        context.cache.needed.add(sums)
+    blocks = search_blocks(handle.patch.own_core, handle.patch.box.shape, len(handle.epochs))
+    recipe = PEAKS.key(handle.setup_key, config.spatial_order, config.method, blocks)
+    search = partial(_search_block, handle=handle, threshold=config.threshold, optimal=config.method == "optimal")
+    for block in blocks:
+        sums = _plan_sums(handle.product(f"sums/{block.x0}-{block.y0}"), recipe, handle, context.store)
+        context.cache.needed.add(sums.product)
         job = Job(
-            product=handle.product(f"peaks/{tile.x0}-{tile.y0}"),
-            key=PEAKS.key(handle.key, recipe, config.threshold),
+            product=handle.product(f"peaks/{block.x0}-{block.y0}"),
+            key=PEAKS.key(handle.errors_key, sums.key, config.threshold),
             subject=handle.label,
-            make=partial(search, name=sums, tile=tile),
+            make=partial(search, plan=sums, block=block),
         )
         jobs.append(job)
     return jobs
 
 
-def _search_tile(
-    store: Store, handle: SeriesHandle, name: str, recipe: str, tile: Box, threshold: float, optimal: bool
+def _plan_sums(product: str, recipe: str, handle: SeriesHandle, store: Store) -> _SumsPlan:
+    """Sums of other pairs can be extended if they were made with the same stamps, kernels and filters.
+
+    Stored sums are rounded, so the result depends in its fourth digit on what it extends. Its key says what that was.
+    """
+    stored, wanted = store.key_of(product) or "", f"{recipe} {handle.kernels_key}"
+    if stored.startswith(wanted):
+        return _SumsPlan(product, stored, stored)
+    extended = stored if stored.startswith(recipe) else ""
+    return _SumsPlan(product, f"{wanted} {make_key(extended)}", extended)
+
+
+def _search_block(
+    store: Store, handle: SeriesHandle, plan: _SumsPlan, block: Box, threshold: float, optimal: bool
 ) -> _Peaks:
     series = products.load_series(store, handle)
     epochs = tuple(epoch.keys[handle.patch.name] for epoch in handle.epochs)
-    sums, done = np.zeros((len(epochs), *tile.shape), np.float32), set()
-    valid = valid_pixels(series, tile)
-    if store.has(name, recipe):
-        done = _restore(store.load(name, _Sums), epochs, series, sums)
-    if new := sorted(series.kernels.keys() - done):
-        add_pairs(sums, valid, series, new, tile, optimal)
+    sums, done = np.zeros((len(epochs), *block.shape), np.float32), set()
+    valid = valid_pixels(series, block)
+    if plan.extended and store.key_of(plan.product) in (plan.extended, plan.key):
+        done = _restore(store.load(plan.product, _Sums), epochs, series, sums)
+    new = sorted(series.kernels.keys() - done)
+    if not store.has(plan.product, plan.key):
+        add_pairs(sums, valid, series, new, block, optimal)
         stored = _Sums(epochs, np.array(list(series.kernels)), _shortened(sums))
-        store.save(name, recipe, stored)
+        store.save(plan.product, plan.key, stored)
         # The search sees the rounded sums, so that a resumed run finds the same peaks.
         _restore(stored, epochs, series, sums)
-    log.info("%s, tile at (%d, %d): subtracted %d pairs, kept %d", handle.label, tile.x0, tile.y0, len(new), len(done))
-    return _Peaks(find_peaks(sums, valid, series, tile, products.load_calibration(store, handle).floors, threshold))
+    log.info(
+        "%s, block at (%d, %d): subtracted %d pairs, kept %d", handle.label, block.x0, block.y0, len(new), len(done)
+    )
+    return _Peaks(find_peaks(sums, valid, series, block, products.load_calibration(store, handle).floors, threshold))
 
 
 def _shortened(sums: np.ndarray) -> np.ndarray:

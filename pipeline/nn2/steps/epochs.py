@@ -1,6 +1,5 @@
-"""Stage 3: sort registered frames into epochs, and describe those that reach the patches of their grid."""
+"""Sort registered frames into epochs, and describe those that reach the patches of their grid."""
 
-import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -15,11 +14,13 @@ from nn2.engine.problems import record_of
 from nn2.engine.store.products import Store
 from nn2.model.field import EpochInfo, Field
 from nn2.model.frame import Epoch, FrameSummary
+from nn2.model.pointing import is_one_pointing
+from nn2.register.placement import extent_of
 from nn2.steps.forced import check_requests
 from nn2.steps.read import require_reference
 from nn2.steps.register import PlacedFrame, Registered, RegisteredField
 from nn2.steps.warp import Exposures, Warp, make_warps, plan_warps
-from nn2.warp.nights import group_epochs, mean_time
+from nn2.warp.nights import group_epochs, header_zero_point, mean_time
 from nn2.wording import counted
 
 _MJD_ZERO = date(1858, 11, 17)
@@ -37,7 +38,7 @@ def warp_into_epochs(registered: Registered, context: Context) -> tuple[Field, .
     fields = [field for each in registered.fields if (field := _warped_field(each, frames.summaries, context))]
     if not fields:
         raise problems.too_few_epochs(_usable(registered.fields, context.config.stack))
-    require_reference(frames.inputs.reference, context, [each.grid.reference for each in registered.fields])
+    require_reference(frames.inputs.reference, context, [fields[0].grid.reference])
     problems.show_lone_frames()
     check_requests(fields, context.config)
     everything = sorted((*fields[0].inputs, *problems.left_out), key=lambda record: record.name)
@@ -55,7 +56,7 @@ def _usable(fields: Sequence[RegisteredField], stack: str | None) -> str:
 
 def _warped_field(field: RegisteredField, summaries: dict[str, FrameSummary], context: Context) -> Field | None:
     epochs = _epochs(field, context.config.stack)
-    planned = [warp for patch in field.grid.patches for warp in plan_warps(patch, epochs)]
+    planned = plan_warps(field.grid.patches, epochs)
     failures = make_warps(planned, context)
     made: dict[str, list[Warp]] = {epoch: [] for epoch in epochs}
     for warp in planned:
@@ -80,13 +81,15 @@ def _warped_field(field: RegisteredField, summaries: dict[str, FrameSummary], co
     infos.sort(key=lambda info: (info.mjd is None, info.mjd or 0, info.name, info.id))
     covered = {patch for info in infos for patch in info.keys}
     grid = replace(field.grid, patches=tuple(patch for patch in field.grid.patches if patch.name in covered))
-    return Field(grid, tuple(records), tuple(infos))
+    outlines = [extent_of(chip.placement for chip in chips) for info in infos for chips in epochs[info.id]]
+    return Field(grid, tuple(records), tuple(infos), is_one_pointing(outlines))
 
 
 def _epochs(field: RegisteredField, stack: str | None) -> dict[str, Exposures]:
     """The frames of each epoch, by its identifier."""
     epochs = {}
-    for group in group_epochs([frame.handle.file for frame in field.frames.values()], stack):
+    outlines = {name: frame.placement.bounds for name, frame in field.frames.items()}
+    for group in group_epochs([frame.handle.file for frame in field.frames.values()], stack, outlines):
         # In order of content, so that no name or time changes the order of a sum.
         chips = (sorted((field.frames[file.name] for file in files), key=_content) for files in group)
         exposures = tuple(sorted(map(tuple, chips), key=lambda each: _content(each[0])))
@@ -107,21 +110,22 @@ def _identifier(exposures: Exposures) -> str:
 
 
 def _describe(exposures: Exposures, warps: list[Warp], summaries: dict[str, FrameSummary], store: Store) -> EpochInfo:
-    chips = [(chip.placement.scale, summaries[chip.handle.file.name].meta) for each in exposures for chip in each]
-    zero_points = [meta.zero_point + 2.5 * math.log10(scale) for scale, meta in chips if meta.zero_point is not None]
-    errors = [meta.zero_point_error for _, meta in chips if meta.zero_point_error is not None]
-    mjd = mean_time([[(summaries[chip.handle.file.name], chip.placement.scale) for chip in each] for each in exposures])
+    scaled = [[(summaries[chip.handle.file.name], chip.placement.scale) for chip in each] for each in exposures]
+    chips = [chip for each in scaled for chip in each]
+    mjd, meta = mean_time(scaled), chips[0][0].meta
+    zero_point, zero_point_error = header_zero_point(chips)
     return EpochInfo(
         id=warps[0].epoch,
         name=_name(exposures, mjd),
         mjd=mjd,
-        band=chips[0][1].band,
+        band=meta.band,
         fwhm_px=float(np.median([store.load(warp.product, Epoch).fwhm_px for warp in warps])),
-        scale=float(np.median([scale for scale, _ in chips])),
-        zero_point=float(np.median(zero_points)) if zero_points else None,
+        scale=float(np.median([scale for _, scale in chips])),
+        zero_point=zero_point,
         keys={warp.patch.name: warp.key for warp in warps},
-        zero_point_error=float(np.median(errors)) if errors else None,
+        zero_point_error=zero_point_error,
         frames=tuple(chip.repairs for each in exposures for chip in each if chip.repairs),
+        camera=meta.camera_name,
     )
 
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from nn2.model.field import Field
 from nn2.model.grid import Grid
 from nn2.model.reduction import Source
 from nn2.read.tables.positions import parse_target, read_positions
+from nn2.register.carry import NOWHERE, FramesOnGrid, carry_by_frames
 from nn2.register.coordinates import to_pixels, to_sky
-from nn2.steps.identities import grid_key
 from nn2.wording import list_names
 
 log = logging.getLogger(__name__)
@@ -84,23 +84,33 @@ def forced_sources(store: Store, fields: Sequence[Field]) -> list[Source]:
     return locate(stored_requests(store, OF_RUN) + added, fields, quiet=True)
 
 
-def follow_new_grid(store: Store, before: Sequence[Field], now: Sequence[Field]) -> None:
-    """If the grid is no longer the last run's, turn the pixel positions of `nn2 measure` into RA and Dec."""
-    requests, old_grid = stored_requests(store, ADDED), before[0].grid
-    same_grid = len(now) == 1 and grid_key(old_grid) == grid_key(now[0].grid)
-    if same_grid or all(request.on_sky for request in requests):
-        return
-    moved = [_on_sky(request, old_grid) for request in requests]
-    if lost := [str(old) for old, new in zip(requests, moved, strict=True) if new is None]:
-        log.warning("Dropped, since the grid has changed and the old one had no WCS: %s.", list_names(lost))
-    store_requests(store, ADDED, [request for request in moved if request is not None])
+def carry_added_positions(store: Store, old: FramesOnGrid, now: Sequence[FramesOnGrid]) -> None:
+    """Keep the pixel positions of `nn2 measure` on their sky, when the grid that they were given on is gone."""
+    requests, kept, lost = stored_requests(store, ADDED), [], []
+    owners, moved = carry_by_frames(_given(requests), old, now)
+    for request, owner, (x, y) in zip(requests, owners, moved.tolist(), strict=True):
+        if request.on_sky:
+            kept.append(request)
+        elif owner == 0 and _takes_pixels([each.grid for each in now]):
+            kept.append(replace(request, first=x, second=y))
+        elif owner != NOWHERE and now[owner].grid.wcs is not None:
+            (ra,), (dec,) = to_sky(now[owner].grid, np.array([x]), np.array([y]))
+            kept.append(Request(float(ra), float(dec), True, request.name))
+        else:
+            lost.append(str(request))
+    if lost:
+        log.warning("Dropped, since the grid has changed and nothing leads to the new one: %s.", list_names(lost))
+    if kept != requests:
+        store_requests(store, ADDED, kept)
 
 
-def _on_sky(request: Request, grid: Grid) -> Request | None:
-    if request.on_sky:
-        return request
-    (ra,), (dec,) = to_sky(grid, np.array([request.first]), np.array([request.second]))
-    return Request(float(ra), float(dec), True, request.name) if np.isfinite(ra) else None
+def _given(requests: Sequence[Request]) -> np.ndarray:
+    return np.reshape([(request.first, request.second) for request in requests], (-1, 2)).astype(float)
+
+
+def _takes_pixels(grids: Sequence[Grid]) -> bool:
+    """Whether it is clear what a pixel position means: one on the first grid, if that is a frame's or the only one."""
+    return len(grids) == 1 or grids[0].reference is not None
 
 
 def check_requests(fields: Sequence[Field], config: Config) -> None:
@@ -116,18 +126,18 @@ def check_requests(fields: Sequence[Field], config: Config) -> None:
 def locate(requests: Sequence[Request], fields: Sequence[Field], *, quiet: bool = False) -> list[Source]:
     """Put each position on the field that covers it. One that none covers is reported and left out."""
     requests = list(dict.fromkeys(requests))
-    given = np.reshape([(r.first, r.second) for r in requests], (-1, 2))
+    given = _given(requests)
     on_sky = np.array([r.on_sky for r in requests], bool)
     if on_sky.any() and all(field.grid.wcs is None for field in fields):
         raise UsageError("The frames have no WCS, so RA and Dec cannot be placed. Use --at-pixel, or x and y columns.")
-    if len(fields) > 1 and not on_sky.all():
+    if not quiet and not on_sky.all() and not _takes_pixels([field.grid for field in fields]):
         raise UsageError(f"The frames cover {len(fields)} fields, so a pixel position is ambiguous. Give RA and Dec.")
     sources: dict[int, Source] = {}
     for number, field in enumerate(fields):
-        positions = given.copy()
+        positions = np.where(on_sky[:, None] | (number == 0), given, np.nan)
         if on_sky.any():
             positions[on_sky] = np.transpose(to_pixels(field.grid, *given[on_sky].T))
-        for n in np.flatnonzero(np.any([patch.core.contains(*positions.T) for patch in field.grid.patches], 0)):
+        for n in np.flatnonzero(field.grid.covers(positions)):
             x, y = positions[n].tolist()
             source = Source(number, x, y, forced=True, name=requests[n].name, target=requests[n].target)
             sources.setdefault(int(n), source)

@@ -8,10 +8,9 @@ from scipy.spatial import KDTree
 
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
-from nn2.model.field import Field
 from nn2.model.grid import Grid
 from nn2.model.reduction import Reduction, Source
-from nn2.register.coordinates import to_pixels, to_sky
+from nn2.register.carry import NOWHERE, FramesOnGrid, carry_by_frames, carry_by_sky
 
 _IDENTITIES = "identities"
 _SAME_FORCED_PX = 0.01
@@ -28,8 +27,8 @@ class _Identities:
 
 
 def grid_key(grid: Grid) -> str:
-    """Tells one set of pixel coordinates from another. A catalogue changes only the WCS of a frame's grid."""
-    return make_key(grid.reference or grid.wcs)
+    """Tells one set of pixel coordinates from another. Grids of formats 1 to 3 have no key of their own."""
+    return grid.key or make_key(grid.reference or grid.wcs)
 
 
 def identify(sources: Sequence[Source], reduction: Reduction, store: Store) -> list[Source]:
@@ -78,22 +77,26 @@ def _match(sources: list[Source], earlier: np.ndarray, radius: float) -> dict[in
     return matches
 
 
-def follow_new_grids(store: Store, before: Sequence[Field], now: Sequence[Field]) -> None:
-    """Carry the numbers of a grid that is gone, through RA and Dec, to the new one that covers their sky."""
+def carry_identities(store: Store, old: FramesOnGrid, now: Sequence[FramesOnGrid], on_sky: np.ndarray) -> None:
+    """Move the numbers of an earlier grid to where their sources are today.
+
+    ``on_sky``, (position, 2), are the places on that grid of the positions that were given by RA and Dec. They follow
+    the WCS, which may have been corrected even if the grid stays. All others follow the frames.
+    """
     if store.key_of(_IDENTITIES) is None:
         return
     known = store.load(_IDENTITIES, _Identities)
+    key, keys = grid_key(old.grid), [grid_key(each.grid) for each in now]
+    members = np.flatnonzero([kind.split()[0] == key for kind in known.kinds])
+    xy, is_fixed = known.positions[members], np.array([known.kinds[n].endswith("forced") for n in members], bool)
+    owners, moved = (np.full(len(xy), keys.index(key)), xy.copy()) if key in keys else carry_by_frames(xy, old, now)
+    if key not in keys or now[keys.index(key)].grid.wcs != old.grid.wcs:
+        follows_sky = is_fixed & (KDTree(on_sky).query(xy)[0] < _SAME_FORCED_PX)
+        owners[follows_sky], moved[follows_sky] = carry_by_sky(xy[follows_sky], old.grid, [each.grid for each in now])
     positions, kinds = known.positions.copy(), list(known.kinds)
-    current = {grid_key(field.grid): field.grid for field in now}
-    for old in (field.grid for field in before if grid_key(field.grid) not in current):
-        members = np.flatnonzero([kind.split()[0] == grid_key(old) for kind in known.kinds])
-        ra, dec = to_sky(old, *known.positions[members].T)
-        for key, new in current.items():
-            x, y = to_pixels(new, ra, dec)
-            covered = np.any([patch.core.contains(x, y) for patch in new.patches], 0)
-            positions[members[covered]] = np.c_[x, y][covered]
-            for n in members[covered]:
-                kinds[n] = f"{key} {kinds[n].split()[1]}"
-    if tuple(kinds) != known.kinds:
-        moved = _Identities(known.ids, positions, tuple(kinds))
-        store.save(_IDENTITIES, make_key(moved), moved)
+    for n, owner, position in zip(members, owners, moved, strict=True):
+        if owner != NOWHERE:
+            positions[n], kinds[n] = position, f"{keys[owner]} {kinds[n].split()[1]}"
+    carried = _Identities(known.ids, positions, tuple(kinds))
+    if not store.has(_IDENTITIES, make_key(carried)):
+        store.save(_IDENTITIES, make_key(carried), carried)

@@ -1,4 +1,4 @@
-"""Stages 8 and 9: the light curves of the found and the forced sources, in every band."""
+"""The light curves of the found and the forced sources, in every band."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,11 +13,10 @@ from nn2.config import Config
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
+from nn2.model.cover import has_data
+from nn2.model.frame import Epoch
 from nn2.model.reduction import Reduction, SeriesHandle, Source
-from nn2.photometry.blank_sky import BlankSky
-from nn2.photometry.curve import Curve, measure_curve
-from nn2.photometry.neighbours import companions
-from nn2.photometry.total import MeanFlux, measure_mean_flux
+from nn2.photometry.measure import Measurement, measure_positions
 from nn2.solver.baseline import parse_baseline
 from nn2.steps import series_products as products
 from nn2.steps.forced import forced_sources
@@ -41,8 +40,7 @@ class Measurements:
 @dataclass(frozen=True)
 class _Curves:
     indices: np.ndarray
-    curves: tuple[Curve, ...]
-    means: tuple[MeanFlux | None, ...] = ()
+    measurements: tuple[Measurement, ...]
 
 
 def measure_light_curves(reduction: Reduction, context: Context) -> Measurements:
@@ -75,16 +73,27 @@ def measure_sources(
     results: list[list[LightCurve]] = [[] for _ in sources]
     for name, parts in context.cache.gather(CURVES, jobs, _Curves).items():
         handle, near = members[name]
+        left_out = _left_out_epochs(handle, reduction, context.store) if parts else {}
         for part in parts:
-            for index, curve, mean in zip(part.indices, part.curves, part.means, strict=True):
-                results[near[index]].append(finish_curve(curve, handle, reduction, baseline, mean))
+            for index, measured in zip(part.indices, part.measurements, strict=True):
+                position = handle.positions_of([sources[near[index]]])
+                covering = [name for name, epoch in left_out.items() if has_data([epoch], position).item()]
+                if curve := finish_curve(measured, handle, reduction, baseline, covering):
+                    results[near[index]].append(curve)
     return results
+
+
+def _left_out_epochs(handle: SeriesHandle, reduction: Reduction, store: Store) -> dict[str, Epoch]:
+    """Those of the band that were warped onto a series' patch, and have no kernel there."""
+    used = {epoch.id for epoch in handle.epochs}
+    warped = (epoch for epoch in reduction.epochs(handle.field, handle.band) if handle.patch.name in epoch.keys)
+    return {epoch.id: products.load_epoch(store, handle, epoch) for epoch in warped if epoch.id not in used}
 
 
 def _jobs(name: str, handle: SeriesHandle, near: list[Source], forced: bool, totals: bool, config: Config) -> list[Job]:
     patch, jobs = handle.patch, []
     wanted = np.flatnonzero([each.forced == forced and bool(patch.core.contains(each.x, each.y)) for each in near])
-    positions = np.array([(source.x - patch.box.x0, source.y - patch.box.y0) for source in near])
+    positions = handle.positions_of(near)
     measure = partial(
         _measure,
         handle=handle,
@@ -95,7 +104,7 @@ def _jobs(name: str, handle: SeriesHandle, near: list[Source], forced: bool, tot
     )
     for first in range(0, len(wanted), _SOURCES_PER_TASK):
         indices = wanted[first : first + _SOURCES_PER_TASK]
-        key = CURVES.key(handle.key, positions, indices, config.method, config.external_fit, totals)
+        key = CURVES.key(handle.errors_key, positions, indices, config.method, config.external_fit, totals)
         jobs.append(
             Job(product=f"{name}-{first}", key=key, subject=handle.label, make=partial(measure, indices=indices))
         )
@@ -116,9 +125,4 @@ def _measure(
     totals: bool,
 ) -> _Curves:
     photometer = products.load_photometer(store, handle)
-    blank_sky, curves, means = BlankSky(photometer, positions), [], []
-    for index in indices:
-        site, neighbours = photometer.look(*positions[index]), companions(positions, index, photometer.fwhm_px)
-        curves.append(measure_curve(photometer, blank_sky, site, neighbours, method, external_fit))
-        means.append(measure_mean_flux(photometer, site, curves[-1]) if totals else None)
-    return _Curves(indices, tuple(curves), tuple(means))
+    return _Curves(indices, tuple(measure_positions(photometer, positions, indices, method, external_fit, totals)))

@@ -1,4 +1,4 @@
-"""Stage 4: the coadd of each series, and the PSF of each of its epochs."""
+"""The coadd of each series, and the PSF of each of its epochs."""
 
 import logging
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from nn2.psf.coadd import is_outgrown, make_coadd
 from nn2.psf.fit import fit_psf
 from nn2.psf.model import Psf
 from nn2.steps import series_products as products
+from nn2.steps.inheritance import Inheritance
 from nn2.steps.series import drop_epochs, make_for_series, make_one_each, plan_series, with_pairs_left
 from nn2.steps.series_products import COADD, StoredCoadd
 from nn2.steps.versions import COADDS, PSFS
@@ -21,9 +22,12 @@ from nn2.steps.versions import COADDS, PSFS
 log = logging.getLogger(__name__)
 
 
-def fit_psfs(fields: Sequence[Field], context: Context) -> Reduction:
+def fit_psfs(fields: Sequence[Field], inherited: Inheritance, context: Context) -> tuple[Reduction, Inheritance]:
     """Sort the epochs into series, and make their coadds and PSFs. An epoch without a PSF leaves its series."""
-    series = make_one_each(COADDS, plan_series(fields), partial(_coadd_job, context.store), context)
+    planned = plan_series(fields)
+    states = {h.folder: replace(inherited.of(h), template=_template(h, inherited, context.store)) for h in planned}
+    coadds = make_one_each(COADDS, planned, lambda handle: _coadd_job(handle, states[handle.folder].template), context)
+    series = [replace(handle, coadd_key=job.key) for handle, job in coadds]
     work = [(handle, _psf_job(handle, epoch)) for handle in series for epoch in handle.epochs]
     failures = make_for_series(PSFS, work, context)
     remaining = []
@@ -35,46 +39,41 @@ def fit_psfs(fields: Sequence[Field], context: Context) -> Reduction:
             else:
                 epochs.append(epoch)
         remaining.append(replace(handle, epochs=tuple(epochs)))
-    return Reduction(tuple(fields), with_pairs_left(remaining))
+    return Reduction(tuple(fields), with_pairs_left(remaining)), replace(inherited, series=states)
 
 
-def _coadd_job(store: Store, handle: SeriesHandle) -> Job:
-    template_epochs = _template_epochs(store, handle)
+def _template(handle: SeriesHandle, inherited: Inheritance, store: Store) -> dict[str, str]:
+    """The last run's while its epochs are all there and the new ones add little, so that old kernels stay."""
+    present = {epoch.id: epoch.keys[handle.patch.name] for epoch in handle.epochs}
+    before = inherited.of(handle).template
+    has_grown = bool(before) and before.items() < present.items()
+    if has_grown and not is_outgrown(products.load_epochs(store, handle, before), products.load_epochs(store, handle)):
+        return before
+    return dict(sorted(present.items()))
+
+
+def _coadd_job(handle: SeriesHandle, template: dict[str, str]) -> Job:
     return Job(
         product=handle.product(COADD),
-        key=COADDS.key(template_epochs),
+        key=COADDS.key(template),
         subject=handle.label,
-        make=partial(_make_coadd, handle=handle, template_epochs=template_epochs),
+        make=partial(_make_coadd, handle=handle, template=template),
     )
-
-
-def _template_epochs(store: Store, handle: SeriesHandle) -> dict[str, str]:
-    """Those of the stored coadd while they are all there and the new ones add little, so that old kernels stay."""
-    present = {epoch.id: epoch.keys[handle.patch.name] for epoch in handle.epochs}
-    if store.key_of(handle.product(COADD)) is not None:
-        before = store.load(handle.product(COADD), StoredCoadd).template_epochs
-        if before == present:
-            return before
-        if before.items() < present.items():
-            epochs = {epoch.id: products.load_epoch(store, handle, epoch) for epoch in handle.epochs}
-            if not is_outgrown([epochs[name] for name in before], list(epochs.values())):
-                return before
-    return dict(sorted(present.items()))
 
 
 def _psf_job(handle: SeriesHandle, epoch: EpochInfo) -> Job:
     return Job(
         product=products.psf_product(handle, epoch),
-        key=PSFS.key(handle.key, epoch.keys[handle.patch.name]),
+        key=PSFS.key(handle.coadd_key, epoch.keys[handle.patch.name]),
         subject=f"{epoch.name}, {handle.label}",
         make=partial(_fit_psf, handle=handle, epoch=epoch),
     )
 
 
-def _make_coadd(store: Store, handle: SeriesHandle, template_epochs: dict[str, str]) -> StoredCoadd:
-    coadd = make_coadd([products.load_epoch(store, handle, epoch) for epoch in handle.named(template_epochs)])
+def _make_coadd(store: Store, handle: SeriesHandle, template: dict[str, str]) -> StoredCoadd:
+    coadd = make_coadd(products.load_epochs(store, handle, template))
     log.info("%s: %d sources, %d PSF stars", handle.label, len(coadd.sources), len(coadd.stars))
-    return StoredCoadd(coadd, template_epochs)
+    return StoredCoadd(coadd)
 
 
 def _fit_psf(store: Store, handle: SeriesHandle, epoch: EpochInfo) -> Psf:

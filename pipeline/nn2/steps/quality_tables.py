@@ -24,7 +24,8 @@ EPOCHS: Spec = {
     "transparency": (float, None, "Counts of a star, over the most that any epoch of the band has"),
     "used": (bool, None, "It went into an epoch that was subtracted"),
     "reason": (str, None, "Why it did not"),
-    "field": (int, None, "From 1; each mosaic field has its own grid"),
+    "field": (int, None, "From 1; each field has its own grid"),
+    "camera": (str, None, "From the header, the manifest or the camera's description"),
 }
 PAIRS: Spec = {
     "patch": (str, None, "The part of the grid"),
@@ -51,7 +52,7 @@ def epoch_table(reduction: Reduction, store: Store) -> Table:
             figures = measured.get(epoch, (None,) * 6)
             reason = record.reason or reduction.dropped.get(epoch)
             rows.append((numbers.get(epoch), record.name, record.mjd, record.band, *figures, epoch in numbers, reason,
-                         number + 1 if epoch else None))  # fmt: skip
+                         number + 1 if epoch else None, record.camera))  # fmt: skip
     rows.sort(key=lambda row: (row[0] is None, row[0] or 0, row[1]))
     return build_table(EPOCHS, rows)
 
@@ -62,15 +63,16 @@ def _measure_epochs(reduction: Reduction, store: Store) -> dict[str, tuple[float
         calibration, psfs = products.load_calibration(store, handle), products.load_psfs(store, handle, handle.epochs)
         for n, (epoch, psf) in enumerate(zip(handle.epochs, psfs, strict=True)):
             variance = typical_variance(products.load_epoch(store, handle, epoch)) * calibration.noise_factors[n]
-            noise = np.sqrt(variance * psf.noise_area_px) / calibration.scales[n]
-            on_patches.setdefault(epoch.id, []).append((psf.fwhm_px, noise, calibration.scales[n] / epoch.scale))
+            unit = calibration.scales[n] / reduction.scale_of(handle).factor  # its pixel values for a flux of 1
+            noise = np.sqrt(variance * psf.noise_area_px) / unit
+            on_patches.setdefault(epoch.id, []).append((psf.fwhm_px, noise, unit / epoch.scale))
     figures: dict[str, tuple[float | None, ...]] = {}
     for scale in reduction.scales:
         epochs = reduction.epochs(scale.field, scale.band)
         fwhm, noise, counts = np.array([np.median(on_patches[epoch.id], 0) for epoch in epochs]).T
         pixel = reduction.fields[scale.field].grid.pixel_scale_arcsec or np.nan
-        limit, origin = DEPTH_SIGMAS * noise * scale.factor, OUTPUT_ZERO_POINT if scale.calibrated else np.nan
-        zero_point, depth = origin + 2.5 * np.log10(counts / scale.factor), origin - 2.5 * np.log10(limit)
+        limit, origin = DEPTH_SIGMAS * noise, OUTPUT_ZERO_POINT if scale.calibrated else np.nan
+        zero_point, depth = origin + 2.5 * np.log10(counts), origin - 2.5 * np.log10(limit)
         columns = fwhm * pixel, fwhm, zero_point, depth, limit, counts / counts.max()
         figures.update(zip((epoch.id for epoch in epochs), zip(*columns, strict=True), strict=True))
     return figures

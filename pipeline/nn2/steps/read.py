@@ -58,7 +58,7 @@ class Inputs:
 
 def relabelled(meta: Metadata, labels: Metadata) -> Metadata:
     """``meta`` with those values of ``labels`` that no pixel depends on, such as time and band."""
-    names = ("mjd", "band", "exposure", "longitude_deg", "zero_point_error", "origins", "notes")
+    names = ("mjd", "band", "camera_label", "exposure", "longitude_deg", "zero_point_error", "origins", "notes")
     return replace(meta, **{name: getattr(labels, name) for name in names})
 
 

@@ -78,7 +78,9 @@ def write_report(
     rejected = sources.rejected_rows(tables["rejected"])
     _add_compasses(candidates + rejected[:REJECTED_WITH_STAMPS], reduction)
     numbers = reduction.epoch_numbers()
-    series = {h.folder: _Series(h.folder, h.key, tuple(numbers[e.id] for e in h.epochs)) for h in reduction.series}
+    series = {
+        h.folder: _Series(h.folder, h.errors_key, tuple(numbers[e.id] for e in h.epochs)) for h in reduction.series
+    }
     slim = replace(reduction, found=(), rejected=())
     data = {
         "candidates": candidates,
@@ -103,7 +105,7 @@ def write_report(
         config=context.config,
         inputs=len(tables["epochs"]),
         subtractions=int(tables["pairs"]["used"].sum()),
-        calibration=[scale.describe() for scale in reduction.scales],
+        calibration=reduction.describe_scales(),
         failures=context.problems.failures,
         doubts=doubts,
     )

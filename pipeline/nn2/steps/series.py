@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from nn2.engine.context import Context
 from nn2.engine.schedule.runner import Failure
 from nn2.engine.step import Job, Step
 from nn2.engine.store.keys import make_key
+from nn2.engine.store.products import Store
 from nn2.model.field import EpochInfo, Field
 from nn2.model.reduction import SeriesHandle
 from nn2.steps.series_products import CALIBRATION, SERIES_FOLDER
@@ -30,7 +30,7 @@ def plan_series(fields: Sequence[Field]) -> tuple[SeriesHandle, ...]:
                 # The digits keep bands r and R apart where file names have no case.
                 slug = f"{re.sub(r'[^A-Za-z0-9]+', '-', band)[:24]}-{make_key(band)[:4]}"
                 folder = f"{SERIES_FOLDER}/{patch.name}/{slug}"
-                handles.append(SeriesHandle(number, patch, band, folder, epochs, _NO_PAIRS, ""))
+                handles.append(SeriesHandle(number, patch, band, folder, epochs, _NO_PAIRS))
     return with_pairs_left(handles)
 
 
@@ -39,33 +39,38 @@ def with_pairs_left(series: Iterable[SeriesHandle]) -> tuple[SeriesHandle, ...]:
 
 
 def make_for_series(step: Step, work: Sequence[tuple[SeriesHandle, Job]], context: Context) -> dict[str, Failure]:
-    """Make products of series. The calibration vouches for a series, so it goes before any of them is replaced."""
-    store = context.store
+    """Make products of series."""
     for handle, job in work:
-        is_replaced = store.key_of(job.product) not in (None, job.key)
-        if is_replaced and store.key_of(handle.product(CALIBRATION)) is not None:
-            store.discard(handle.product(CALIBRATION))
+        withdraw_if_replaced(handle, job.product, job.key, context.store)
     return context.cache.make(step, [job for _, job in work])
+
+
+def withdraw_if_replaced(handle: SeriesHandle, product: str, key: str, store: Store) -> None:
+    """The calibration vouches for a series, so it goes before any product that it rests on is replaced."""
+    if store.key_of(product) not in (None, key) and store.key_of(handle.product(CALIBRATION)) is not None:
+        store.discard(handle.product(CALIBRATION))
 
 
 def make_one_each(
     step: Step, series: Sequence[SeriesHandle], job_of: Callable[[SeriesHandle], Job], context: Context
-) -> tuple[SeriesHandle, ...]:
-    """Make one product of each series, whose key then stands for it. A series where that fails ends here."""
+) -> list[tuple[SeriesHandle, Job]]:
+    """Make one product of each series. Returns those where that worked: the others end here."""
     work = [(handle, job_of(handle)) for handle in series]
     failures = make_for_series(step, work, context)
     for handle, job in work:
         if job.product in failures:
             drop_epochs(handle, handle.epochs, failures[job.product], context)
-    return tuple(replace(handle, key=job.key) for handle, job in work if job.product not in failures)
+    return [(handle, job) for handle, job in work if job.product not in failures]
 
 
 def drop_epochs(handle: SeriesHandle, epochs: Sequence[EpochInfo], failure: Failure, context: Context) -> None:
-    """Record why epochs leave a series. To lose one epoch to its own pixels is no failure of the run."""
+    """Record why epochs leave a series. To lose them to their own pixels is no failure of the run, as yet."""
     subject = f"{epochs[0].name}, {handle.label}" if len(epochs) == 1 else handle.label
-    if failure.kind == "crash" or len(epochs) > 1:
+    if failure.kind == "crash":
         context.problems.fail(subject, failure)
-        context.problems.failed_series.add(handle.folder)
+        context.problems.crashed_series.add(handle.folder)
     else:
         log.info("%s: %s", subject, failure.message)
+        if len(epochs) > 1:
+            context.problems.refused_series[handle.folder] = failure
     context.problems.epoch_causes.update({epoch.id: failure.message for epoch in epochs})

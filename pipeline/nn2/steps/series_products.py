@@ -1,13 +1,12 @@
 """The stored form of a series, and how a task gets it back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.errors import StoreError
 from nn2.model.field import EpochInfo, epoch_product
@@ -34,11 +33,9 @@ _POLYNOMIALS = ("coefficients", "sky")
 
 @dataclass(frozen=True)
 class StoredCoadd:
-    """The coadd, and the epochs that made it. It stays as it is while they are all still there."""
+    """The coadd, as released run folders wrap it."""
 
     coadd: Coadd
-    template_epochs: dict[str, str]
-    """Identifier and key of each."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +83,11 @@ def load_epoch(store: Store, handle: SeriesHandle, epoch: EpochInfo) -> Epoch:
     return store.load(epoch_product(handle.patch.name, epoch.id), Epoch)
 
 
+def load_epochs(store: Store, handle: SeriesHandle, ids: Iterable[str] | None = None) -> list[Epoch]:
+    """Those of these identifiers. Default: all, in order of time."""
+    return [load_epoch(store, handle, epoch) for epoch in (handle.epochs if ids is None else handle.named(ids))]
+
+
 def psf_product(handle: SeriesHandle, epoch: EpochInfo) -> str:
     return handle.product(f"psfs/{epoch.id}")
 
@@ -100,12 +102,6 @@ def load_coadd(store: Store, handle: SeriesHandle) -> Coadd:
 
 def load_setup(store: Store, handle: SeriesHandle) -> KernelSetup:
     return store.load(handle.product(KERNEL_SETUP), KernelSetup)
-
-
-def setup_key(store: Store, handle: SeriesHandle) -> str:
-    """Of what the kernels depend on. Unlike the key of the product, it stays when a new epoch keeps the setup."""
-    setup = load_setup(store, handle)
-    return make_key(store.key_of(handle.product(COADD)), setup.basis, setup.stamps, setup.variables)
 
 
 def load_psfs(store: Store, handle: SeriesHandle, epochs: Sequence[EpochInfo]) -> tuple[Psf, ...]:
@@ -134,7 +130,7 @@ def verify_series(store: Store, handle: SeriesHandle) -> None:
         + [kernel_product(handle, epoch) for epoch in convolved]
     )
     keys |= {epoch_product(handle.patch.name, epoch.id): epoch.keys[handle.patch.name] for epoch in handle.epochs}
-    keys[handle.product(CALIBRATION)] = handle.key
+    keys[handle.product(CALIBRATION)] = handle.errors_key
     for name, key in keys.items():
         if (found := store.key_of(name)) is None or found != (key or found):
             raise StoreError(f"{store.path(name)}: is missing or out of date. Repeat the `nn2 run` command.")
@@ -148,7 +144,9 @@ class _ByKey:
     handle: SeriesHandle
 
     def __hash__(self) -> int:
-        return hash((self.store, self.handle.folder, self.handle.key, *(epoch.id for epoch in self.handle.epochs)))
+        handle = self.handle
+        keys = handle.setup_key, handle.kernels_key, handle.errors_key
+        return hash((self.store, handle.folder, *keys, *(epoch.keys[handle.patch.name] for epoch in handle.epochs)))
 
     def __eq__(self, other: object) -> bool:
         return hash(self) == hash(other)
@@ -169,7 +167,7 @@ def load_side(store: Store, handle: SeriesHandle, epoch: str) -> Side:
 
 
 def kept_setup(store: Store, handle: SeriesHandle) -> KernelSetup:
-    """For a handle whose key is that of its setup. A process keeps it, with the tables of its basis."""
+    """A process keeps it, with the tables of its basis."""
     return _setup(_ByKey(store, handle))
 
 
@@ -205,7 +203,7 @@ def _series(wanted: _ByKey) -> Series:
     store, handle = wanted.store, wanted.handle
     setup = load_setup(store, handle)
     return Series(
-        epochs=tuple(load_epoch(store, handle, epoch) for epoch in handle.epochs),
+        epochs=tuple(load_epochs(store, handle)),
         psfs=load_psfs(store, handle, handle.epochs),
         coadd=load_coadd(store, handle),
         basis=setup.basis,

@@ -1,4 +1,4 @@
-"""Stage 5: the kernels of all pairs of each series, and how well they subtract."""
+"""The kernels of all pairs of each series, and how well they subtract."""
 
 import logging
 from collections import Counter
@@ -8,12 +8,14 @@ from functools import partial
 
 import numpy as np
 
+from nn2.checks.field import check_searched_sky
 from nn2.engine.context import Context
 from nn2.engine.schedule.runner import Failure
 from nn2.engine.step import Job
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.errors import FitError, NN2Error
+from nn2.model.cover import sampled_cover
 from nn2.model.field import EpochInfo
 from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.photometry.epoch_errors import calibrate
@@ -21,7 +23,6 @@ from nn2.photometry.error_model import Calibration
 from nn2.steps import series_products as products
 from nn2.steps.series import drop_epochs, make_for_series, make_one_each, plan_series, with_pairs_left
 from nn2.steps.series_products import CALIBRATION, KernelTable
-from nn2.steps.stamps import choose_all_stamps
 from nn2.steps.versions import ERRORS, KERNELS
 from nn2.subtraction.fit import fit_kernels
 from nn2.subtraction.kernel import Kernel
@@ -36,11 +37,10 @@ _TARGETS_AT_ONCE = 48
 
 
 def subtract_all_pairs(reduction: Reduction, context: Context) -> Reduction:
-    """Choose the stamps, fit every pair that the store lacks, and calibrate the errors of each series."""
-    series = choose_all_stamps(reduction, context)
-    series = tuple(replace(handle, pairs=_pairs(handle, context)) for handle in series)
-    series = _make_kernels(series, context)
-    series = make_one_each(ERRORS, series, _errors_job, context)
+    """Fit every pair that the store lacks, and calibrate the errors of each series."""
+    series = tuple(replace(handle, pairs=_pairs(handle, context)) for handle in reduction.series)
+    calibrated = make_one_each(ERRORS, _make_kernels(series, context), _errors_job, context)
+    series = tuple(replace(handle, errors_key=job.key) for handle, job in calibrated)
     return _with_losses_reported(replace(reduction, series=series), context)
 
 
@@ -48,7 +48,8 @@ def _pairs(handle: SeriesHandle, context: Context) -> np.ndarray:
     index = {epoch.id: n for n, epoch in enumerate(handle.epochs)}
     preference = [index[epoch] for epoch in products.load_setup(context.store, handle).preference if epoch in index]
     psfs = products.load_psfs(context.store, handle, handle.epochs)
-    return np.array(choose_pairs(psfs, preference, context.config.partners), np.int32)
+    cover = sampled_cover(products.load_epochs(context.store, handle), handle.patch.own_core)
+    return np.array(choose_pairs(psfs, cover, preference, context.config.partners), np.int32).reshape(-1, 2)
 
 
 def _make_kernels(series: Sequence[SeriesHandle], context: Context) -> tuple[SeriesHandle, ...]:
@@ -61,7 +62,7 @@ def _make_kernels(series: Sequence[SeriesHandle], context: Context) -> tuple[Ser
             drop_epochs(handle, handle.epochs, failure, context)
         else:
             key = make_key([job.key for job in own], [epoch.id for epoch in handle.epochs])
-            remaining.append(_without_unlinked(replace(handle, key=key), context))
+            remaining.append(_without_unlinked(replace(handle, kernels_key=key), context))
     return with_pairs_left(remaining)
 
 
@@ -72,7 +73,7 @@ def _kernel_jobs(handle: SeriesHandle, order: int | None) -> list[Job]:
     for index, targets in groups:
         convolved = handle.epochs[index]
         pair_keys = {
-            target.id: KERNELS.key(handle.key, order, convolved.keys[patch], target.keys[patch])
+            target.id: KERNELS.key(handle.setup_key, order, convolved.keys[patch], target.keys[patch])
             for target in sorted((handle.epochs[n] for n in targets), key=lambda epoch: epoch.id)
         }
         job = Job(
@@ -88,6 +89,7 @@ def _kernel_jobs(handle: SeriesHandle, order: int | None) -> list[Job]:
 def _fit_kernels(
     store: Store, handle: SeriesHandle, convolved: EpochInfo, pair_keys: dict[str, str], order: int | None
 ) -> KernelTable:
+    """A kernel depends only on its pair's key, to the last bit. So those that the slot holds already are taken over."""
     product, setup = products.kernel_product(handle, convolved), products.kept_setup(store, handle)
     results: dict[str, Kernel | str] = {}
     if store.key_of(product) is not None:
@@ -109,7 +111,8 @@ def _without_unlinked(handle: SeriesHandle, context: Context) -> SeriesHandle:
     kernels = products.load_kernels(context.store, handle)
     linked = sorted({n for pair, kernel in kernels.items() if isinstance(kernel, Kernel) for n in pair})
     for n in set(range(len(handle.epochs))) - set(linked):
-        cause = Counter(str(cause) for pair, cause in kernels.items() if n in pair).most_common(1)[0][0]
+        causes = Counter(str(cause) for pair, cause in kernels.items() if n in pair)
+        cause = causes.most_common(1)[0][0] if causes else "no other epoch of its band covers its part of the sky"
         drop_epochs(handle, [handle.epochs[n]], Failure(cause, "fit"), context)
     pairs = handle.pairs[np.isin(handle.pairs, linked).all(1)]
     renumbered = np.searchsorted(linked, pairs).astype(np.int32)
@@ -119,7 +122,7 @@ def _without_unlinked(handle: SeriesHandle, context: Context) -> SeriesHandle:
 def _errors_job(handle: SeriesHandle) -> Job:
     return Job(
         product=handle.product(CALIBRATION),
-        key=ERRORS.key(handle.key),
+        key=ERRORS.key(handle.kernels_key),
         subject=handle.label,
         make=partial(_calibrate_errors, handle=handle),
     )
@@ -144,12 +147,20 @@ def _with_losses_reported(reduction: Reduction, context: Context) -> Reduction:
         raise NN2Error(f"No pair of frames could be subtracted. The commonest cause: {cause}.")
     for epoch in lost:
         log.warning("%s: %s. It is left out; see epochs.ecsv.", epoch.name, dropped[epoch.id])
-    accounted_for = {handle.folder for handle in reduction.series} | problems.failed_series
-    unsearched = [
-        handle.label
-        for handle in plan_series(reduction.fields)
-        if handle.folder not in accounted_for and sum(epoch.id in used for epoch in handle.epochs) > 1
-    ]
-    if unsearched:
-        log.warning("Too few stars to subtract, so not searched: %s. A larger patch_px helps.", list_names(unsearched))
-    return replace(reduction, dropped=dropped)
+    return replace(reduction, dropped=dropped, unsearched=tuple(_report_lost_patches(reduction, context)))
+
+
+def _report_lost_patches(reduction: Reduction, context: Context) -> list[str]:
+    """Returns the doubts that they raise. A band that is lost as a whole is a failure of the run."""
+    problems, planned = context.problems, plan_series(reduction.fields)
+    accounted_for = {handle.folder for handle in reduction.series} | problems.crashed_series
+    bands_left = {handle.band for handle in reduction.series}
+    lost = [handle for handle in planned if handle.folder not in accounted_for]
+    for handle in lost:
+        if handle.band not in bands_left and handle.folder in problems.refused_series:
+            problems.fail(handle.label, problems.refused_series[handle.folder])
+    lost = [handle for handle in lost if handle.band in bands_left]
+    if lost:
+        names = list_names([handle.label for handle in lost])
+        log.warning("Too few stars to subtract, so not searched: %s. A larger patch_px helps.", names)
+    return check_searched_sky(planned, lost)

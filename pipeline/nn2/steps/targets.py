@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from nn2.calibrate.light_curves import LightCurve
+from nn2.calibrate.scales import sets_a_zero_point
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
@@ -16,7 +17,7 @@ from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.photometry.neighbours import SAME_SOURCE_FWHM
 from nn2.photometry.target import REACH_FWHM, Refit, refit_target
 from nn2.steps import series_products as products
-from nn2.steps.calibrate import set_flux_scales, sets_a_zero_point
+from nn2.steps.calibrate import set_flux_scales
 from nn2.steps.versions import CURVES
 from nn2.subtraction.setup import HARMLESS_LEVERAGE
 from nn2.wording import list_names
@@ -139,7 +140,7 @@ def _job(number: int, target: Source, handle: SeriesHandle, reduction: Reduction
     variables = np.reshape([(s.x, s.y) for s in reduction.found if s.field == target.field], (-1, 2)) - origin
     return Job(
         product=handle.product(f"curves/target-{number}"),
-        key=CURVES.key(handle.key, position, variables),
+        key=CURVES.key(handle.errors_key, position, variables),
         subject=handle.label,
         make=partial(_refit_on, handle=handle, position=position, variables=variables),
     )

@@ -6,11 +6,13 @@ Raise a version, and say in ``change`` what is better, whenever a step would giv
 
 from nn2.engine.step import Step
 
-_SINCE_0_1 = "Raw frames are now detrended, defects are learned, and no variable helps to fix a kernel."
-_SINCE_0_2 = "The stages are faster and their files smaller. Fluxes change by a small part of their errors."
+_SINCE_0_3 = (
+    "All cameras are detrended alike, frames are sorted into fields by their stars, and new sky is searched. "
+    "Fluxes change by a small part of their errors."
+)
 
-MASTERS = Step("masters", "Building masters", follows=None, version=1, change=_SINCE_0_1)
-FRAMES = Step("frames", "Measuring frames", follows=MASTERS, version=2, change=_SINCE_0_2)
+MASTERS = Step("masters", "Building masters", follows=None, version=2, change=_SINCE_0_3)
+FRAMES = Step("frames", "Measuring frames", follows=MASTERS, version=2, change=_SINCE_0_3)
 REGISTRATION = Step("registration", "Registering fields", follows=FRAMES, version=1)
 REPAIRS = Step("repairs", "Learning defects", follows=REGISTRATION, version=1)
 WARPS = Step("warps", "Warping", follows=REPAIRS, version=1)

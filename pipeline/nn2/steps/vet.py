@@ -1,8 +1,6 @@
-"""Stages 6 and 7: from peaks to the accepted and rejected sources of each field."""
+"""From peaks to the accepted and rejected sources of each field."""
 
-import math
-from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,25 +8,19 @@ import numpy as np
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
-from nn2.model.field import EpochInfo, Field
-from nn2.model.reduction import Reduction, SeriesHandle, Source
+from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.steps import series_products as products
 from nn2.steps.detect import Peaks
 from nn2.steps.repair import load_placement, load_warped_frame
 from nn2.steps.versions import HITS, VETTING
-from nn2.vet.hits import OwnFrame, flare_evidence, judge_hits
-from nn2.vet.judge import Detection, Reason
+from nn2.vet.field import list_sources, peaks_to_vet_early, possible_hits
+from nn2.vet.hits import weigh_in_epoch
+from nn2.vet.judge import Detection
 from nn2.vet.long_series import vet_in_series
-from nn2.vet.merge import merge_bands
-from nn2.vet.movers import Sightings, link_movers
-from nn2.vet.tracks import review, without_noisy_pixels
-
-MANY_PEAKS, MOST_EARLY_SHARE = 100, 0.25
-"""With fewer peaks, or more of them on the stamps, an early look at those would save little."""
+from nn2.vet.tracks import review
+from nn2.warp.chip_defects import Exposure
 
 _PEAKS_PER_TASK = 24
-_MAY_MOVE = "", Reason.FAINT, Reason.LIKE_A_HIT, Reason.LIKE_NOISE, Reason.TRAIL, Reason.EXTENDED
-"""A mover may be drawn out during its exposure."""
 
 
 @dataclass(frozen=True)
@@ -38,18 +30,10 @@ class _Detections:
 
 @dataclass(frozen=True)
 class _Evidence:
-    """From `flare_evidence`, for some of a series' detections."""
+    """From `weigh_in_epoch`, for some of a series' detections."""
 
     indices: np.ndarray
     values: np.ndarray
-
-
-@dataclass(frozen=True)
-class _Sighting:
-    """What a source needs to be a point of a mover's track."""
-
-    epoch: EpochInfo
-    flux: float
 
 
 def vet_peaks(peaks: Peaks, context: Context) -> Reduction:
@@ -64,11 +48,8 @@ def vet_peaks_on_stamps(peaks: Peaks, context: Context) -> Reduction:
     """
     chosen = {}
     for handle in peaks.reduction.series:
-        rows = peaks.rows[handle.folder]
-        setup, most_sigmas = products.load_setup(context.store, handle), np.sqrt(rows[:, 2])
-        early = np.flatnonzero(setup.is_steered_by(rows[:, :2], most_sigmas, handle.seeing_px))
-        is_worth_it = len(rows) >= MANY_PEAKS and len(early) <= MOST_EARLY_SHARE * len(rows)
-        chosen[handle.folder] = early if is_worth_it else early[:0]
+        setup = products.load_setup(context.store, handle)
+        chosen[handle.folder] = peaks_to_vet_early(peaks.rows[handle.folder], setup, handle.seeing_px)
     return _vet_chosen(peaks, chosen, "on-stamps-", context)
 
 
@@ -82,24 +63,11 @@ def _vet_chosen(peaks: Peaks, chosen: dict[str, np.ndarray], name: str, context:
         for handle in reduction.series
     }
     jobs = {h.folder: _hit_jobs(h, name, detections[h.folder], threshold) for h in reduction.series}
-    weighed = context.cache.gather(HITS, jobs, _Evidence)
-
-    sources: dict[Source, _Sighting | None] = {}
-    for handle in reduction.series:
-        evidence = np.full(len(detections[handle.folder]), np.nan)
-        for part in weighed[handle.folder]:
-            evidence[part.indices] = part.values
-        judged = without_noisy_pixels(judge_hits(detections[handle.folder], evidence), threshold)
-        sources |= _on_grid(handle, judged, threshold)
-    seeing_px = {handle.field: reduction.seeing_px(handle.field) for handle in reduction.series}
-    merged = merge_bands(list(sources), seeing_px, threshold)
-    for field, fwhm_px in seeing_px.items():
-        own = {each: sighting for each in merged if each.field == field and (sighting := sources[each])}
-        first_track = max((each.track for each in merged), default=0) + 1
-        movers = _movers(own, reduction.fields[field], fwhm_px, first_track)
-        merged = [movers.get(each, each) for each in merged]
-    found = tuple(source for source in merged if not source.reason)
-    return replace(reduction, found=found, rejected=tuple(source for source in merged if source.reason))
+    evidence = {folder: np.full(len(own), np.nan) for folder, own in detections.items()}
+    for folder, parts in context.cache.gather(HITS, jobs, _Evidence).items():
+        for part in parts:
+            evidence[folder][part.indices] = part.values
+    return list_sources(reduction, detections, evidence, threshold)
 
 
 def _vetting_jobs(
@@ -110,7 +78,7 @@ def _vetting_jobs(
     jobs = []
     for first in range(0, len(chosen), _PEAKS_PER_TASK):
         indices, product = chosen[first : first + _PEAKS_PER_TASK].tolist(), handle.product(f"detections/{name}{first}")
-        key = VETTING.key(handle.key, peaks, indices, threshold, optimal)
+        key = VETTING.key(handle.errors_key, peaks, indices, threshold, optimal)
         jobs.append(Job(product=product, key=key, subject=handle.label, make=partial(vet, indices=indices)))
     return jobs
 
@@ -122,67 +90,18 @@ def _vet(
     return _Detections(tuple(filter(None, (vet_in_series(photometer, peaks, n, threshold, optimal) for n in indices))))
 
 
-def _rests_on_one_epoch(found: Detection, threshold: float) -> bool:
-    """Whether it is light that one epoch has more than the others, without which it would not have been found."""
-    return found.peak_epoch >= 0 and found.flux > 0 and found.rest_sigmas < threshold
-
-
 def _hit_jobs(handle: SeriesHandle, name: str, detections: list[Detection], threshold: float) -> list[Job]:
-    """One for each frame that has doubtful detections. A stack has outvoted its hits already."""
-    doubtful = defaultdict(list)
-    for n, found in enumerate(detections):
-        if found.reason in ("", Reason.FAINT) and _rests_on_one_epoch(found, threshold):
-            doubtful[found.peak_epoch].append(n)
+    """One for each epoch that has doubtful detections."""
     jobs = []
-    for number, indices in doubtful.items():
+    for number, indices in possible_hits(detections, threshold).items():
         epoch, xy = handle.epochs[number], np.array([(detections[n].x, detections[n].y) for n in indices])
         make = partial(_weigh, handle=handle, number=number, indices=np.array(indices), xy=xy)
-        key = HITS.key(handle.key, indices, xy)
+        key = HITS.key(handle.errors_key, indices, xy)
         jobs.append(Job(product=handle.product(f"hits/{name}{epoch.id}"), key=key, subject=handle.label, make=make))
     return jobs
 
 
 def _weigh(store: Store, handle: SeriesHandle, number: int, indices: np.ndarray, xy: np.ndarray) -> _Evidence:
-    series, box = products.load_series(store, handle), handle.patch.box
-    psf = series.psfs[number]
-    by_seeing = np.argsort([abs(other.fwhm_px - psf.fwhm_px) for other in series.psfs], kind="stable")
-    others = [series.epochs[n] for n in by_seeing if n != number]
-    frames = handle.epochs[number].frames
-    on_grid = xy + np.array([box.x0, box.y0])
-    covers = np.array([load_placement(store, frame).mapping.covers(on_grid) for frame in frames]).reshape(-1, len(xy))
-    values = np.full(len(xy), np.nan)
-    for frame, alone in zip(frames, covers & (covers.sum(axis=0) == 1), strict=True):
-        if alone.any():
-            own = OwnFrame(load_warped_frame(store, frame), load_placement(store, frame), box, psf, others)
-            values[alone] = [flare_evidence(own, x, y) for x, y in xy[alone]]
-    return _Evidence(indices, values)
-
-
-def _on_grid(handle: SeriesHandle, detections: list[Detection], threshold: float) -> dict[Source, _Sighting | None]:
-    box, sources = handle.patch.box, {}
-    for found in detections:
-        x, y = found.x + box.x0, found.y + box.y0
-        # The margin keeps a source on the border of two cores, whichever side each patch finds it on.
-        if handle.patch.core.grown(1).contains(x, y):
-            epoch = handle.epochs[found.epoch].id if found.epoch >= 0 else ""
-            source = Source(handle.field, x, y, found.significance, handle.band, epoch, str(found.reason))
-            is_sighting = _rests_on_one_epoch(found, threshold)
-            sources[source] = _Sighting(handle.epochs[found.peak_epoch], found.flux) if is_sighting else None
-    return sources
-
-
-def _movers(own: dict[Source, _Sighting], field: Field, fwhm_px: float, first_track: int) -> dict[Source, Source]:
-    """Those of a field's sources that lie on tracks, and what they become."""
-    seen = Sightings(
-        xy=np.array([(source.x, source.y) for source in own]).reshape(-1, 2) / fwhm_px,
-        mjd=np.array([each.epoch.mjd for each in own.values()], float),
-        band=np.array([each.epoch.band for each in own.values()]),
-        flux=np.array([each.flux for each in own.values()]),
-        starlike=np.array([source.reason in _MAY_MOVE for source in own], bool),
-    )
-    area_px = sum(math.prod(patch.core.shape) for patch in field.grid.patches)
-    return {
-        source: replace(source, reason=str(Reason.MOVER), epoch=sighting.epoch.id, track=first_track + int(track) - 1)
-        for (source, sighting), track in zip(own.items(), link_movers(seen, area_px / fwhm_px**2), strict=True)
-        if track
-    }
+    names = handle.epochs[number].frames
+    frames = [Exposure(partial(load_warped_frame, store, name), load_placement(store, name)) for name in names]
+    return _Evidence(indices, weigh_in_epoch(products.load_series(store, handle), number, frames, handle.patch.box, xy))

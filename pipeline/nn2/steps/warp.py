@@ -1,13 +1,9 @@
 """Warp and stack each epoch onto each patch that it covers."""
 
-import logging
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-
-import numpy as np
 
 from nn2.engine.context import Context
 from nn2.engine.schedule.runner import Failure
@@ -17,14 +13,12 @@ from nn2.model.field import epoch_product
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box, Patch
 from nn2.model.smooth import SmoothImage
+from nn2.psf.uniform import stack_with_one_psf
 from nn2.steps.register import PlacedFrame
 from nn2.steps.repair import repaired_frame
 from nn2.steps.versions import WARPS
-from nn2.warp.cover import LEAST_COVER, covered_points
+from nn2.warp.cover import epochs_on, touches
 from nn2.warp.resample import warp
-from nn2.warp.stack import stack
-
-log = logging.getLogger(__name__)
 
 STACK_BYTES = 800_000_000
 """Of warped chips in memory at once: ten dithers on a mosaic's patch, or ten whole chips."""
@@ -58,24 +52,20 @@ class Warp:
         return WARPS.key(self.patch.box, chips)
 
 
-def plan_warps(patch: Patch, epochs: dict[str, Exposures]) -> list[Warp]:
-    """The warps of one patch: those of the epochs that cover enough of it, and have a partner in their band there."""
+def plan_warps(patches: Sequence[Patch], epochs: dict[str, Exposures]) -> list[Warp]:
+    """For each patch, those of the epochs that share some of its sky with another of their band."""
+    bounds = {chip.handle.id: chip.placement.bounds for each in epochs.values() for chips in each for chip in chips}
+    bands = {epoch: exposures[0][0].handle.file.meta.band for epoch, exposures in epochs.items()}
     warps = []
-    for epoch, exposures in epochs.items():
-        covers = [[covered_points(chip.placement, patch.box) for chip in chips] for chips in exposures]
-        reaching = tuple(
-            tuple(chip for chip, cover in zip(chips, each, strict=True) if cover.any())
-            for chips, each in zip(exposures, covers, strict=True)
-            if np.any(each)
-        )
-        share = np.any([cover for each in covers for cover in each], axis=0).mean()
-        own_area = sum(np.prod(chip.placement.bounds.shape) for chip in exposures[0])
-        if share >= LEAST_COVER * min(1, own_area / np.prod(patch.box.shape)):
-            warps.append(Warp(patch, epoch, reaching))
-        elif reaching:
-            log.info("%s covers only %.1f%% of patch %s, and is not used there", epoch, 100 * share, patch.name)
-    bands = Counter(_band(each) for each in warps)
-    return [each for each in warps if bands[_band(each)] > 1]
+    for patch in patches:
+        near = {}
+        for epoch, exposures in epochs.items():
+            touching = (tuple(chip for chip in chips if touches(bounds[chip.handle.id], patch)) for chips in exposures)
+            if reaching := tuple(filter(None, touching)):
+                near[epoch] = reaching
+        placements = {epoch: [chip.placement for chips in own for chip in chips] for epoch, own in near.items()}
+        warps += [Warp(patch, epoch, near[epoch]) for epoch in epochs_on(patch, placements, bands)]
+    return warps
 
 
 def make_warps(warps: Sequence[Warp], context: Context) -> dict[str, Failure]:
@@ -96,13 +86,9 @@ def make_warps(warps: Sequence[Warp], context: Context) -> dict[str, Failure]:
     return failures
 
 
-def _band(warp: Warp) -> str:
-    return warp.exposures[0][0].handle.file.meta.band
-
-
 def _make_epoch(store: Store, job: Warp) -> Epoch:
     parts = [_stacked(store, batch, job.patch.box) for batch in _batches(job)]
-    epoch = parts[0] if len(parts) == 1 else stack([[part] for part in parts])
+    epoch = parts[0] if len(parts) == 1 else stack_with_one_psf([[part] for part in parts])
     return replace(epoch, variance=SmoothImage.of(epoch.variance))
 
 
@@ -115,4 +101,4 @@ def _batches(job: Warp) -> list[Exposures]:
 
 def _stacked(store: Store, exposures: Exposures, box: Box) -> Epoch:
     warped = [[warp(repaired_frame(store, chip), chip.placement, box) for chip in chips] for chips in exposures]
-    return warped[0][0] if len(warped) == len(warped[0]) == 1 else stack(warped)
+    return warped[0][0] if len(warped) == len(warped[0]) == 1 else stack_with_one_psf(warped)

@@ -1,13 +1,16 @@
-"""Stage 9: the run folder's tables, plots and report."""
+"""The run folder's tables, plots and report."""
 
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 from astropy.table import Table
 
 from nn2 import __version__
 from nn2.engine.context import Context
 from nn2.engine.store.keys import make_key
+from nn2.engine.store.products import Store
+from nn2.model.grid import Grid
 from nn2.model.reduction import REDUCTION, Reduction
 from nn2.output import tables
 from nn2.output.curves import source_curves
@@ -15,24 +18,27 @@ from nn2.output.ecsv import write_table
 from nn2.output.matrices import write_matrices
 from nn2.output.movers import mover_table
 from nn2.output.plots import draw_curves
+from nn2.register.carry import FramesOnGrid
+from nn2.register.coordinates import to_pixels
 from nn2.steps import forced
 from nn2.steps.checks import Checked
 from nn2.steps.differences import write_differences
-from nn2.steps.identities import follow_new_grids
+from nn2.steps.identities import carry_identities, grid_key
+from nn2.steps.inheritance import Inheritance, Places, store_inheritance
 from nn2.steps.quality_tables import epoch_table, pair_table
+from nn2.steps.register import unchanged_frames
 from nn2.steps.report import write_report
 
 PLOTS = "plots"
 _PLOTS_PER_TASK = 16
 
 
-def keep_reduction(reduction: Reduction, context: Context) -> None:
-    """Store what `nn2 measure` and `nn2.open_run` need, in place of what an earlier run left."""
+def keep_reduction(reduction: Reduction, of_last_run: Inheritance, inherited: Inheritance, context: Context) -> None:
+    """Store what the next run, `nn2 measure` and `nn2.open_run` need, in place of what the last run left."""
     store, config = context.store, context.config
     if store.key_of(REDUCTION) is not None:
-        before = store.load(REDUCTION, Reduction).fields
-        forced.follow_new_grid(store, before, reduction.fields)
-        follow_new_grids(store, before, reduction.fields)
+        _carry_to_new_grids(store.load(REDUCTION, Reduction), of_last_run.places, reduction, inherited.places, store)
+    store_inheritance(inherited, context)
     reduction = replace(reduction, failures=tuple(context.problems.failures))
     store_reduction(reduction, context)
     forced.store_requests(store, forced.OF_RUN, forced.requests_of(config))
@@ -44,9 +50,31 @@ def keep_reduction(reduction: Reduction, context: Context) -> None:
     write_differences(reduction, context)
 
 
+def _carry_to_new_grids(before: Reduction, old: Places, reduction: Reduction, new: Places, store: Store) -> None:
+    """Ids and added positions are pixels of a grid, and must follow if that is gone or its WCS has changed."""
+    names = unchanged_frames(old, new)
+    now = [_frames_on(field.grid, new, {name: name for name in new.frames}) for field in reduction.fields]
+    given = [each for name in (forced.OF_RUN, forced.ADDED) for each in forced.stored_requests(store, name)]
+    ra, dec = np.reshape([(each.first, each.second) for each in given if each.on_sky], (-1, 2)).T
+    for number, field in enumerate(before.fields):
+        earlier, on_sky = _frames_on(field.grid, old, names), np.column_stack(to_pixels(field.grid, ra, dec))
+        carry_identities(store, earlier, now, on_sky[np.isfinite(on_sky).all(axis=1)])
+        if number == 0 and grid_key(field.grid) != grid_key(now[0].grid):
+            forced.carry_added_positions(store, earlier, now)
+
+
+def _frames_on(grid: Grid, places: Places, names: dict[str, str]) -> FramesOnGrid:
+    """A grid with those of its frames that ``names`` lists. Without them, if ``places`` does not know it."""
+    for field in places.survey.fields:
+        if grid_key(field.grid) == grid_key(grid):
+            renamed = field.renamed(names)
+            return FramesOnGrid(replace(grid, reference=renamed.grid.reference, key=grid_key(grid)), renamed.placements)
+    return FramesOnGrid(grid)
+
+
 def store_reduction(reduction: Reduction, context: Context) -> None:
     context.store.save(REDUCTION, make_key(reduction), reduction)
-    context.folder.update_record(calibration=[scale.describe() for scale in reduction.scales])
+    context.folder.update_record(calibration=reduction.describe_scales())
 
 
 def write_results(checked: Checked, context: Context) -> None:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nn2.model.flags import PixelFlag
+from nn2.model.cover import has_data, sampled_cover
 from nn2.model.frame import Epoch
 from nn2.psf.coadd import Coadd, epoch_depths
 from nn2.psf.model import Psf
@@ -45,11 +45,14 @@ class Series:
         linked[tuple(np.reshape(list(self.kernels), (-1, 2)).astype(int).T)] = True
         return linked | linked.T
 
+    @cached_property
+    def cover(self) -> np.ndarray:
+        """(epoch, point): which have data where, at `nn2.model.cover.sample_points`."""
+        return sampled_cover(self.epochs)
+
     def covering(self, x: float, y: float) -> np.ndarray:
         """The epochs that have data at a position."""
-        height, width = self.shape
-        at = min(max(round(y), 0), height - 1), min(max(round(x), 0), width - 1)
-        return np.flatnonzero(np.array([epoch.mask[at] for epoch in self.epochs]) & int(PixelFlag.NO_DATA) == 0)
+        return np.flatnonzero(has_data(self.epochs, np.array([[x, y]])))
 
     def part(self, epochs: np.ndarray, linked: np.ndarray) -> "Series":
         """Some of the epochs, with the pairs among them that ``linked``, (epoch, epoch), marks."""

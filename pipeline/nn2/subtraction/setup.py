@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from nn2.errors import FitError
 from nn2.model.frame import Epoch
@@ -14,6 +15,7 @@ from nn2.subtraction.clipping import LEAST_TRUSTED
 from nn2.subtraction.fit import LEAST_STAMPS, Side
 from nn2.subtraction.stamps import NO_POSITIONS, choose_stamps, cut_stamps, with_variables
 from nn2.subtraction.variables import SAME_VARIABLE_FWHM, Screening, find_variables, on_stamps
+from nn2.subtraction.views import views_of
 
 LEAST_RADIUS_SHARE = 0.8
 """A basis with this share of the radius that the seeing now calls for still holds the wings."""
@@ -106,10 +108,31 @@ def set_up_kernels(
     at_a_core = np.linalg.norm(named[:, None] - stamps, axis=2) < SAME_VARIABLE_FWHM * coadd.fwhm_px
     if at_a_core.any(0).sum() > MOST_NAMED_SHARE * len(stamps):
         named = NO_POSITIONS
-    screening = find_variables(epochs, psfs, stamps, basis, np.vstack([named, found]))
+    screening = _screen_all_views(epochs, psfs, stamps, basis, np.vstack([named, found]))
     _require_a_flux_scale(screening, stamps, coadd.fwhm_px)
     preference = tuple(names[n] for n in np.argsort(-epoch_depths(epochs, psfs), kind="stable")) if names else ()
     return KernelSetup(basis, stamps, preference, screening.variables, screening.leverage)
+
+
+def _screen_all_views(
+    epochs: Sequence[Epoch], psfs: Sequence[Psf], stamps: np.ndarray, basis: Basis, known: np.ndarray
+) -> Screening:
+    """One template shows only its own part of a patch, so each part has its own."""
+    variables = known[on_stamps(known, stamps, basis).any(1)]
+    leverage, scatters = np.zeros(len(stamps)), []
+    for view in views_of(epochs, stamps):
+        own_epochs, own_psfs = [epochs[n] for n in view.epochs], [psfs[n] for n in view.epochs]
+        screening = find_variables(own_epochs, own_psfs, stamps[view.stamps], basis, variables)
+        is_known = (screening.variables[:, None] == variables).all(2).any(1)
+        variables = np.vstack([variables, screening.variables[~is_known]])
+        leverage[view.stamps] = np.maximum(leverage[view.stamps], screening.leverage)
+        scatters.append(screening.scatter)
+    return Screening(variables, leverage, max(scatters))
+
+
+def on_sources(positions: np.ndarray, coadd: Coadd) -> np.ndarray:
+    """Those that lie on a source of the coadd, whose slight variation no search may see. The others steer nothing."""
+    return positions[KDTree(coadd.sources[:, :2]).query(positions)[0] < coadd.fwhm_px]
 
 
 def _require_a_flux_scale(screening: Screening, stamps: np.ndarray, fwhm_px: float) -> None:

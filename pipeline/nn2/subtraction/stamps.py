@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
+from nn2.model.cover import has_data, sampled_cover, spread_sample
 from nn2.model.flags import FILLED, UNUSABLE, PixelFlag
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box
@@ -22,6 +23,8 @@ MAX_STAMP_PIXELS = 400_000
 GOOD_SIGNAL_TO_NOISE = 20.0
 FEW_STAMPS = 15
 """A sparse field takes fainter sources until it has this many."""
+SAMPLED_EPOCHS = 12
+"""So many of the epochs at each place tell whether a stamp there is whole."""
 NO_POSITIONS = np.zeros((0, 2))
 _SKY_LATTICE = (np.arange(20) + 0.5) / 20
 _SKY_BOX_PX = 16
@@ -51,7 +54,7 @@ def stamp_size(basis: Basis) -> int:
 
 
 def choose_stamps(coadd: Coadd, epochs: Sequence[Epoch], basis: Basis) -> np.ndarray:
-    """(stamp, 2) integer positions: bright sources of any shape that most epochs see whole, brightest first."""
+    """(stamp, 2) integer positions: bright sources of any shape that their epochs see whole, brightest first."""
     size = stamp_size(basis)
     wanted = max(FEW_STAMPS, np.count_nonzero(coadd.sources[:, 2] > GOOD_SIGNAL_TO_NOISE))
     sources = coadd.sources[:wanted]
@@ -61,8 +64,9 @@ def choose_stamps(coadd: Coadd, epochs: Sequence[Epoch], basis: Basis) -> np.nda
     count = min(MAX_STAMPS, max(MAX_STAMP_PIXELS // size**2, 40))
     sources = sources[apart][spread_over_field(sources[apart], coadd.image.shape, 2 * count)]
     positions = sources[:, :2].round().astype(np.int64)
-    sample = epochs[:: max(1, len(epochs) // 12)]
-    seen = np.sum([_valid(epoch, positions, size, epoch.fwhm_px) for epoch in sample], 0) >= max(2, len(sample) / 3)
+    sample = [epochs[n] for n in spread_sample(sampled_cover(epochs), SAMPLED_EPOCHS)]
+    whole_in = np.sum([_valid(epoch, positions, size, epoch.fwhm_px) for epoch in sample], 0)
+    seen = whole_in >= np.maximum(2, has_data(sample, positions).sum(0) / 3)
     return positions[seen][spread_over_field(sources[seen], coadd.image.shape, count)]
 
 

@@ -17,6 +17,7 @@ from nn2.model.reduction import REDUCTION, Reduction
 from nn2.pipeline import gather_inputs, place_frames, reduce_fields
 from nn2.steps import series_products as products
 from nn2.steps.epochs import warp_into_epochs
+from nn2.steps.inheritance import load_inheritance, store_inheritance
 from nn2.validation.fakes import Fake
 from nn2.validation.injection import DONORS, BandDonors, find_donors
 from nn2.validation.page import write_page
@@ -89,8 +90,9 @@ def parse_magnitudes(text: str) -> tuple[float, float]:
 
 def _reduce_without_fakes(paths: Sequence[Path], magnitudes: tuple[float, float] | None, context: Context) -> Control:
     inputs = gather_inputs(paths, context)
-    registered = place_frames(inputs, context)
-    plain = reduce_fields(warp_into_epochs(registered, context), context)
+    registered, inherited = place_frames(inputs, load_inheritance(context.store), context)
+    plain, inherited = reduce_fields(warp_into_epochs(registered, context), inherited, context)
+    store_inheritance(inherited, context)
     plans = plan_bands(plain, context.store, magnitudes)
     _announce(plans, context)
     bands = tuple(find_donors(plan, plain, registered, context) for plan in plans)

@@ -21,6 +21,7 @@ from nn2.steps import series_products as products
 from nn2.steps.catalog import CATALOG_PRODUCT
 from nn2.steps.detrend import master_product
 from nn2.steps.epochs import warp_into_epochs
+from nn2.steps.inheritance import Inheritance
 from nn2.steps.photometry import measure_sources
 from nn2.steps.read import Inputs
 from nn2.steps.register import Registered
@@ -80,8 +81,8 @@ def play_round(control: Control, fakes: dict[int, Fake], context: Context) -> Ro
     inputs = _inputs_with_fakes(control, injections)
     with _own_folder(inputs, context) as blind_context:
         try:
-            registered = place_frames(inputs, blind_context)
-            blind = reduce_fields(warp_into_epochs(registered, blind_context), blind_context)
+            registered, inherited = place_frames(inputs, Inheritance(), blind_context)
+            blind, _ = reduce_fields(warp_into_epochs(registered, blind_context), inherited, blind_context)
         except NN2Error as error:
             raise NN2Error(f"The frames can be reduced as they are, but not with the fakes in them. {error}") from error
         _warn_of_lost_epochs(plain, blind)

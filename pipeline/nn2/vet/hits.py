@@ -10,12 +10,15 @@ from functools import cache
 import numpy as np
 from scipy import ndimage, special
 
+from nn2.model.cover import has_data
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import CleanFrame, Epoch
 from nn2.model.grid import Box
 from nn2.psf.model import Psf
 from nn2.register.placement import Placement
+from nn2.subtraction.series import Series
 from nn2.vet.judge import Detection, Reason
+from nn2.warp.chip_defects import Exposure
 
 LEAST_ODDS = 50.0
 """For a flare against a hit. Of those that are accepted on the very limit, one in fifty is a hit."""
@@ -238,3 +241,25 @@ def _rim_px(frame: CleanFrame) -> float:
 def _share_near_hits(frame: CleanFrame) -> float:
     flagged = 1 if frame.hits is None else max(frame.hits.at.size, 1)
     return min(flagged * np.pi * _rim_px(frame) ** 2 / frame.mask.size, 1.0)
+
+
+def weigh_in_epoch(series: Series, epoch: int, frames: Sequence[Exposure], box: Box, xy: np.ndarray) -> np.ndarray:
+    """`flare_evidence` at positions (point, 2) of a patch, each in the one frame of an epoch that covers it.
+
+    It is NaN where several do: a stack has outvoted its hits already.
+    """
+    psf = series.psfs[epoch]
+    by_seeing = np.argsort([abs(other.fwhm_px - psf.fwhm_px) for other in series.psfs], kind="stable")
+    by_seeing = by_seeing[by_seeing != epoch]
+    has_others = has_data([series.epochs[n] for n in by_seeing], xy)
+    on_grid = xy + np.array([box.x0, box.y0])
+    covers = np.array([frame.placement.mapping.covers(on_grid) for frame in frames]).reshape(-1, len(xy))
+    values = np.full(len(xy), np.nan)
+    for frame, is_alone in zip(frames, covers & (covers.sum(axis=0) == 1), strict=True):
+        if not is_alone.any():
+            continue
+        pixels = frame.load()
+        for point in np.flatnonzero(is_alone):
+            others = [series.epochs[n] for n in by_seeing[has_others[:, point]]]
+            values[point] = flare_evidence(OwnFrame(pixels, frame.placement, box, psf, others), *xy[point])
+    return values

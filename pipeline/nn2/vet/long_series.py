@@ -23,12 +23,14 @@ def vet_in_series(
     photometer: Photometer, peaks: np.ndarray, index: int, threshold: float, optimal: bool
 ) -> Detection | None:
     """`vet_peak`, on as few epochs and pairs as the verdict needs."""
-    if len(photometer.units) <= FEW_EPOCHS:
-        return vet_peak(photometer, peaks, index, threshold, optimal)
     covering = photometer.series.covering(*peaks[index, :2])
+    if len(covering) <= FEW_EPOCHS:
+        covering, here = photometer.at(*peaks[index, :2])
+        found = vet_peak(here, peaks, index, threshold, optimal)
+        return found and _renumbered(found, covering)
     standouts = peaks[index, STANDOUTS].astype(int)
     sample = deep_and_spread(photometer.depths, covering, SAMPLED_EPOCHS, standouts[standouts >= 0])
-    if len(covering) > FEW_EPOCHS and (part := photometer.part(sample)):
+    if part := photometer.part(sample):
         # The largest of many epochs' deviations is the larger by chance.
         chance_chi2 = 2 * np.log(len(covering) / len(sample))
         found = vet_peak(part, peaks, index, np.sqrt(threshold**2 + chance_chi2), optimal)

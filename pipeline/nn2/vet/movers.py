@@ -16,7 +16,7 @@ FLUX_RATIO = 3.0
 FALSE_TRACKS = 0.02
 """A track is kept if chance would give fewer than this many as good in the whole field."""
 MOST_POINTS = 600
-"""Of more sources that show in one epoch only, the first are linked."""
+"""Of more sources that show in one epoch only, the first of each day are linked."""
 CROWD_FWHM = 25.0
 """Artefacts come in clusters, so the density of points is also taken within this distance of each place."""
 ON_PATH_FWHM = 2.0
@@ -44,14 +44,14 @@ def link_movers(seen: Sightings, area: float) -> np.ndarray:
     seen
         The most significant first.
     area
-        Of the field, in squares of the seeing.
+        That an epoch covers, in squares of the seeing.
 
     Returns
     -------
     ndarray of int, shape (source,)
         The number of each source's track, from 1; 0 for those on none.
     """
-    points = np.flatnonzero(seen.starlike & np.isfinite(seen.mjd))[:MOST_POINTS]
+    points = _first_of_each_day(np.flatnonzero(seen.starlike & np.isfinite(seen.mjd)), seen.mjd)
     times = np.unique(seen.mjd[points])
     epochs = [points[seen.mjd[points] == time] for time in times]
     spans = [(i, j) for i, j in combinations(range(len(times)), 2) if j > i + 1 and times[j] - times[i] < MOVER_DAYS]
@@ -70,6 +70,14 @@ def link_movers(seen: Sightings, area: float) -> np.ndarray:
             tracks[members] = number
             tracks[_on_path(seen, members) & (tracks == 0)] = number
     return tracks
+
+
+def _first_of_each_day(points: np.ndarray, mjd: np.ndarray) -> np.ndarray:
+    days = np.floor(mjd[points])
+    is_early = np.zeros(len(points), bool)
+    for day in np.unique(days):
+        is_early[np.flatnonzero(days == day)[:MOST_POINTS]] = True
+    return points[is_early]
 
 
 def _possible_ends(seen: Sightings, firsts: np.ndarray, lasts: np.ndarray) -> np.ndarray:

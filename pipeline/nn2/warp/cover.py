@@ -1,22 +1,35 @@
-"""How much of a patch a frame covers."""
+"""Which epochs are reduced on a patch, and with which of their chips."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nn2.model.grid import Box
+from nn2.model.cover import sample_points
+from nn2.model.grid import Box, Patch
 from nn2.register.placement import Placement
 
-LEAST_COVER = 0.05
-"""Of a patch, or of the epoch if that is smaller. A narrower strip has too few stars for a PSF and a kernel."""
-
-_SAMPLES = 48
-"""Along each side of a patch."""
+_CORE_STEP_PX = 8
+"""A narrower strip of a core cannot hold a source."""
+_MOST_SAMPLES = 96
 
 
-def covered_points(placement: Placement, box: Box) -> np.ndarray:
-    """For each point of a lattice that spans the box, whether the frame holds it."""
-    x, y = np.meshgrid(np.linspace(box.x0, box.x1 - 1, _SAMPLES), np.linspace(box.y0, box.y1 - 1, _SAMPLES))
-    covered = placement.bounds.contains(x, y)
+def covered_points(placement: Placement, xy: np.ndarray) -> np.ndarray:
+    """Which positions (point, 2) of the grid a frame holds."""
+    covered = placement.bounds.contains(*xy.T)
     if covered.any():
-        height, width = placement.mapping.shape
-        covered[covered] = Box(0, 0, width, height).contains(*placement.to_frame(x[covered], y[covered]))
+        covered[covered] = placement.mapping.covers(xy[covered])
     return covered
+
+
+def touches(bounds: Box, patch: Patch) -> bool:
+    return min(bounds.overlap(patch.box).shape) > 0
+
+
+def epochs_on(patch: Patch, chips: Mapping[str, Sequence[Placement]], bands: Mapping[str, str]) -> list[str]:
+    """The epochs that share some of a patch's core with another of their band. Both arguments are by epoch."""
+    points = sample_points(patch.core, min(-(-max(patch.core.shape) // _CORE_STEP_PX), _MOST_SAMPLES))
+    covers = {epoch: np.any([covered_points(chip, points) for chip in own], axis=0) for epoch, own in chips.items()}
+    depths = {band: np.zeros(len(points), int) for band in bands.values()}
+    for epoch, cover in covers.items():
+        depths[bands[epoch]] += cover
+    return [epoch for epoch, cover in covers.items() if np.any(cover & (depths[bands[epoch]] > 1))]

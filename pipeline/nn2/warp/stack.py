@@ -1,6 +1,7 @@
 """Combine a night's exposures into one epoch.
 
 Each exposure has one weight, so the stack's PSF is the same mixture of theirs wherever the same chips contribute.
+`nn2.psf.uniform` sees to the rest.
 Leaving out a pixel changes that mixture, so on a star it is done only when keeping the pixel would be worse.
 """
 
@@ -43,6 +44,16 @@ class Exposure:
         return np.ravel(self.image.variance)
 
 
+@dataclass(frozen=True)
+class Night:
+    """A stack, and what it was made of."""
+
+    mean: Epoch
+    exposures: Sequence[Exposure] = ()
+    used: Sequence[np.ndarray] = ()
+    """For each exposure, its pixels that went into the mean."""
+
+
 def _sums(night: Sequence[Exposure], used: Sequence[np.ndarray]) -> np.ndarray:
     """Flat rows of weight, weighted pixels and the variance of those, over the exposures used at each pixel."""
     sums = np.zeros((3, used[0].size), np.float32)
@@ -51,7 +62,7 @@ def _sums(night: Sequence[Exposure], used: Sequence[np.ndarray]) -> np.ndarray:
     return sums
 
 
-def stack(exposures: Sequence[Sequence[Epoch]]) -> Epoch:
+def combine(exposures: Sequence[Sequence[Epoch]]) -> Night:
     """Average the exposures of a night, without their outliers.
 
     Parameters
@@ -61,19 +72,19 @@ def stack(exposures: Sequence[Sequence[Epoch]]) -> Epoch:
 
     Returns
     -------
-    Epoch
-        Their weighted mean, on the same box and flux scale.
+    Night
+        With their weighted mean, on the same box and flux scale.
     """
     chips = [[chip for chip in each if not np.all(chip.mask & _NO_DATA)] for each in exposures]
     chips = [each for each in chips if each]
     if not chips:
-        return next(chip for each in exposures for chip in each)
+        return Night(next(chip for each in exposures for chip in each))
     night = _weighted([_join(each) for each in chips])
     clean = [exposure.image.mask == 0 for exposure in night]
     clean_sums = _sums(night, clean)
     mask = _seams([chip for each in chips for chip in each])
     used = [_choose(exposure, own, clean_sums, night, mask) for exposure, own in zip(night, clean, strict=True)]
-    return _mean(night, used, mask)
+    return Night(_mean(night, used, mask), night, used)
 
 
 def _join(chips: Sequence[Epoch]) -> Epoch:

@@ -71,6 +71,8 @@ def _decode_dataclass(tree: dict[str, Any], hint: Any, read_array: Callable[[dic
     values = {}
     for stored_name, item in tree["fields"].items():
         name = former_names.FIELDS.get((class_name, stored_name), stored_name)
+        if (class_name, stored_name) in former_names.NOW_SEVERAL:
+            item = [] if item is None else [item]
         if name is not None:
             values[name] = decode(item, _field_hints(cls)[name], read_array)
     return cls(**values)

@@ -14,8 +14,19 @@ CLASSES = {
 
 FIELDS: dict[tuple[str, str], str | None] = {
     ("Field", "failures"): None,
+    ("FluxScale", "colour_term"): "colour_terms",
     ("Reduction", "surveys"): "fields",
-    ("StoredCoadd", "founders"): "template_epochs",
+    ("Registration", "band_references"): None,
+    ("Registration", "master"): None,
+    ("Registration", "refused"): None,
+    ("Registration", "settings"): None,
+    ("SeriesHandle", "key"): "errors_key",
+    ("_StoredField", "basis"): None,
+    ("StoredCoadd", "founders"): None,
+    ("StoredCoadd", "template_epochs"): None,
     ("StoredCoadd", "scene"): "coadd",
 }
 """From the present name of a class and the former one of its field, to that field's present name; None if gone."""
+
+NOW_SEVERAL = {("FluxScale", "colour_term")}
+"""Former fields that held one value or None, where the present one holds a tuple."""

@@ -12,7 +12,7 @@ from nn2.errors import StoreError
 log = logging.getLogger(__name__)
 
 RECORD = "run.json"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Record = dict[str, Any]
 
@@ -25,12 +25,16 @@ def _add_step_versions(record: Record) -> Record:
     return record | {"steps": steps, "results_release": release}
 
 
-def _keep_whole_variances(record: Record) -> Record:
-    """Format 2 stored an epoch's variance for every pixel. An `Epoch` still takes that, so nothing changes."""
+def _unchanged(record: Record) -> Record:
+    """For a format whose record is the next one's, and whose products are still read.
+
+    Format 2 stored an epoch's variance for every pixel, which an `Epoch` still takes. Format 3 had a product for each
+    field in place of the inheritance, which `nn2.steps.inheritance` reads.
+    """
     return record
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _add_step_versions, 2: _keep_whole_variances}
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _add_step_versions, 2: _unchanged, 3: _unchanged}
 """For each older format, its record as the next format has it.
 
 None touches a file, so that an old folder can be read where it lies. Products are read through `former_names`.

@@ -21,6 +21,7 @@ _IF_MISSING = {
     "wcs": "frames are matched by their stars",
 }
 _LABELS = {"mjd": "time", "exptime_s": "exptime", "zero_point": "zero point", "longitude_deg": "longitude"}
+_LABELS |= {"camera_label": "camera"}
 
 
 def describe_frame(file: FrameFile) -> str:
@@ -60,7 +61,7 @@ def _values(file: FrameFile) -> Iterator[tuple[str, str | None]]:
         yield "pedestal", f"{meta.pedestal:g}, subtracted"
     if meta.bayer:
         yield "bayer", f"{meta.bayer}: bands {', '.join(as_colour(meta, colour).band for colour in 'RGB')}"
-    for name in ("camera", "chip", "exposure", "longitude_deg"):
+    for name in ("camera" if meta.camera else "camera_label", "chip", "exposure", "longitude_deg"):
         if (value := getattr(meta, name)) is not None:
             yield name, f"{value:g}" if isinstance(value, float) else str(value)
     yield from ((name, "yes") for name in ("mask", "variance") if name in meta.origins)

@@ -55,6 +55,7 @@ def read_metadata(
         mjd=mjd,
         exptime_s=exptime_s,
         band=_band(header),
+        camera_label=_camera_label(header),
         gain=read_gain(header, exptime_s),
         saturation=header.number("saturation"),
         pedestal=_pedestal(header),
@@ -112,6 +113,14 @@ def _band(header: Header) -> str:
     key = wheels[0] if wheels and _EMPTY_SLOT.fullmatch(cards.text(keys[0])) else keys[0]
     header.origins["band"] = key
     return normalise_band(cards.text(key))
+
+
+def _camera_label(header: Header) -> str | None:
+    keys = header.keys("camera")
+    if not keys:
+        return None
+    header.origins["camera_label"] = keys[0]
+    return " ".join(header.cards.text(keys[0]).split())
 
 
 def _kind(header: Header) -> FrameKind:

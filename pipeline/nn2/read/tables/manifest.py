@@ -30,6 +30,7 @@ COLUMNS = {
     "time_end": ("mjd_end", "time_end"),
     "exptime": ("exptime", "exptime_s", "exposure", "exposure_time"),
     "band": ("band", "filter"),
+    "camera": ("camera",),
     "gain": ("gain",),
     "saturation": ("saturation", "saturate"),
     "zero_point": ("zero_point", "zp", "magzero"),
@@ -101,6 +102,7 @@ def override(meta: Metadata, row: Row, rates: bool) -> Metadata:
     values = row.values
     changes: dict[str, Any] = {name: values[name] for name in ("band", "gain", "saturation", "kind") if name in values}
     changes |= {"exptime_s": values["exptime"]} if "exptime" in values else {}
+    changes |= {"camera_label": values["camera"]} if "camera" in values else {}
     origins = dict.fromkeys(changes, row.origin)
     remarks: list[str] = []
     column = next((column for column in _MOMENTS if column in values), None)

@@ -1,0 +1,197 @@
+"""Sort all frames of a run into fields by the sky that they share, and register each field."""
+
+import itertools
+import logging
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nn2.errors import NN2Error, UsageError
+from nn2.model.frame import FrameSummary
+from nn2.register import grids
+from nn2.register.astrometry import SkyStars
+from nn2.register.field import add_groups, finish_field, found_field
+from nn2.register.groups import Group, find_groups
+from nn2.register.match import FEWEST_MATCHES, FEWEST_SURE_MATCHES
+from nn2.register.observations import Observations
+from nn2.register.registration import Registration, Survey
+from nn2.register.ties import MOST_BLIND_VIEWS, FieldSky, Tie
+from nn2.wording import counted
+
+log = logging.getLogger(__name__)
+
+CLEAR_STAR_SIGMA = 8
+"""Noise peaks do not reach this."""
+
+
+def register_survey(
+    frames: Sequence[FrameSummary],
+    *,
+    reference: str | None = None,
+    catalog: SkyStars | None = None,
+    patch_px: int | None = None,
+    previous: Sequence[Registration] = (),
+    former_references: Collection[str] = (),
+) -> Survey:
+    """Put the frames of each field on one grid, and each of its bands on one flux scale.
+
+    Parameters
+    ----------
+    frames
+        Their source lists and metadata.
+    reference
+        Name of the frame whose pixels the first field's grid continues. Default: a good, central one.
+    catalog
+        Stars that tie the grids to the sky.
+    patch_px
+        Largest side of a tile.
+    previous
+        The fields of an earlier run, which keep their grids, tiles and placements. Frames are known by name, so leave
+        out the placement of any whose file has changed.
+    former_references
+        Those of earlier fields that cannot be kept. A new field that holds one continues its pixels.
+
+    Returns
+    -------
+    Survey
+        If no two exposures overlap, it has one field without patches.
+    """
+    if not frames:
+        raise NN2Error("There is no frame to register.")
+    seen = Observations(frames)
+    if reference is not None and reference not in seen.frames:
+        raise UsageError(f"The reference {reference} is not among the usable frames. Choose another --reference.")
+    kept = _fields_that_hold(previous, seen, reference, catalog)
+    former = {*former_references, *(field.grid.reference or "" for field in previous)}
+    sorter = _Sorter(kept, seen, catalog, reference, former)
+    sorter.sort()
+
+    taken = {field.number for field in sorter.fields}
+    free_numbers = (number for number in itertools.count(1) if number not in taken)
+    fields = []
+    for field in sorter.fields:
+        numbered = replace(field, number=field.number or next(free_numbers))
+        fields.append(finish_field(numbered, seen, catalog, patch_px))
+        grid = fields[-1].grid
+        log.info("field %d: %s on the grid of %s, in %d patches", numbered.number,
+                 counted(len(field.placements), "frame"), grid.reference or "a plane", len(grid.patches))  # fmt: skip
+    most_placed = max(len(seen.stars[name]) for field in fields for name in field.placements)
+    refused = {name: _refusal(seen, name, most_placed) for name in sorted(sorter.strangers)}
+    return Survey(tuple(sorted(fields, key=lambda field: field.number)), refused)
+
+
+def _fields_that_hold(
+    previous: Sequence[Registration], seen: Observations, reference: str | None, catalog: SkyStars | None
+) -> list[Registration]:
+    """The earlier fields that can stay as they are, without the frames that are gone."""
+    if previous and reference not in (None, previous[0].grid.reference, previous[0].asked_reference):
+        return []
+    kept = []
+    for field in previous:
+        field = replace(field, placements={name: at for name, at in field.placements.items() if name in seen.frames})
+        has_its_frames = bool(field.placements) and field.grid.reference in (None, *field.placements)
+        if not field.grid.patches or not has_its_frames:
+            continue
+        has_new_catalog = catalog is not None and catalog.checksum != field.catalog
+        if field.is_plane and catalog is not None and has_new_catalog and not grids.agrees_with(field, seen, catalog):
+            continue
+        kept.append(field)
+    return kept
+
+
+class _Sorter:
+    """Hands each group of new frames to a field: one that it ties to, or a new one.
+
+    Attributes
+    ----------
+    fields : list of Registration
+    strangers : list of str
+        The frames that belong to none.
+    """
+
+    def __init__(
+        self,
+        fields: list[Registration],
+        seen: Observations,
+        catalog: SkyStars | None,
+        reference: str | None,
+        former: Collection[str],
+    ) -> None:
+        self._seen, self._catalog, self._reference, self._former = seen, catalog, reference, former
+        self._unvisited = list(fields)
+        self.fields: list[Registration] = []
+        self.strangers: list[str] = []
+        placed = {name for field in fields for name in field.placements}
+        groups = find_groups(seen.frames.keys() - placed, seen)
+        self._waiting = sorted(groups, key=lambda group: reference not in group.names)
+        self._blind_views = {name: iter(range(MOST_BLIND_VIEWS)) for name in seen.frames}
+
+    def sort(self) -> None:
+        while self._unvisited:
+            self.fields.append(self._grown(self._unvisited.pop(0)))
+        spare: list[Group] = []
+        while self._waiting:
+            group = self._waiting.pop(0)
+            if self.fields and not self._can_found(group):
+                spare.append(group)
+                continue
+            asked = self._reference if self._reference in group.names else None
+            field = found_field(group, self._seen, self._catalog, asked, self._former)
+            self._waiting += spare  # they may belong to the new field
+            self.fields.append(self._grown(field))
+            spare = []
+        self.strangers = [name for group in spare for name in group.names]
+
+    def _grown(self, field: Registration) -> Registration:
+        """The field with every waiting group that ties to it, or to what has joined it."""
+        while ties := self._ties_to(field, self._waiting):
+            tied = {tie.group.names[0] for tie in ties}
+            self._waiting = [group for group in self._waiting if group.names[0] not in tied]
+            self._dissolve_fields_under([tie.group for tie in ties])
+            field = add_groups(field, ties, self._seen, self._catalog)
+        return field
+
+    def _ties_to(self, field: Registration, groups: list[Group]) -> list[Tie]:
+        sky = FieldSky(field, self._seen, self._catalog)
+        ties = (sky.tie(group, self._blind_views[group.names[0]]) for group in groups)
+        return [tie for tie in ties if tie is not None]
+
+    def _dissolve_fields_under(self, groups: list[Group]) -> None:
+        """A group that also overlaps a later field joins the two. The later one's frames are placed again."""
+        apart = []
+        for field in self._unvisited:
+            if self._ties_to(field, groups):
+                log.info("field %d now overlaps an earlier one, and joins it", field.number)
+                self._waiting += find_groups(field.placements, self._seen)
+            else:
+                apart.append(field)
+        self._unvisited = apart
+
+    def _can_found(self, group: Group) -> bool:
+        """Whether a group is another part of the sky: two exposures with stars, that do not claim to be elsewhere."""
+        seen = self._seen
+        starry = [name for name in group.names if _has_clear_stars(seen.frames[name])]
+        if len(seen.by_exposure(starry)) < 2:
+            return False
+        return not any(FieldSky(field, seen, None).is_claimed_by(group) for field in self.fields)
+
+
+def _has_clear_stars(frame: FrameSummary) -> bool:
+    sources = frame.sources
+    return bool(np.any(sources.saturated | (sources.flux > CLEAR_STAR_SIGMA * sources.flux_error)))
+
+
+def _refusal(seen: Observations, name: str, most_placed: int) -> str:
+    """``most_placed`` is the number of sources of the richest frame that has a place."""
+    count = len(seen.stars[name])
+    if not _has_clear_stars(seen.frames[name]):
+        return f"no stars: none of its {count} sources reaches {CLEAR_STAR_SIGMA} sigma. Cloud, or a closed dome?"
+    if count < FEWEST_MATCHES:
+        return f"too few stars: it has {counted(count, 'source')}, and a match needs {FEWEST_MATCHES}"
+    needed = f"a sure match takes {FEWEST_SURE_MATCHES}, unless a WCS tells the turn and scale"
+    if count < FEWEST_SURE_MATCHES:
+        return f"another field, or too few stars to tell: it has {count} sources, and {needed}"
+    if most_placed < FEWEST_SURE_MATCHES:
+        return f"another field, or too few stars on the grid: no frame there has over {most_placed}, and {needed}"
+    return f"another field, or too little of this one: its {count} sources match no frame on the grid"

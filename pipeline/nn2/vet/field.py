@@ -1,0 +1,126 @@
+"""From the detections of all series to one list of each field: accepted, rejected, and the tracks of movers."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nn2.model.field import EpochInfo, Field
+from nn2.model.reduction import Reduction, SeriesHandle, Source
+from nn2.subtraction.setup import KernelSetup
+from nn2.vet.hits import judge_hits
+from nn2.vet.judge import Detection, Reason
+from nn2.vet.merge import merge_bands
+from nn2.vet.movers import Sightings, link_movers
+from nn2.vet.tracks import without_noisy_pixels
+
+MANY_PEAKS, MOST_EARLY_SHARE = 100, 0.25
+"""With fewer peaks, or more of them on the stamps, an early look at those would save little."""
+
+_MAY_MOVE = "", Reason.FAINT, Reason.LIKE_A_HIT, Reason.LIKE_NOISE, Reason.TRAIL, Reason.EXTENDED
+"""A mover may be drawn out during its exposure."""
+
+
+@dataclass(frozen=True)
+class _Sighting:
+    """What a source needs to be a point of a mover's track."""
+
+    epoch: EpochInfo
+    flux: float
+
+
+def peaks_to_vet_early(peaks: np.ndarray, setup: KernelSetup, fwhm_px: float) -> np.ndarray:
+    """Indices of the peaks that may have helped to fix their own kernels, if it pays to judge those first."""
+    positions, most_sigmas = peaks[:, :2], np.sqrt(peaks[:, 2])
+    early = np.flatnonzero(setup.is_steered_by(positions, most_sigmas, fwhm_px))
+    is_worth_it = len(peaks) >= MANY_PEAKS and len(early) <= MOST_EARLY_SHARE * len(peaks)
+    return early if is_worth_it else early[:0]
+
+
+def possible_hits(detections: Sequence[Detection], threshold: float) -> dict[int, list[int]]:
+    """For each epoch of a series, the indices of the detections that rest on it and are not rejected for a cause."""
+    by_epoch = defaultdict(list)
+    for n, found in enumerate(detections):
+        if found.reason in ("", Reason.FAINT) and _rests_on_one_epoch(found, threshold):
+            by_epoch[found.peak_epoch].append(n)
+    return by_epoch
+
+
+def list_sources(
+    reduction: Reduction,
+    detections: Mapping[str, Sequence[Detection]],
+    evidence: Mapping[str, np.ndarray],
+    threshold: float,
+) -> Reduction:
+    """Judge the possible hits, keep one entry for each source of all bands and patches, and link the movers.
+
+    Parameters
+    ----------
+    reduction
+        With its series.
+    detections, evidence
+        By the folder of each series. The evidence is that of `nn2.vet.hits.flare_evidence`, or NaN.
+    threshold
+        Least significance of a candidate, in Gaussian sigmas.
+
+    Returns
+    -------
+    Reduction
+        With its found and rejected sources.
+    """
+    sources: dict[Source, _Sighting | None] = {}
+    for handle in reduction.series:
+        judged = judge_hits(detections[handle.folder], evidence[handle.folder])
+        sources |= _on_grid(handle, without_noisy_pixels(judged, threshold), threshold)
+    seeing_px = {field: reduction.seeing_px(field) for field in sorted({handle.field for handle in reduction.series})}
+    merged = merge_bands(list(sources), seeing_px, threshold)
+    for field, fwhm_px in seeing_px.items():
+        own = {each: sighting for each in merged if each.field == field and (sighting := sources[each])}
+        first_track = max((each.track for each in merged), default=0) + 1
+        movers = _movers(own, reduction.fields[field], fwhm_px, first_track)
+        merged = [movers.get(each, each) for each in merged]
+    found = tuple(source for source in merged if not source.reason)
+    return replace(reduction, found=found, rejected=tuple(source for source in merged if source.reason))
+
+
+def _rests_on_one_epoch(found: Detection, threshold: float) -> bool:
+    """Whether it is light that one epoch has more than the others, without which it would not have been found."""
+    return found.peak_epoch >= 0 and found.flux > 0 and found.rest_sigmas < threshold
+
+
+def _on_grid(handle: SeriesHandle, detections: Sequence[Detection], threshold: float) -> dict[Source, _Sighting | None]:
+    box, sources = handle.patch.box, {}
+    for found in detections:
+        x, y = found.x + box.x0, found.y + box.y0
+        # The margin keeps a source on the border of two cores, whichever side each patch finds it on.
+        if handle.patch.core.grown(1).contains(x, y):
+            epoch = handle.epochs[found.epoch].id if found.epoch >= 0 else ""
+            source = Source(handle.field, x, y, found.significance, handle.band, epoch, str(found.reason))
+            is_sighting = _rests_on_one_epoch(found, threshold)
+            sources[source] = _Sighting(handle.epochs[found.peak_epoch], found.flux) if is_sighting else None
+    return sources
+
+
+def _movers(own: dict[Source, _Sighting], field: Field, fwhm_px: float, first_track: int) -> dict[Source, Source]:
+    """Those of a field's sources that lie on tracks, and what they become."""
+    seen = Sightings(
+        xy=np.array([(source.x, source.y) for source in own]).reshape(-1, 2) / fwhm_px,
+        mjd=np.array([each.epoch.mjd for each in own.values()], float),
+        band=np.array([each.epoch.band for each in own.values()]),
+        flux=np.array([each.flux for each in own.values()]),
+        starlike=np.array([source.reason in _MAY_MOVE for source in own], bool),
+    )
+    tracks = link_movers(seen, _epoch_area_px(field) / fwhm_px**2)
+    return {
+        source: replace(source, reason=str(Reason.MOVER), epoch=sighting.epoch.id, track=first_track + int(track) - 1)
+        for (source, sighting), track in zip(own.items(), tracks, strict=True)
+        if track
+    }
+
+
+def _epoch_area_px(field: Field) -> float:
+    """Of the tiles that a typical epoch touches: its sightings are spread over no more."""
+    areas = {patch.name: math.prod(patch.core.shape) for patch in field.grid.patches}
+    return float(np.median([sum(areas[name] for name in epoch.keys) for epoch in field.epochs]))
