@@ -70,13 +70,16 @@ def pair_sums(
     free_points: list[list[FreePoints]] = [[] for _ in targets]
     for s in np.flatnonzero(convolved.valid).tolist():
         images, pixels = convolve(convolved.pixels[s]), smoothed[s].reshape(len(targets), size**2)
-        grams[s] = row_products(images, images)
+        precise_images = images.astype(float)
+        grams[s] = _gram(precise_images)
         # Unlike BLAS, this sums in one order: a pair's sums do not depend, even by rounding, on its company.
         projections[:, s] = row_products(pixels, images)
         for n, (target, smoother) in enumerate(zip(targets, smoothers, strict=True)):
             if s in target.variables:
                 shapes = _orthonormal(smoother @ target.variables[s] @ smoother.T)
-                free_points[n].append(FreePoints(s, shapes @ images.T, shapes @ pixels[n]))
+                free_points[n].append(FreePoints(s, shapes @ precise_images.T, shapes @ pixels[n]))
+                # Nearly all of this sum may be the variable's, and be taken out again.
+                projections[n, s] = precise_images @ pixels[n]
     return [PairSums(grams, *sums) for sums in zip(projections, squares, free_points, strict=True)]
 
 
@@ -85,7 +88,17 @@ def star_gram(psf: Psf, basis: Basis) -> np.ndarray:
     size, middle = stamp_size(basis) + 2 * basis.radius, len(psf.modes[0]) // 2
     star = Box.around(middle, middle, size).cut(psf.modes[0])
     images = _BasisConvolver(basis)(star)
-    return images @ images.T
+    return _gram(images)
+
+
+def _gram(images: np.ndarray) -> np.ndarray:
+    """(image, image), summed in double precision.
+
+    A bright star holds 1e8 times more of some functions than of others. In single precision the weak ones, and all
+    that is left beside a variable, would be rounding errors of either sign, and so would the variances made of them.
+    """
+    precise = np.asarray(images, float)
+    return precise @ precise.T
 
 
 @lru_cache(maxsize=64)
@@ -115,6 +128,6 @@ def _orthonormal(images: np.ndarray) -> np.ndarray:
     """(image, pixel): a basis of the same images, each without its mean."""
     rows = images.reshape(len(images), -1).astype(float)
     rows -= rows.mean(1, keepdims=True)
-    powers, mixes = np.linalg.eigh(rows @ rows.T)
-    keep = powers > _INDEPENDENT**2 * powers[-1]
-    return (mixes[:, keep] / np.sqrt(powers[keep])).T @ rows
+    # The eigenvectors of their Gram matrix would be orthogonal to only half of the digits.
+    shapes, strengths, _ = np.linalg.svd(rows.T, full_matrices=False)
+    return shapes.T[strengths > _INDEPENDENT * strengths[0]]
