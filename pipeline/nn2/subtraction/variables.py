@@ -251,23 +251,37 @@ def _new_variables(
     is_peak = strength == ndimage.maximum_filter(strength, (1, 3, 3))
     significance = ndimage.maximum_filter(sigmas, (1, 3, 3))
     is_peak &= significance > VARIABLE_SIGMAS
+    known_strength = np.array([_strength_at(point, strength, positions) for point in known])
     found = []
     for s in np.flatnonzero(is_peak.any((1, 2))):
         x, y = positions[s, 0] + columns, positions[s, 1] + rows
-        for known_x, known_y in known[np.abs(known - positions[s]).max(1) < size]:
+        is_near = np.abs(known - positions[s]).max(1) < size
+        for (known_x, known_y), own_strength in zip(known[is_near], known_strength[is_near], strict=True):
             distance = np.hypot(x - known_x, y - known_y) / fwhm_px
-            is_wing = strength[s] < PSF_WING_SHARE**2 * strength[s].ravel()[distance.argmin()]
+            is_wing = strength[s] < PSF_WING_SHARE**2 * own_strength
             is_peak[s] &= (distance > SAME_VARIABLE_FWHM) & ~(is_wing & (distance < 3))
         if is_peak[s].any():
             row, column = divmod(int(np.argmax(strength[s] * is_peak[s])), size)
             dx, dy = _vertex(strength[s, row], column), _vertex(strength[s, :, column], row)
-            found.append((significance[s, row, column], x[row, column] + dx, y[row, column] + dy))
+            is_inside = 0 < row < size - 1 and 0 < column < size - 1
+            found.append((is_inside, significance[s, row, column], x[row, column] + dx, y[row, column] + dy))
+    strongest = max((sigma for _, sigma, _, _ in found), default=0)
     new: list[tuple[float, float]] = []
-    for sigma, new_x, new_y in sorted(found, reverse=True):
+    # A peak on a stamp's border may be the flank of one that another stamp shows whole, which therefore comes first.
+    for _, sigma, new_x, new_y in sorted(found, reverse=True):
         is_apart = all(np.hypot(new_x - x, new_y - y) > SAME_VARIABLE_FWHM * fwhm_px for x, y in new)
-        if is_apart and sigma > STRONGEST_SHARE * max(found)[0]:
+        if is_apart and sigma > STRONGEST_SHARE * strongest:
             new.append((new_x, new_y))
     return np.array(new, float).reshape(-1, 2).round(2)
+
+
+def _strength_at(point: np.ndarray, strength: np.ndarray, positions: np.ndarray) -> float:
+    """The most that any stamp nearby shows at its nearest pixel to a point. One may see only its wing."""
+    size = strength.shape[1]
+    nearby = np.flatnonzero(np.abs(point - positions).max(1) < size)
+    pixels = np.rint(point - positions[nearby]).astype(int) + size // 2
+    columns, rows = pixels.clip(0, size - 1).T
+    return float(strength[nearby, rows, columns].max(initial=0))
 
 
 def _vertex(values: np.ndarray, peak: int) -> float:
