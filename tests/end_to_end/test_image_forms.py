@@ -1,5 +1,7 @@
 """Whatever form the frames take, the supernova is found blind and has its light curve."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
@@ -121,9 +123,11 @@ def test_stars_of_15_pixels(tmp_path):
     assert np.abs(pulls(curve, 4 * FLUX)).max() < 3.5
 
 
-def test_pixels_twice_as_large_and_half_as_large(tmp_path):
+def test_pixels_twice_as_large_and_half_as_large(tmp_path, caplog):
+    caplog.set_level("INFO", "nn2")
     views = {1: View(pixel=2, shape=(110, 120)), 3: View(pixel=0.5, shape=(400, 460))}
     assert np.abs(pulls(only_curve(reduce(tmp_path, draw(fwhm_px=4, views=views))), FLUX)).max() < 3.5
+    assert re.findall(r"(\d+) (?:more )?variables? set free", caplog.text) == ["1"]
 
 
 def test_a_source_is_measured_in_the_epochs_that_cover_it(tmp_path):

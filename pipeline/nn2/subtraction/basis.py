@@ -72,16 +72,24 @@ class Basis:
         return np.vstack([np.eye(1, len(flat)), (mixes[:, keep] / strengths[keep]).T @ no_flux])
 
     @cached_property
-    def noise_gram(self) -> np.ndarray:
-        """The Gram matrix, per pixel, of the fitted functions on noise of unit variance.
-
-        Resampling takes the power out of the finest noise. Leaving it out here too errs on the stable side.
-        """
+    def frequencies(self) -> tuple[np.ndarray, np.ndarray]:
+        """Cycles per pixel along y, (row, 1), and x, (column,): half of a plane on which no two functions wrap."""
         size = 2 * len(self.filters[0])
-        k = 2 * np.pi * np.hypot(fft.fftfreq(size), fft.fftfreq(size)[:, None])
-        spectra = fft.fft2(np.tensordot(self.to_fitted, self.images, 1), (size, size)) * np.exp(-((k / 2) ** 4) / 2)
-        spectra = spectra.reshape(len(spectra), -1) / size
-        return (spectra @ spectra.conj().T).real
+        return fft.fftfreq(size)[:, None], fft.rfftfreq(size)
+
+    @cached_property
+    def _spectra(self) -> np.ndarray:
+        """(fitted function, row, column) at `frequencies`, scaled so that their squares sum as the pixels' do."""
+        size = len(self.frequencies[0])
+        spectra = fft.rfft2(np.tensordot(self.to_fitted, self.images, 1), (size, size)) / size
+        spectra[..., 1:-1] *= np.sqrt(2)  # these columns stand for the other half of the plane too
+        return spectra
+
+    def gram_on_noise(self, power: np.ndarray) -> np.ndarray:
+        """The Gram matrix, per pixel, of the fitted functions on noise that has this power at `frequencies`."""
+        filtered_noise = self._spectra * np.sqrt(power)
+        parts = filtered_noise.reshape(len(filtered_noise), -1).view(float)  # real and imaginary
+        return parts @ parts.T
 
     @cached_property
     def _correlators(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from nn2.psf.model import Psf
 from nn2.subtraction.basis import Basis
 from nn2.subtraction.clipping import FLUX_FLOOR, LEAST_TRUSTED, equalised, flux_pulls, stamp_trust, without_majority
 from nn2.subtraction.kernel import Kernel, needed_smoothing
+from nn2.subtraction.noise_spectrum import noise_grams
 from nn2.subtraction.normal_equations import (
     PSF_ERROR,
     Problem,
@@ -88,8 +89,9 @@ def pair_problems(
     highest_order = len(STAMPS_FOR_ORDER) - 1 if order is None else order
     terms = spatial_terms(positions[:, 0], positions[:, 1], convolved.psf.field_shape, term_count(highest_order))
     gram = star_gram(convolved.psf, basis)
+    noise = noise_grams(convolved.stamps, basis)
     for target, sums, smoothing in zip(targets, all_sums, smoothings, strict=True):
-        yield Problem(sums, convolved.stamps, target.stamps, terms, basis, smoothing, gram)
+        yield Problem(sums, convolved.stamps, target.stamps, terms, basis, smoothing, gram, noise)
 
 
 def try_fit(problem: Problem, order: int | None = None, held_out: np.ndarray | None = None) -> KernelFit | FitError:

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from nn2.errors import FitError
 from nn2.numerics.polynomial import lattice_terms, term_degrees
 from nn2.subtraction.basis import Basis, noise_after_smoothing
+from nn2.subtraction.noise_spectrum import NoiseGrams
 from nn2.subtraction.pair_sums import PairSums
 from nn2.subtraction.stamps import Stamps, stamp_size
 from nn2_kernels.normal_equations import normal_matrix
@@ -37,6 +38,8 @@ class Problem:
     smoothing: float
     star_gram: np.ndarray
     """(function, function): of the convolved epoch's PSF."""
+    noise: NoiseGrams
+    """Of the convolved epoch."""
 
     @cached_property
     def sums(self) -> PairSums:
@@ -98,17 +101,22 @@ def solve_kernel(problem: Problem, weights: np.ndarray, term_count: int) -> Solu
 
     Noise in the convolved image adds its own Gram matrix to the normal equations, which shrinks the kernel. Moving
     that term to the right-hand side and iterating removes the bias, and never needs an indefinite matrix.
+
+    The same term holds the kernel on the scales where the stars have no light. So an image that has less than white
+    noise is first given the rest, which the iteration takes out again wherever the stars decide.
     """
     sums = problem.sums
     terms = np.ascontiguousarray(problem.terms[:, :term_count])
     functions = sums.grams.shape[1]
     matrix = normal_matrix(sums.grams, terms, weights)
-    _add_priors(matrix, problem, weights)
     right_side = (terms.T * weights) @ sums.projections
     stamp_noise = problem.convolved.sky_variance * stamp_size(problem.basis) ** 2
     noise_by_term = (terms.T * weights * stamp_noise) @ terms
+    matrix += np.kron(noise_by_term, problem.noise.missing)
+    _add_priors(matrix, problem, weights)
     constant_block = matrix[:functions, :functions].copy()
-    shares, modes = _noise_shares(noise_by_term[0, 0] * problem.basis.noise_gram, constant_block)
+    constant_noise = noise_by_term[0, 0] * (problem.noise.present + problem.noise.missing)
+    shares, modes = _noise_shares(constant_noise, constant_block)
     growth = np.polyval(np.ones(NOISE_ROUNDS + 1), shares)
     covariance = term_count * (modes * growth**2) @ modes.T
     if term_count == 1:
@@ -138,12 +146,12 @@ def _add_priors(matrix: np.ndarray, problem: Problem, weights: np.ndarray) -> No
     matrix.flat[:: len(matrix) + 1] += 1e-10 * np.trace(matrix) / len(matrix)
 
 
-def _noise_shares(white: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _noise_shares(noise: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The modes of a constant kernel, (function, mode), and the share of noise in what the stamps hold of each.
 
-    A smoothed or enlarged image has less than ``white`` noise at high frequencies, so no share may exceed 1.
+    ``noise`` is an expectation and the stamps may hold less, but no share can exceed 1.
     """
-    shares, modes, failed = lapack.dsygvd(white, total)
+    shares, modes, failed = lapack.dsygvd(noise, total)
     if failed:
         raise FitError(_UNDETERMINED)
     return np.minimum(shares, 1), modes
@@ -157,7 +165,7 @@ def stamp_residuals(problem: Problem, solution: Solution) -> StampResiduals:
     on_functions = (sums.grams @ kernels[:, :, None])[..., 0]  # of each convolved stamp
     model_squares = np.sum(kernels * on_functions, 1)
     overlap = np.sum(kernels * sums.projections, 1)
-    noise_on_functions = kernels @ problem.basis.noise_gram
+    noise_on_functions = kernels @ problem.noise.present
     noise_passed = np.sum(kernels * noise_on_functions, 1)
     model_noise = pixels * convolved.sky_variance * noise_passed
     signal = np.maximum(model_squares - model_noise, 0.2 * model_squares + 1e-30)
