@@ -21,8 +21,9 @@ from pathlib import Path
 from types import SimpleNamespace as Record
 
 import numpy as np
+from astropy.wcs import WCS
 
-from simulators.small_series import CURVE, ZERO_POINT, Field, place, render, write_series
+from simulators.small_series import CURVE, ZERO_POINT, Field, matrix, place, render, write_series
 from simulators.verdict import check
 
 
@@ -281,6 +282,27 @@ def case_throughput_slope(f, rng):
     f.transients = [Record(x=-160.3, y=40.6, flux=4e5 * CURVE)]
     f.stars = f.scatter(150, 3e3, 1e6)
     f.set([3], response=lambda x, y: 1 + 0.05 * (x - 200) / 200)
+
+
+def case_pole(f, rng):
+    """The pole is in the field; each frame is turned and has its own tangent point, with RA from -180 to 180."""
+    sky = WCS(naxis=2)
+    sky.wcs.ctype = ["RA---TAN", "DEC--TAN"]
+    sky.wcs.crval = [0, 89.999]
+    sky.wcs.crpix = [1, 1]
+    sky.wcs.cd = np.diag([-1, 1]) * 0.6 / 3600
+    for frame in f.frames:
+        frame.angle = rng.uniform(0, 360)
+        frame.shift = rng.uniform(-15, 15, 2)
+        # The frame's centre, and one pixel from it along each axis.
+        in_field = (np.array([[0, 0], [1, 0], [0, 1]]) - frame.shift) @ np.linalg.inv(matrix(frame)).T
+        centre, *neighbours = sky.wcs_pix2world(in_field, 0)
+        own_plane = sky.deepcopy()
+        own_plane.wcs.crval = centre
+        own_plane.wcs.cd = np.eye(2)
+        cd = own_plane.wcs_world2pix(neighbours, 0).T
+        frame.cards = {"CRVAL1": (centre[0] + 180) % 360 - 180, "CRVAL2": centre[1], "CRPIX1": 200.5, "CRPIX2": 200.5}
+        frame.cards |= {f"CD{a + 1}_{b + 1}": value for (a, b), value in np.ndenumerate(cd)}
 
 
 def case_random(f, rng):
