@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from nn2.detrend.bias import combine_bias
+from nn2.detrend.darks import combine_darks
 from nn2.detrend.flats import combine_flats
 from nn2.detrend.fringes import combine_fringes, subtract_fringes
 from nn2.detrend.sky_flat import combine_sky_flat, fine_response
@@ -48,7 +48,9 @@ def test_bias_keeps_structure_and_drops_noise_and_cosmic_rays():
     rng, notes = np.random.default_rng(1), []
     truth = 8 * np.exp(-X / 30) + 6.0 * (X == 300) + 200.0 * ((X == 40) & (Y == 50))
     frames = [truth + rng.normal(0, 10, SHAPE) + 900 * (rng.random(SHAPE) < 1e-4) for _ in range(3)]
-    master = combine_bias("bias", [*map(as_frame, frames), as_frame(frames[0] + 500, "lit")], notes)
+    master = combine_darks(
+        "bias", "bias", [*map(as_frame, frames), as_frame(frames[0] + 500, "lit")], notes, at_zero=True
+    )
     assert np.std(master.pixels - truth) < 0.7
     assert master.pixels[50, 40] == pytest.approx(truth[50, 40], abs=20)
     assert notes[0].startswith("lit is left out")

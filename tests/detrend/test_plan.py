@@ -1,3 +1,4 @@
+from cfh12k_simulation import write_cfh12k
 from detrend_support import CAMERAS, recognised, write_mit
 from nn2.detrend.plan import plan_detrending
 
@@ -48,14 +49,14 @@ def test_a_new_night_changes_only_the_last_pool_and_order_does_not_matter(tmp_pa
 
 def test_what_is_missing_costs_only_its_chip_and_is_said(tmp_path):
     write_night(tmp_path, 53400, "DOMEFLAT", count=1, band="W-J-V")
-    write_night(tmp_path, 53400, "DARK", count=1)
+    write_night(tmp_path, 53400, "DARK", count=1, changes={"EXPTIME": 5.0})
     write_night(tmp_path, 53401, chips=(0, 1), band="W-J-V")
     write_night(tmp_path, 53402, count=1, band="W-J-V")
     plan = plan_of(tmp_path)
     assert [(recipe.kind, recipe.inputs[0].meta.chip) for recipe in plan.recipes] == [("flat", 0), ("sky_flat", 1)]
     for words in ("chips 0, 1: no bias", "chip 1: no flats in V", "chip 1: missing from exposure"):
         assert any(words in note for note in plan.notes)
-    assert any("dark current" in reason for reason in plan.unused.values())
+    assert list(plan.unused.values()) == ["its exposure is 5 s, far shorter than 100 s"]
 
 
 def test_undithered_frames_make_no_flat(tmp_path):
@@ -80,3 +81,22 @@ def test_raw_and_processed_copies_of_one_chip_are_pointed_out(tmp_path):
     write_mit(tmp_path)
     write_mit(tmp_path / "processed", electrons=500.0, changes={"PHOTZP": 30.0})
     assert any("more than once: 1" in note for note in plan_of(tmp_path).notes)
+
+
+def test_cameras_and_pointings_of_one_night_get_their_own_masters(tmp_path):
+    truth = write_cfh12k(tmp_path, chips=(0,), nights=1, split=True)
+    for folder, changes in (("suprime", {}), ("plain", {"INSTRUME": "Plain", "FILTER": "I"})):
+        (truth.images / folder).mkdir()
+        for kind in ("BIAS", "DOMEFLAT", "OBJECT"):
+            mjd = 52200.1 + 0.1 * (folder == "plain") + len(kind) / 1000
+            write_night(truth.images / folder, mjd, kind, dither_deg=5, changes=changes | {"IMAGETYP": kind})
+    files = recognised(truth.images)
+    plan = plan_detrending(files, CAMERAS)
+    recipes = {recipe.name: recipe for recipe in plan.recipes}
+    science = [file for file in files if file.meta.kind == "science"]
+    assert {file.meta.camera for file in science} == {"CFH12K", "Suprime-Cam MIT", None}
+    for file in science:
+        own = [recipes[name] for name in plan.uses[file.name]]
+        assert [recipe.kind for recipe in own] == ["bias", "flat", "fringe"]
+        assert [each.meta.camera for recipe in own for each in recipe.inputs] == [file.meta.camera] * 9
+    assert (len(recipes), plan.unused) == (9, {})

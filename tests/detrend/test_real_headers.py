@@ -11,8 +11,8 @@ from astropy.wcs import WCS
 
 from detrend_support import CAMERAS, recognised
 from nn2.detrend.cameras import camera_named
-from nn2.detrend.geometry import find_layout
 from nn2.detrend.header import ChipHeader
+from nn2.detrend.layout import find_layout
 from nn2.read.headers.wcs import parse_wcs
 
 CONTAINER = re.compile(

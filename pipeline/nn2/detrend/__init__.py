@@ -1,1 +1,1 @@
-"""Raw mosaic chips to flat images: camera descriptions, master frames and their use."""
+"""Raw frames to flat images. A single chip is a mosaic of one, whose header stands in for a description."""

@@ -1,4 +1,4 @@
-"""Detrend one chip."""
+"""Detrend one chip, of a mosaic or on its own."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -6,16 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from nn2.detrend.borders import unlit_border
 from nn2.detrend.cameras import Camera, camera_named
 from nn2.detrend.crosstalk import remove_crosstalk
+from nn2.detrend.dark_signal import subtract_dark_signal
+from nn2.detrend.flat_field import divide_by_flat
 from nn2.detrend.fringes import subtract_fringes
-from nn2.detrend.geometry import ChipGeometry, find_layout
 from nn2.detrend.header import ChipHeader
-from nn2.detrend.overscan import mask_saturation, to_electrons
-from nn2.detrend.recipes import Master
-from nn2.detrend.single.apply import detrend_single_chip
-from nn2.detrend.sky_flat import fine_response
-from nn2.detrend.smooth import sample
+from nn2.detrend.metadata import noted
+from nn2.detrend.overscan import read_out
+from nn2.detrend.recipes import Master, MasterKind
+from nn2.detrend.setup import Setup, read_setup
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import Frame
 from nn2.read.inputs import FrameFile
@@ -40,36 +41,34 @@ def detrend(frame: Frame, file: FrameFile, masters: Mapping[str, Master], camera
     Returns
     -------
     Frame
-        The trimmed chip, in electrons if it was raw. A frame that was processed elsewhere is only trimmed and masked,
-        and one of no known camera keeps its shape and its unit.
+        A described camera's chip is trimmed, and in electrons if it was raw. Any other keeps its shape and its unit,
+        and what is trimmed or unlit is NO_DATA.
     """
-    camera = camera_named(file.meta.camera, cameras)
-    if camera is None:
-        return detrend_single_chip(frame, file, masters)
-    cards = ChipHeader(file.header)
-    layout = find_layout(file, cards, camera)
-    frame = replace(frame, meta=replace(file.meta, notes=tuple(dict.fromkeys(file.meta.notes + frame.meta.notes))))
-    frame = _trim_processed(frame, layout, camera) if layout.processed else to_electrons(frame, layout)
-    if frame.meta.kind == "science" and layout.whole_chip:
-        _mask_guider_shadow(frame, cards, camera)
-    if not layout.processed:
-        frame = _calibrate(frame, layout, camera, masters)
-    frame.pixels[frame.mask & np.uint8(PixelFlag.NO_DATA) > 0] = 0
+    setup = read_setup(file, camera_named(file.meta.camera, cameras))
+    usable = {master.kind: master for master in masters.values() if master.pixels is not None}
+    frame, had_overscan = read_out(frame, setup, has_masters=bool(usable))
+    if setup.camera:
+        _mask_as_described(frame, setup, setup.camera)
+    has_zero_master = "bias" in usable or "dark" in usable
+    if has_zero_master:
+        frame = subtract_dark_signal(frame, setup, usable.get("bias"), usable.get("dark"), had_overscan)
+    if setup.kind == "science" and "flat" not in setup.done:
+        zero_known = had_overscan or has_zero_master or bool(setup.done)
+        frame = _flatten(frame, setup, usable, zero_known)
+    if frame.mask.any():
+        frame = replace(frame, pixels=frame.pixels * (frame.mask & np.uint8(PixelFlag.NO_DATA) == 0))
     return frame
 
 
-def _trim_processed(frame: Frame, layout: ChipGeometry, camera: Camera) -> Frame:
-    pixels, mask = layout.trim(frame.pixels), layout.trim(frame.mask)
-    if camera.processed.blank is not None:
-        mask[(pixels == camera.processed.blank) & (mask == 0)] = PixelFlag.BAD
-    if frame.meta.saturation:
-        mask_saturation(mask, pixels >= frame.meta.saturation)
-    return Frame(frame.name, pixels, mask, frame.meta, None if frame.variance is None else layout.trim(frame.variance))
-
-
-def _mask_guider_shadow(frame: Frame, cards: ChipHeader, camera: Camera) -> None:
+def _mask_as_described(frame: Frame, setup: Setup, camera: Camera) -> None:
+    """Flag, in place, the blanks of a processed frame and the guider's shadow."""
+    if setup.layout.processed and camera.processed.blank is not None:
+        frame.mask[(frame.pixels == camera.processed.blank) & (frame.mask == 0)] = PixelFlag.BAD
     shadow = camera.guider_shadow
-    if not shadow or frame.meta.chip not in shadow.offsets or (position := cards.positive(shadow.card)) is None:
+    if not (shadow and frame.meta.chip in shadow.offsets and setup.kind == "science" and setup.layout.whole_chip):
+        return
+    position = ChipHeader(setup.file.header).positive(shadow.card)
+    if position is None:
         return
     first_row = max(0, int(shadow.rows_per_unit * position + shadow.offsets[frame.meta.chip]))
     if first_row < len(frame.mask):
@@ -77,37 +76,28 @@ def _mask_guider_shadow(frame: Frame, cards: ChipHeader, camera: Camera) -> None
         log.info("%s: the guider's shadow covers the last %d rows", frame.name, len(frame.mask) - first_row)
 
 
-def _calibrate(frame: Frame, layout: ChipGeometry, camera: Camera, masters: Mapping[str, Master]) -> Frame:
-    """Works in place on the pixels and the mask."""
-    usable = {master.kind: master for master in masters.values() if master.pixels is not None}
-    if bias := usable.get("bias"):
-        frame.pixels[...] -= bias.pixels
-    if frame.meta.kind != "science":
-        return frame
-    if camera.crosstalk:
-        strength = remove_crosstalk(frame.pixels, layout, camera.crosstalk)
+def _flatten(frame: Frame, setup: Setup, masters: Mapping[MasterKind, Master], zero_known: bool) -> Frame:
+    """The steps that only light needs: crosstalk, flat and fringes."""
+    if setup.camera and setup.camera.crosstalk:
+        strength = remove_crosstalk(frame.pixels, setup.layout, setup.camera.crosstalk)
         log.info("%s: crosstalk is %.2f times the camera's usual", frame.name, strength)
-    if flat := usable.get("flat") or usable.get("sky_flat"):
-        frame = _divide(frame, flat)
-    else:
-        frame = replace(frame, meta=replace(frame.meta, notes=(*frame.meta.notes, "not flat-fielded")))
-    if (fringe := usable.get("fringe")) and fringe.pixels is not None:
-        log.info("%s: fringes of %.1f electrons rms", frame.name, subtract_fringes(frame, fringe.pixels))
+    if flat := masters.get("flat") or masters.get("sky_flat"):
+        flattened = divide_by_flat(frame, setup, flat, zero_known)
+        if flattened is None:
+            return noted(frame, "Its sky does not show the flat's pattern, so it is taken to be flat-fielded already.")
+        frame = flattened
+    elif setup.is_surely_raw:
+        frame = noted(frame, "not flat-fielded")
+    elif frame.meta.bayer is None:
+        frame = _without_unlit_border(frame)
+    if (fringe := masters.get("fringe")) and fringe.pixels is not None:
+        log.info("%s: fringes of %.1f rms", frame.name, subtract_fringes(frame, fringe.pixels))
     return frame
 
 
-def _divide(frame: Frame, flat: Master) -> Frame:
-    assert flat.pixels is not None and flat.mask is not None
-    if flat.sums:
-        frame.pixels[...] /= fine_response(flat.sums, frame)
-    frame.pixels[...] /= flat.pixels
-    frame.mask[...] |= flat.mask
-    meta, response = frame.meta, float(np.median(sample(flat.pixels)))
-    converted = replace(
-        meta,
-        gain=(meta.gain or 1) * response,
-        saturation=meta.saturation and meta.saturation / response,
-        zero_point=None if meta.zero_point is None else meta.zero_point - 2.5 * float(np.log10(response)),
-        surface_brightness=True,
-    )
-    return replace(frame, meta=converted)
+def _without_unlit_border(frame: Frame) -> Frame:
+    unlit = unlit_border(frame.pixels, frame.mask & np.uint8(PixelFlag.NO_DATA) == 0)
+    if unlit is None:
+        return frame
+    log.info("%s: %.1f%% of the frame is an unlit border", frame.name, 100 * unlit.mean())
+    return replace(frame, mask=np.where(unlit, np.uint8(PixelFlag.NO_DATA), frame.mask))

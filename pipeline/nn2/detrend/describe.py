@@ -3,8 +3,9 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+from nn2.detrend.geometry import ChipGeometry
 from nn2.detrend.recipes import DetrendPlan
-from nn2.detrend.single.setup import read_setup
+from nn2.detrend.setup import read_setup
 from nn2.read.inputs import FrameFile
 from nn2.wording import counted, list_names
 
@@ -36,10 +37,24 @@ def describe_unused(plan: DetrendPlan, files: Sequence[FrameFile]) -> list[str]:
     ]
 
 
+def describe_uses(plan: DetrendPlan, files: Sequence[FrameFile]) -> list[tuple[FrameFile, str]]:
+    """Each calibration frame, with what becomes of it."""
+    fates = {name: f"not used: {reason}" for name, reason in plan.unused.items()}
+    fates |= {file.name: f"used for a master {recipe.kind}" for recipe in plan.recipes for file in recipe.inputs}
+    return [(file, f"a {file.meta.kind} frame, {fates[file.name]}") for file in files if file.meta.kind != "science"]
+
+
 def _steps(file: FrameFile, plan: DetrendPlan) -> list[str]:
     masters = ", ".join(plan.uses[file.name])
     if file.meta.camera:
         return [f"as {file.meta.camera}", masters]
-    setup = read_setup(file)
-    done = ", ".join(f"{step} ({card})" for step, card in setup.done)
-    return [setup.readout.describe(), f"done already: {done}" if done else "", masters]
+    setup = read_setup(file, None)
+    done = ", ".join(f"{step} ({card})" for step, card in setup.done.items())
+    return [_sections(setup.layout), f"done already: {done}" if done else "", masters]
+
+
+def _sections(layout: ChipGeometry) -> str:
+    if layout.stale:
+        return f"{layout.stale} does not fit the pixels, which are taken as trimmed already"
+    parts = [f"image {each.data}" + f", overscan {each.overscan}" * layout.has_overscan for each in layout.amplifiers]
+    return "" if layout.is_all_image else "; ".join(parts)

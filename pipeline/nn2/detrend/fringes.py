@@ -7,14 +7,17 @@ import numpy as np
 from scipy import ndimage
 
 from nn2.detrend.denoise import keep_waves, noise_spectrum
-from nn2.detrend.night_sky import BIN_PX, BinnedSky, bin_sky, find_sources
+from nn2.detrend.dithers import without_the_field
+from nn2.detrend.night_sky import BIN_PX, WING_SIGMA_BINS, BinnedSky, bin_sky, find_sources
 from nn2.detrend.recipes import Master
-from nn2.detrend.smooth import enlarge
+from nn2.detrend.smooth import enlarge, level_and_scatter, weighted_blur
 from nn2.model.frame import Frame
 
 MIN_FRAMES = 3
 MIN_AMPLITUDE = 0.15
 """Of the noise in a bin of a star's size. A weaker pattern adds 1% to that noise, and is left alone."""
+WAVE_SIGMA_BINS = 6.0
+"""What a blur of this width leaves is scattered light or an error of the flat, and no evidence of fringes."""
 FULL_TRUST_SHARE = 0.4
 """A bin with this share of the usual weight is taken as measured; one with less leans on the waves around it."""
 
@@ -28,19 +31,25 @@ class _Fit:
     cover: np.ndarray
 
 
-def combine_fringes(name: str, frames: Iterable[Frame], notes: list[str]) -> Master:
-    """The binned pattern, with an rms of 1; no pixels if the frames show no fringes."""
-    skies = [
-        sky for sky in (bin_sky(frame.pixels, frame.mask == 0) for frame in frames) if sky.level > 0 and sky.noise > 0
-    ]
+def combine_fringes(name: str, frames: Iterable[Frame], notes: list[str], expected: bool = True) -> Master:
+    """The binned pattern, with an rms of 1; no pixels if the frames show no fringes.
+
+    Unless they are `expected`, fringes must prove themselves: as waves that stay on the chip while the field moves.
+    """
+    skies = [bin_sky(frame.pixels, frame.mask == 0) for frame in frames]
+    skies = [sky for sky in skies if sky.level > 0 and sky.noise > 0]
+    if not expected:
+        skies = without_the_field(skies)
     if len(skies) < MIN_FRAMES:
-        notes.append(f"fewer than {MIN_FRAMES} usable exposures, so any fringes stay")
+        if expected:
+            notes.append(f"fewer than {MIN_FRAMES} usable exposures, so any fringes stay")
         return Master(name, "fringe", None)
     # The sky's level is only a first guess of the amplitude: moonlight raises one and not the other.
     fits = [_Fit(sky, sky.level, sky.cover * sky.clear) for sky in skies]
     pattern = _pattern(fits)
     fits = [replace(fit, amplitude=_amplitude(fit.sky.ripple, pattern, fit.cover)) for fit in fits]
-    if pattern.std() * np.percentile([fit.amplitude / fit.sky.noise for fit in fits], 75) < MIN_AMPLITUDE:
+    strength = pattern.std() if expected else _typical_wave(pattern)
+    if strength * np.percentile([fit.amplitude / fit.sky.noise for fit in fits], 75) < MIN_AMPLITUDE:
         return Master(name, "fringe", None)
     # Sources are sought against the plain mean. Against the pattern, each of its errors would be masked in
     # every frame, and so never be mended.
@@ -48,6 +57,16 @@ def combine_fringes(name: str, frames: Iterable[Frame], notes: list[str]) -> Mas
     mean = np.divide(total, weight, out=pattern, where=weight > 0)
     pattern = _pattern([_fit(sky, mean) for sky in skies])
     return Master(name, "fringe", pattern / pattern.std())
+
+
+def ready_fringes(name: str, frames: Iterable[Frame]) -> Master:
+    """The binned pattern of a ready-made master, without its level and its defects."""
+    for frame in frames:
+        sky = bin_sky(frame.pixels, frame.mask == 0)
+        pattern = np.where(sky.clear, sky.ripple, weighted_blur(sky.ripple, sky.clear, WING_SIGMA_BINS))
+        if np.ptp(frame.pixels) > 0 and pattern.any():
+            return Master(name, "fringe", pattern / pattern.std())
+    return Master(name, "fringe", None)
 
 
 def subtract_fringes(frame: Frame, pattern: np.ndarray) -> float:
@@ -58,6 +77,11 @@ def subtract_fringes(frame: Frame, pattern: np.ndarray) -> float:
     sharpened = pattern - ndimage.laplace(pattern, mode="nearest") / 24
     frame.pixels[...] -= enlarge(amplitude * sharpened, BIN_PX, frame.pixels.shape)
     return amplitude
+
+
+def _typical_wave(pattern: np.ndarray) -> float:
+    """The rms of short waves over most of the chip. Shadows of dust and bad columns cover too little to count."""
+    return level_and_scatter(pattern - ndimage.gaussian_filter(pattern, WAVE_SIGMA_BINS))[1]
 
 
 def _fit(sky: BinnedSky, pattern: np.ndarray) -> _Fit:

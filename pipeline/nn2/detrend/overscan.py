@@ -1,57 +1,96 @@
-"""From a raw array to a trimmed chip in electrons, with its saturation masked."""
+"""From a raw array to its joined amplifiers, without their overscans and multiplied by their gains."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from nn2.detrend.geometry import Amplifier, ChipGeometry
+from nn2.detrend.geometry import MIN_OVERSCAN_COLUMNS, Amplifier, ChipGeometry
+from nn2.detrend.metadata import divided
+from nn2.detrend.saturation import flag_saturation
 from nn2.detrend.sections import Section
-from nn2.detrend.smooth import clipped_variance, grow, shrink
+from nn2.detrend.setup import Setup
+from nn2.detrend.smooth import clipped_variance, level_and_scatter, shrink
 from nn2.errors import InputError
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import Frame
 
 DRIFT_ROWS = 51
 """The bias level's slow drift is averaged over this many rows, which makes its noise negligible."""
-BLEED_MARGIN_PX = (2, 1)
-"""Rows and columns around a saturated pixel. Charge spills along the column before the threshold is met."""
 DARKEST_COLUMNS = 8
 """More than the few odd columns at the start of a row, and fewer than any overscan has."""
+LIT_SIGMAS = 5.0
+"""An overscan this far above other columns, in the noise of its pixels, is not one."""
 
 
-def to_electrons(frame: Frame, layout: ChipGeometry) -> Frame:
-    """Subtract each amplifier's overscan, multiply by its gain, and join the data sections."""
-    raw, threshold = frame.pixels, frame.meta.saturation or np.inf
-    pixels, mask = layout.trim(raw), layout.trim(frame.mask)
-    mask_saturation(mask, pixels >= threshold)
-    start, full_wells = 0, []
-    for amplifier in layout.amplifiers:
-        assert amplifier.overscan
-        _check_overscan(frame, amplifier.data, amplifier.overscan)
-        strip = pixels[:, start : start + len(amplifier.data.x)]
-        bias = row_levels(raw[amplifier.overscan.index], frame.mask[amplifier.overscan.index])
-        strip -= bias[:, None]
-        strip -= _column_levels(raw, amplifier)
+def read_out(raw: Frame, setup: Setup, has_masters: bool) -> tuple[Frame, bool]:
+    """Join the amplifiers, flag saturation, subtract the overscans and apply the gains.
+
+    Returns
+    -------
+    frame : Frame
+        Of the layout's shape. Its arrays are new ones, unless there was nothing to do.
+    had_overscan : bool
+        Whether an overscan was subtracted.
+    """
+    layout = setup.layout
+    # Saturation lies at one level only until the pixels are changed. If they never are, it is found later.
+    will_change = has_masters or layout.has_overscan or setup.kind != "science" or setup.camera is not None
+    if layout.is_all_image and not will_change:
+        return raw, False
+    variance = None if raw.variance is None else layout.join(raw.variance, float(raw.variance.max()))
+    frame = Frame(raw.name, layout.join(raw.pixels), layout.join(raw.mask, PixelFlag.NO_DATA), raw.meta, variance)
+    if will_change:
+        frame = flag_saturation(frame, setup)
+    if layout.processed:
+        return frame, False
+
+    use_overscan = layout.has_overscan and all(_is_usable(raw, each, setup) for each in layout.amplifiers)
+    if setup.is_master and setup.kind == "flat" and _is_even_without_gains(frame.pixels, layout):
+        layout = layout.without_gains()
+    full_wells = []
+    for amplifier, place in zip(layout.amplifiers, layout.places, strict=True):
+        strip, level = frame.pixels[place.index], 0.0
+        if use_overscan:
+            bias = _serial_levels(raw, amplifier)
+            strip -= bias
+            strip -= _column_levels(raw.pixels, amplifier)
+            level = float(np.median(bias))
         strip *= amplifier.gain
-        full_wells.append((threshold - float(np.median(bias))) * amplifier.gain)
-        start += strip.shape[1]
-    zero_point = frame.meta.zero_point
+        if variance is not None:
+            variance[place.index] *= amplifier.gain**2
+        full_wells.append(((frame.meta.saturation or np.inf) - level) * amplifier.gain)
+    meta = divided(frame.meta, 1 / layout.gain)
     meta = replace(
-        frame.meta,
-        gain=(frame.meta.gain or layout.gain) / layout.gain,  # 1, unless the user knows the gain better
-        saturation=min(full_wells) if frame.meta.saturation else None,
-        zero_point=None if zero_point is None else zero_point + 2.5 * float(np.log10(layout.gain)),
+        meta, saturation=meta.saturation and min(full_wells), sky_offset=meta.sky_offset and not use_overscan
     )
-    return Frame(frame.name, pixels, mask, meta)
+    return replace(frame, meta=meta), use_overscan
 
 
-def mask_saturation(mask: np.ndarray, saturated: np.ndarray, margin_px: tuple[int, int] = BLEED_MARGIN_PX) -> None:
-    """Flag saturated pixels and the margins of their bleeds, in place."""
-    mask[grow(saturated, *margin_px)] |= np.uint8(PixelFlag.SATURATED)
+def _is_even_without_gains(flat: np.ndarray, layout: ChipGeometry) -> bool:
+    """Whether a ready-made flat has had its gains: they would make steps between the amplifiers, not remove them."""
+    gains = np.array([each.gain for each in layout.amplifiers])
+    if np.ptp(gains) == 0:
+        return False
+    seams = np.array([place.x.start for place in layout.places[1:]])
+    left, right = np.median(flat[:, seams - 1], axis=0), np.median(flat[:, seams], axis=0)
+    steps_with_gains = (left * gains[:-1] - right * gains[1:]) / layout.gain
+    return bool(np.abs(left - right).sum() < np.abs(steps_with_gains).sum())
 
 
-def row_levels(overscan: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def _serial_levels(raw: Frame, amplifier: Amplifier) -> np.ndarray:
+    """One for each row (row, 1) if the overscan lies beside the data; else a constant."""
+    overscan, rows = amplifier.overscan, amplifier.data.y
+    assert overscan
+    shared = range(max(rows.start, overscan.y.start), min(rows.stop, overscan.y.stop))
+    if len(shared) < len(rows) / 2 or len(overscan.x) < MIN_OVERSCAN_COLUMNS:
+        return np.median(raw.pixels[overscan.index], keepdims=True)
+    at = Section(overscan.x, shared).index
+    levels = _row_levels(raw.pixels[at], raw.mask[at])
+    return np.pad(levels, (shared.start - rows.start, rows.stop - shared.stop), "edge")[:, None]
+
+
+def _row_levels(overscan: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The bias of each row. The noise of a plain row median would draw stripes, so only real jumps are kept."""
     overscan = np.where(mask & np.uint8(PixelFlag.NO_DATA), np.median(overscan), overscan)
     medians = np.median(overscan, axis=1)
@@ -75,6 +114,20 @@ def _column_levels(raw: np.ndarray, amplifier: Amplifier) -> np.ndarray | float:
     return ndimage.median_filter(levels, DRIFT_ROWS, mode="mirror")
 
 
+def _is_usable(raw: Frame, amplifier: Amplifier, setup: Setup) -> bool:
+    """A header's overscan that is blank or lit is ignored. A description's must be right."""
+    assert amplifier.overscan
+    if setup.is_surely_raw:
+        _check_overscan(raw, amplifier.data, amplifier.overscan)
+        return True
+    at, data = amplifier.overscan.index, amplifier.data.index
+    if np.mean(raw.mask[at] == 0) < 0.5:
+        return False
+    level, scatter = level_and_scatter(raw.pixels[at], raw.mask[at] == 0)
+    data_level, data_scatter = level_and_scatter(raw.pixels[data], raw.mask[data] == 0)
+    return level - data_level <= LIT_SIGMAS * max(scatter, data_scatter, 1)
+
+
 def _check_overscan(frame: Frame, data: Section, overscan: Section) -> None:
     """Refuse a frame whose supposed overscan has seen light: its cards point at the wrong columns."""
     step = max(1, len(data.y) // 100)
@@ -85,7 +138,10 @@ def _check_overscan(frame: Frame, data: Section, overscan: Section) -> None:
     if not darkest.size:
         raise InputError(frame.name, "every pixel is zero or blank. Fetch the file again.")
     excess = np.median(dark) - darkest[-1]
-    if excess > 5 * np.sqrt(clipped_variance(np.diff(dark)) / 2) and excess > (np.median(lit) - darkest[-1]) / 2:
+    if (
+        excess > LIT_SIGMAS * np.sqrt(clipped_variance(np.diff(dark)) / 2)
+        and excess > (np.median(lit) - darkest[-1]) / 2
+    ):
         raise InputError(
             frame.name,
             f"the overscan {overscan} is {excess:.0f} ADU brighter than other columns, so the section cards do not "

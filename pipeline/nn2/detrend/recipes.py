@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from nn2.detrend.geometry import ChipGeometry
 from nn2.read.inputs import FrameFile
 
 MasterKind = Literal["bias", "dark", "flat", "sky_flat", "fringe"]
@@ -42,6 +43,13 @@ class DetrendPlan:
     unused: dict[str, str] = field(default_factory=dict)
     """For the name of each calibration frame that no master takes, the reason."""
 
+    def rounds(self) -> list[list[Recipe]]:
+        """The recipes in groups, each of which needs only masters of earlier groups."""
+        depths: dict[str, int] = {}
+        for recipe in self.recipes:
+            depths[recipe.name] = 1 + max((depths[name] for name in recipe.needs), default=0)
+        return [[each for each in self.recipes if depths[each.name] == n] for n in sorted(set(depths.values()))]
+
 
 @dataclass(frozen=True)
 class PixelSums:
@@ -70,7 +78,20 @@ class Master:
     notes: tuple[str, ...] = ()
     """What went wrong or was left out, in words for the user."""
     facts: dict[str, float] = field(default_factory=dict)
-    """For a camera without a description: the exposure, temperature and so on of the inputs."""
+    """The exposure, temperature and so on of the inputs."""
+
+    def placed(self, plane: np.ndarray | None, layout: ChipGeometry, fill: float) -> np.ndarray:
+        """The master's pixels or mask on those of a frame, where only one of the two may have been trimmed."""
+        assert plane is not None
+        if plane.shape == layout.shape:
+            return plane
+        if plane.shape == layout.trimmed_shape:
+            (x0, y0), (height, width) = layout.origin, plane.shape
+            padded = np.full(layout.shape, fill, plane.dtype)
+            padded[y0 : y0 + height, x0 : x0 + width] = plane
+            return padded
+        x0, y0 = int(self.facts["x0"]), int(self.facts["y0"])
+        return plane[y0 : y0 + layout.shape[0], x0 : x0 + layout.shape[1]]
 
 
 def select(masters: Mapping[str, Master], names: Iterable[str]) -> dict[str, Master]:

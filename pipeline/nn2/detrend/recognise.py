@@ -10,9 +10,10 @@ from typing import Any
 
 from nn2.detrend.astrometry import chip_wcs, nominal_wcs
 from nn2.detrend.cameras import Camera, Purpose, mjd_of
-from nn2.detrend.geometry import ChipGeometry, find_layout
+from nn2.detrend.geometry import ChipGeometry
 from nn2.detrend.header import ChipHeader
-from nn2.detrend.single.kinds import with_kind_from_names
+from nn2.detrend.kinds import is_fringe_master, with_fringe_kind, with_kind_from_names
+from nn2.detrend.layout import find_layout
 from nn2.errors import InputError
 from nn2.model.frame import Metadata
 from nn2.read.fits.cards import bare
@@ -56,9 +57,9 @@ def recognise(file: FrameFile, cameras: Sequence[Camera], own_keywords: Iterable
     cards = ChipHeader(file.header)
     camera = next((camera for camera in cameras if _matches(camera, cards)), None)
     if camera is None or file.meta.camera:
-        return file
+        return with_fringe_kind(file, cards)
     kept = _set_by_user(file.meta, own_keywords)
-    file = _with_facts(file, _identity(file, cards, camera), kept)
+    file = with_fringe_kind(_with_facts(file, _identity(file, cards, camera), kept), cards)
     _refuse_unusable(file, camera)
     layout = find_layout(file, cards, camera)
     facts = _processed_facts if layout.processed else _raw_facts
@@ -110,7 +111,7 @@ def _identity(file: FrameFile, cards: ChipHeader, camera: Camera) -> Iterator[Fa
     yield from _exposure(cards, camera)
     if purpose := purpose_of(cards, camera):
         yield "kind", "flat" if purpose.endswith("_flat") else purpose, cards.first(names.kind) or ""
-    elif card := cards.first(names.kind):
+    elif (card := cards.first(names.kind)) and not is_fringe_master(file, cards):
         yield _note(f"{card} = {cards.text(card)} is not a frame type of {camera.name}; taken as {file.meta.kind}")
     if card := cards.first(names.filter):
         text = cards.text(card)

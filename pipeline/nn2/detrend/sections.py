@@ -21,6 +21,10 @@ class Section:
     x: range
     y: range
 
+    @staticmethod
+    def covering(shape: tuple[int, int]) -> "Section":
+        return Section(range(shape[1]), range(shape[0]))
+
     @property
     def index(self) -> tuple[slice, slice]:
         return slice(self.y.start, self.y.stop), slice(self.x.start, self.x.stop)

@@ -38,6 +38,11 @@ def clipped_variance(image: np.ndarray, good: np.ndarray | None = None) -> float
     return float(np.var(values[np.abs(values) <= 3 * percentiles(np.abs(values), [90])[0]]))
 
 
+def pixel_variance(image: np.ndarray, good: np.ndarray) -> float:
+    """The noise of one pixel, from the differences of neighbours along rows."""
+    return clipped_variance(np.diff(image), good[:, 1:] & good[:, :-1]) / 2
+
+
 def block_sum(image: np.ndarray, size: int) -> np.ndarray:
     """Sums over squares; those at the upper edges may be partial."""
     rows = image[::size].astype(np.float32)

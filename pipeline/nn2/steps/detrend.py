@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from nn2.detrend.cameras import Camera
-from nn2.detrend.describe import describe_unused
+from nn2.detrend.describe import describe_unused, describe_uses
 from nn2.detrend.masters import build_master
 from nn2.detrend.plan import plan_detrending
 from nn2.detrend.recipes import Master, Recipe
@@ -38,24 +38,12 @@ def build_masters(inputs: Inputs, context: Context) -> Inputs:
     for note in (*plan.notes, *describe_unused(plan, inputs.files)):
         log.warning("%s", note)
     keys: dict[str, str] = {}
-    for recipes in _rounds(plan.recipes) or [[]]:
+    for recipes in plan.rounds() or [[]]:
         keys |= _build(recipes, keys, inputs, context)
-    kinds = {file.name: recipe.kind for recipe in plan.recipes for file in recipe.inputs}
-    for file in inputs.files:
-        if file.meta.kind != "science":
-            reason = plan.unused.get(file.name)
-            use = f"not used: {reason}" if reason else f"used for a master {kinds[file.name]}"
-            context.problems.set_aside(file, f"a {file.meta.kind} frame, {use}")
+    for file, use in describe_uses(plan, inputs.files):
+        context.problems.set_aside(file, use)
     masters = {frame: {name: keys[name] for name in names if name in keys} for frame, names in plan.uses.items()}
     return replace(inputs, masters=masters)
-
-
-def _rounds(recipes: Sequence[Recipe]) -> list[list[Recipe]]:
-    """Group the recipes so that each needs only masters of earlier groups."""
-    depths: dict[str, int] = {}
-    for recipe in recipes:
-        depths[recipe.name] = 1 + max((depths[name] for name in recipe.needs), default=0)
-    return [[recipe for recipe in recipes if depths[recipe.name] == depth] for depth in sorted(set(depths.values()))]
 
 
 def _build(recipes: list[Recipe], built: dict[str, str], inputs: Inputs, context: Context) -> dict[str, str]:

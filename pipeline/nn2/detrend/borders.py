@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-from nn2.detrend.smooth import clipped_variance, grow, level_and_scatter
+from nn2.detrend.smooth import grow, level_and_scatter, pixel_variance
 
 CELL_PX = 4
 DROP_SIGMAS = 5.0
@@ -27,7 +27,7 @@ def unlit_border(pixels: np.ndarray, good: np.ndarray) -> np.ndarray | None:
         return None
     rows = np.s_[:: max(1, height // 64)]
     sky, _ = level_and_scatter(pixels, good)
-    variance = clipped_variance(np.diff(pixels[rows]), good[rows, 1:] & good[rows, :-1]) / 2
+    variance = pixel_variance(pixels[rows], good[rows])
     low = good & (pixels < sky - DROP_SIGMAS * np.sqrt(variance))
     if np.count_nonzero(low) < min(height, width):
         return None
@@ -51,7 +51,7 @@ def unlit_border(pixels: np.ndarray, good: np.ndarray) -> np.ndarray | None:
     rest = ((0, len(pixels) - height), (0, pixels.shape[1] - width))
     unlit = np.pad(border.repeat(CELL_PX, 0).repeat(CELL_PX, 1), rest, "edge")
     deepest = unlit & (pixels < sky - (1 - 2 * PLATEAU_RANGE) * drop)
-    lacks_photons = clipped_variance(np.diff(pixels), deepest[:, 1:] & deepest[:, :-1]) / 2 < UNLIT_VARIANCE * variance
+    lacks_photons = pixel_variance(pixels, deepest) < UNLIT_VARIANCE * variance
     return grow(unlit, CELL_PX, CELL_PX) if lacks_photons or border.mean() < THIN_SHARE else None
 
 
