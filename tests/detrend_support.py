@@ -9,7 +9,7 @@ from nn2.detrend.cameras import load_cameras
 from nn2.detrend.masters import build_master
 from nn2.detrend.plan import plan_detrending
 from nn2.detrend.recipes import select
-from nn2.detrend.recognise import recognise
+from nn2.detrend.recognise import recognise, recognise_all
 from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import find_frames
 
@@ -27,7 +27,8 @@ def recognised(*inputs, cameras=CAMERAS, config=None):
 
 def reduce_folder(folder, cameras=CAMERAS):
     """The plan, its masters, and the detrended science frames."""
-    files = recognised(folder, cameras=cameras)
+    files, refused = recognise_all(recognised(folder, cameras=cameras), cameras)
+    assert not refused
     plan, masters = plan_detrending(files, cameras), {}
     for recipe in plan.recipes:
         needs = {name: masters[name] for name in recipe.needs}

@@ -91,7 +91,8 @@ def _flatten(frame: Frame, setup: Setup, masters: Mapping[MasterKind, Master], z
     elif frame.meta.bayer is None:
         frame = _without_unlit_border(frame)
     if (fringe := masters.get("fringe")) and fringe.pixels is not None:
-        log.info("%s: fringes of %.1f rms", frame.name, subtract_fringes(frame, fringe.pixels))
+        rms = subtract_fringes(frame, fringe.pixels, by_waves=setup.camera is None)
+        log.info("%s: fringes of %.1f rms", frame.name, rms)
     return frame
 
 

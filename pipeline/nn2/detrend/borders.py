@@ -1,11 +1,9 @@
 """Unlit borders that no card and no flat tells of: overscans, covered columns and the shadow of a field stop."""
 
-from functools import reduce
-
 import numpy as np
 from scipy import ndimage
 
-from nn2.detrend.smooth import grow, level_and_scatter, pixel_variance
+from nn2.detrend.smooth import block_sum, grow, level_and_scatter, pixel_variance
 
 CELL_PX = 4
 DROP_SIGMAS = 5.0
@@ -32,12 +30,13 @@ def unlit_border(pixels: np.ndarray, good: np.ndarray) -> np.ndarray | None:
     if np.count_nonzero(low) < min(height, width):
         return None
 
-    good_pixels = _cell_sums(good.view(np.uint8))
+    whole_cells = np.s_[:height, :width]
+    good_pixels = block_sum(good[whole_cells], CELL_PX)
     has_data = good_pixels == CELL_PX**2
-    dark = has_data & (_cell_sums(low.view(np.uint8)) >= CELL_PX**2 / 2)
+    dark = has_data & (block_sum(low[whole_cells], CELL_PX) >= CELL_PX**2 / 2)
     if not dark.any():
         return None
-    levels = _cell_sums(pixels) / CELL_PX**2
+    levels = block_sum(pixels[whole_cells], CELL_PX) / CELL_PX**2
     drop = sky - float(np.quantile(levels[dark], 0.1))
     if np.mean(np.abs(levels[has_data] - sky) < max(PLATEAU_RANGE * drop, np.sqrt(variance))) < PLATEAU_SHARE:
         return None
@@ -53,10 +52,3 @@ def unlit_border(pixels: np.ndarray, good: np.ndarray) -> np.ndarray | None:
     deepest = unlit & (pixels < sky - (1 - 2 * PLATEAU_RANGE) * drop)
     lacks_photons = pixel_variance(pixels, deepest) < UNLIT_VARIANCE * variance
     return grow(unlit, CELL_PX, CELL_PX) if lacks_photons or border.mean() < THIN_SHARE else None
-
-
-def _cell_sums(image: np.ndarray) -> np.ndarray:
-    """Over the whole cells. Adding slices is many times as fast as a sum over short axes."""
-    height, width = (size // CELL_PX * CELL_PX for size in image.shape)
-    rows = reduce(np.add, (image[first:height:CELL_PX] for first in range(CELL_PX)))
-    return reduce(np.add, (rows[:, first:width:CELL_PX] for first in range(CELL_PX)))

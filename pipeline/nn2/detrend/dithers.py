@@ -3,20 +3,23 @@
 What the dithers cannot tell apart is given to the sky. So a galaxy larger than they are never passes for a fringe.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
 
-from nn2.detrend.night_sky import BIN_PX, BinnedSky
-from nn2.detrend.smooth import grow, large_scale, level_and_scatter
+from nn2.detrend.night_sky import BIN_PX, WING_SIGMA_BINS, BinnedSky, short_waves
+from nn2.detrend.smooth import large_scale, level_and_scatter
 
 MIN_CORRELATION = 0.5
 """Of two maps of stars. It takes more than half a frame in common, so the shift is not one that wraps around."""
-MIN_POINTINGS, MIN_DITHER_BINS = 3, 3
-"""So many pointings, this far apart, move a star off its own place and outvote it there."""
-BRIGHT_SIGMAS, BRIGHT_MARGIN_BINS = 4.0, 2
-"""What stands this high in the coadd would not cancel well enough, with whole-bin shifts, and is masked."""
+MIN_POINTINGS = 3
+"""The fewest that can outvote a source in one of them."""
+MIN_DITHER_BINS = 3
+"""It moves a star off its own place."""
+BRIGHT_SIGMAS = 10.0
+"""Of fringes and noise. What is brighter is masked: the few per cent of it that do not cancel would rival them."""
 ROUNDS = 6
 """Each moves to the chip a share of the fringes that the coadd still holds: most, if the dithers span a period."""
 
@@ -32,7 +35,19 @@ class _Exposure:
 
 def without_the_field(skies: list[BinnedSky]) -> list[BinnedSky]:
     """The skies of the dithered fields, less their stars and galaxies. Those of other fields are left out."""
-    return [sky for field in _fields(skies) if _pointings(field) >= MIN_POINTINGS for sky in _blank_skies(field)]
+    dithered = [field for field in _fields(skies) if is_dithered((each.shift for each in field), MIN_DITHER_BINS)]
+    return [sky for field in dithered for sky in _blank_skies(field)]
+
+
+def is_dithered(pointings: Iterable[np.ndarray], least_step: float) -> bool:
+    """Whether enough of these positions lie a step apart."""
+    distinct: list[np.ndarray] = []
+    for pointing in pointings:
+        if all(np.linalg.norm(pointing - other) >= least_step for other in distinct):
+            distinct.append(pointing)
+        if len(distinct) == MIN_POINTINGS:
+            return True
+    return False
 
 
 def _fields(skies: list[BinnedSky]) -> list[list[_Exposure]]:
@@ -55,7 +70,7 @@ def _fields(skies: list[BinnedSky]) -> list[list[_Exposure]]:
 
 def _star_spectrum(sky: BinnedSky) -> np.ndarray:
     """The transform of a map of compact sources with unit norm. The root keeps one star from deciding."""
-    sharp = sky.ripple * sky.cover - ndimage.median_filter(sky.ripple * sky.cover, 5)
+    sharp = sky.ripple * sky.cover - ndimage.gaussian_filter(sky.ripple * sky.cover, WING_SIGMA_BINS)
     stars = ndimage.gaussian_filter(np.sqrt(np.maximum(sharp, 0)) * ~sky.clear, 1)
     stars -= stars.mean()
     return fft.rfft2(stars / (np.linalg.norm(stars) or 1))
@@ -67,37 +82,26 @@ def _flux_ratio(sky: BinnedSky, first: BinnedSky, shift: np.ndarray) -> float:
     return float(ndimage.shift(sky.ripple, -shift, order=0)[sources].sum() / first_flux) if first_flux > 0 else 0.0
 
 
-def _pointings(field: list[_Exposure]) -> int:
-    distinct: list[np.ndarray] = []
-    for exposure in field:
-        if all(np.hypot(*(exposure.shift - other)) >= MIN_DITHER_BINS for other in distinct):
-            distinct.append(exposure.shift)
-    return len(distinct)
-
-
 def _blank_skies(field: list[_Exposure]) -> list[BinnedSky]:
-    """Fit ``ripple / scale = fringes(chip) + coadd(sky)`` by turns, the coadd first, and subtract the coadd."""
-    shifts = np.array([each.shift for each in field])
-    scales = np.array([each.scale for each in field], np.float32)[:, None, None]
-    corners = shifts.max(axis=0) - shifts  # of each exposure in the coadd
+    """Fit ``image / scale = coadd(sky) + smooth(exposure) + fringes(chip)`` by turns, in that order."""
     skies = [each.sky for each in field]
-    # A bright galaxy lifts the smooth sky around it, which hides its own outskirts until it is masked.
-    for _ in range(2):
-        ripples, weights = _stacked(skies, scales)
-        coadds = _coadds(ripples, weights, corners)
-        skies = [_without_bright(sky, coadd) for sky, coadd in zip(skies, coadds, strict=True)]
-    ripples, weights = _stacked(skies, scales)
-    fringes = np.zeros_like(ripples[0])
+    shifts = np.array([each.shift for each in field])
+    corners = shifts.max(axis=0) - shifts  # of each exposure in the coadd
+    scales = np.array([each.scale for each in field], np.float32)[:, None, None]
+    # Each frame's own smooth sky is put back: it holds some of any large galaxy, and does not move with it.
+    images = np.array([sky.ripple + sky.smooth - sky.level for sky in skies]) / scales  # (exposure, y, x)
+    weights = np.array([sky.cover * sky.clear / np.float32(sky.noise**2) for sky in skies]) * scales**2
+    coadds = _coadds(images, weights, corners)
+    _, scatter = level_and_scatter(short_waves(images[0], skies[0].clear), skies[0].clear)
+    is_bright = coadds > np.median(coadds[0]) + BRIGHT_SIGMAS * scatter
+    weights[is_bright] = 0
+    fringes, smooth = np.zeros_like(images[0]), np.zeros_like(images)
     for _ in range(ROUNDS):
-        coadds = _coadds(ripples - fringes, weights, corners)
-        fringes = _ratio(np.sum(weights * (ripples - coadds), axis=0), weights.sum(axis=0))
-    return [replace(sky, ripple=ripple) for sky, ripple in zip(skies, scales * (ripples - coadds), strict=True)]
-
-
-def _stacked(skies: list[BinnedSky], scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ripples (exposure, y, x) on one flux scale, and their weights."""
-    weights = np.array([sky.cover * sky.clear / np.float32(sky.noise**2) for sky in skies])
-    return np.array([sky.ripple for sky in skies]) / scales, weights * scales**2
+        rests = images - _coadds(images - smooth - fringes, weights, corners)
+        smooth = np.array([large_scale(rest - fringes, w > 0, BIN_PX) for rest, w in zip(rests, weights, strict=True)])
+        fringes = _ratio(np.sum(weights * (rests - smooth), axis=0), weights.sum(axis=0))
+    ripples = scales * (rests - smooth)
+    return [replace(sky, ripple=ripples[n], clear=weights[n] > 0) for n, sky in enumerate(skies)]
 
 
 def _coadds(images: np.ndarray, weights: np.ndarray, corners: np.ndarray) -> np.ndarray:
@@ -110,14 +114,6 @@ def _coadds(images: np.ndarray, weights: np.ndarray, corners: np.ndarray) -> np.
         weight[window] += own_weight
     mean = _ratio(total, weight)
     return np.array([mean[window] for window in windows])
-
-
-def _without_bright(sky: BinnedSky, coadd: np.ndarray) -> BinnedSky:
-    level, scatter = level_and_scatter(coadd, sky.clear)
-    bright = grow(coadd > level + BRIGHT_SIGMAS * scatter, BRIGHT_MARGIN_BINS, BRIGHT_MARGIN_BINS)
-    clear, means = sky.clear & ~bright, sky.ripple + sky.smooth
-    smooth = large_scale(means, clear, BIN_PX)
-    return replace(sky, ripple=means - smooth, smooth=smooth, clear=clear)
 
 
 def _ratio(total: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -7,17 +7,18 @@ import numpy as np
 from scipy import ndimage
 
 from nn2.detrend.denoise import keep_waves, noise_spectrum
-from nn2.detrend.dithers import without_the_field
-from nn2.detrend.night_sky import BIN_PX, WING_SIGMA_BINS, BinnedSky, bin_sky, find_sources
+from nn2.detrend.dithers import MIN_POINTINGS, without_the_field
+from nn2.detrend.night_sky import BIN_PX, WING_SIGMA_BINS, BinnedSky, bin_sky, find_sources, short_waves
 from nn2.detrend.recipes import Master
 from nn2.detrend.smooth import enlarge, level_and_scatter, weighted_blur
 from nn2.model.frame import Frame
 
-MIN_FRAMES = 3
 MIN_AMPLITUDE = 0.15
 """Of the noise in a bin of a star's size. A weaker pattern adds 1% to that noise, and is left alone."""
-WAVE_SIGMA_BINS = 6.0
-"""What a blur of this width leaves is scattered light or an error of the flat, and no evidence of fringes."""
+UNMIXED_NOISE = 1.5
+"""Taking the field out makes a mean of frames about this much noisier. Weaker waves may be that noise."""
+MIN_WAVE_SHARE = 0.4
+"""Of a pattern's rms. Shadows of dust, and what a galaxy leaves, are too broad or too local to reach it."""
 FULL_TRUST_SHARE = 0.4
 """A bin with this share of the usual weight is taken as measured; one with less leans on the waves around it."""
 
@@ -40,16 +41,17 @@ def combine_fringes(name: str, frames: Iterable[Frame], notes: list[str], expect
     skies = [sky for sky in skies if sky.level > 0 and sky.noise > 0]
     if not expected:
         skies = without_the_field(skies)
-    if len(skies) < MIN_FRAMES:
+    if len(skies) < MIN_POINTINGS:
         if expected:
-            notes.append(f"fewer than {MIN_FRAMES} usable exposures, so any fringes stay")
+            notes.append(f"fewer than {MIN_POINTINGS} usable exposures, so any fringes stay")
         return Master(name, "fringe", None)
     # The sky's level is only a first guess of the amplitude: moonlight raises one and not the other.
     fits = [_Fit(sky, sky.level, sky.cover * sky.clear) for sky in skies]
     pattern = _pattern(fits)
     fits = [replace(fit, amplitude=_amplitude(fit.sky.ripple, pattern, fit.cover)) for fit in fits]
-    strength = pattern.std() if expected else _typical_wave(pattern)
-    if strength * np.percentile([fit.amplitude / fit.sky.noise for fit in fits], 75) < MIN_AMPLITUDE:
+    strength = pattern.std() if expected else _wave_strength(pattern)
+    least = MIN_AMPLITUDE if expected else max(MIN_AMPLITUDE, UNMIXED_NOISE / np.sqrt(len(skies)))
+    if strength * np.percentile([fit.amplitude / fit.sky.noise for fit in fits], 75) < least:
         return Master(name, "fringe", None)
     # Sources are sought against the plain mean. Against the pattern, each of its errors would be masked in
     # every frame, and so never be mended.
@@ -69,19 +71,25 @@ def ready_fringes(name: str, frames: Iterable[Frame]) -> Master:
     return Master(name, "fringe", None)
 
 
-def subtract_fringes(frame: Frame, pattern: np.ndarray) -> float:
-    """Fit the pattern and subtract it in place. Returns the fringes' rms."""
-    sky = bin_sky(frame.pixels, frame.mask == 0)
-    amplitude = _fit(sky, pattern).amplitude
+def subtract_fringes(frame: Frame, pattern: np.ndarray, by_waves: bool = False) -> float:
+    """Fit the pattern and subtract it in place. Returns the fringes' rms.
+
+    A fit `by_waves` leaves out what is broad, so that a galaxy that fills the chip cannot steer it.
+    """
+    sky, fitted = bin_sky(frame.pixels, frame.mask == 0), pattern
+    if by_waves:
+        sky, fitted = replace(sky, ripple=short_waves(sky.ripple, sky.clear)), short_waves(pattern, sky.clear)
+    amplitude = _fit(sky, fitted).amplitude
     # Binning blurs the waves a little, by an amount that their curvature tells.
     sharpened = pattern - ndimage.laplace(pattern, mode="nearest") / 24
     frame.pixels[...] -= enlarge(amplitude * sharpened, BIN_PX, frame.pixels.shape)
     return amplitude
 
 
-def _typical_wave(pattern: np.ndarray) -> float:
-    """The rms of short waves over most of the chip. Shadows of dust and bad columns cover too little to count."""
-    return level_and_scatter(pattern - ndimage.gaussian_filter(pattern, WAVE_SIGMA_BINS))[1]
+def _wave_strength(pattern: np.ndarray) -> float:
+    """The rms of the short waves that cover most of the chip; zero if the pattern is mainly something else."""
+    _, typical = level_and_scatter(short_waves(pattern, np.ones(pattern.shape, bool)))
+    return typical if typical > MIN_WAVE_SHARE * pattern.std() else 0.0
 
 
 def _fit(sky: BinnedSky, pattern: np.ndarray) -> _Fit:

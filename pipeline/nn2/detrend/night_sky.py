@@ -16,6 +16,8 @@ SCATTER_BLOCK_BINS = 24
 SOURCE_SIGMA = 3.0
 WING_SIGMA_BINS = 1.5
 """Galaxies, and the wings of stars, are sought after smoothing by this much."""
+WAVE_SIGMA_BINS = 8.0
+"""A blur of this width erases fringes, and leaves large galaxies, scattered light and errors of the flat."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,11 @@ def find_sources(residual: np.ndarray, good: np.ndarray) -> np.ndarray:
     blurred_level, blurred_scatter = level_and_scatter(blurred, good)
     found = (excess > SOURCE_SIGMA * scatter) | (blurred > blurred_level + SOURCE_SIGMA * blurred_scatter)
     return grow(found, 1, 1)
+
+
+def short_waves(image: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """A binned image without what is too broad to be evidence of fringes."""
+    return image - weighted_blur(image, good, WAVE_SIGMA_BINS)
 
 
 def local_sky(sky: BinnedSky, sigma_bins: float) -> np.ndarray:

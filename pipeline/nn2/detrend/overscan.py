@@ -38,7 +38,7 @@ def read_out(raw: Frame, setup: Setup, has_masters: bool) -> tuple[Frame, bool]:
     will_change = has_masters or layout.has_overscan or setup.kind != "science" or setup.camera is not None
     if layout.is_all_image and not will_change:
         return raw, False
-    variance = None if raw.variance is None else layout.join(raw.variance, float(raw.variance.max()))
+    variance = None if raw.variance is None else layout.join(raw.variance, level_and_scatter(raw.variance)[0])
     frame = Frame(raw.name, layout.join(raw.pixels), layout.join(raw.mask, PixelFlag.NO_DATA), raw.meta, variance)
     if will_change:
         frame = flag_saturation(frame, setup)

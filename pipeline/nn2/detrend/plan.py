@@ -1,6 +1,7 @@
 """Decide which masters to build and which frames take them, for one chip of one camera at a time."""
 
 import hashlib
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -10,6 +11,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from nn2.detrend.cameras import Camera, camera_named, mjd_of
+from nn2.detrend.dithers import MIN_POINTINGS, is_dithered
 from nn2.detrend.matching import FrameSet, calibration_sets, continues_run, detector_of, distance, objection
 from nn2.detrend.recipes import DetrendPlan, MasterKind, Recipe
 from nn2.detrend.setup import Setup, read_setup
@@ -22,8 +24,8 @@ MAX_INPUTS = 40
 """More frames would lower a master's noise by nothing that matters."""
 POOLED_EXPOSURES = 8
 """Runs are pooled until they have this many science exposures to make a master from."""
-MIN_EXPOSURES = 3
-"""The fewest that can outvote a source in one of them."""
+SEARCHED_EXPOSURES = 16
+"""A search for fringes that may not be there takes at most so many frames, spread over the pool."""
 DITHER_ARCSEC = 4.0
 """Pointings closer than this keep a star on the same pixels."""
 
@@ -83,7 +85,7 @@ class _ChipPlan:
                 continue
             best = min(fitting, key=lambda each: distance(each, frame))
             self._use(best, [frame])
-            if kind == "flat" and best.days_from(frame) > FAR_DAYS:
+            if kind == "flat" and frame.camera and best.days_from(frame) > FAR_DAYS:
                 flats = f"flats of {_day(best.frames[0].mjd)}"
                 self.notes.append((frame, f"in {frame.band}, {flats} serve frames more than {FAR_DAYS} days away"))
 
@@ -103,7 +105,7 @@ class _ChipPlan:
             self._use(FrameSet("sky_flat", pool), pool)
             outcome = "so one is made from the science frames"
         else:
-            outcome = f"and fewer than {MIN_EXPOSURES} dithered pointings to make one from, so the frames are not "
+            outcome = f"and fewer than {MIN_POINTINGS} dithered pointings to make one from, so the frames are not "
             outcome += "flat-fielded. Add the run's flats to the folder"
         self.notes.append((pool[0], f"no flats in {pool[0].band}, {outcome}"))
 
@@ -114,10 +116,11 @@ class _ChipPlan:
         pool = [frame for frame in pool if is_expected or "flat" in self.masters[frame.file.name]]
         if not pool or not first.may_have_fringes:
             return
-        if len(pool) >= MIN_EXPOSURES:
-            self._use(FrameSet("fringe", pool), pool)
-        if is_expected and len(pool) < MIN_EXPOSURES:
-            self.notes.append((first, f"fewer than {MIN_EXPOSURES} exposures in {first.band}, so any fringes stay"))
+        if len(pool) >= MIN_POINTINGS:
+            step = 1 if is_expected else math.ceil(len(pool) / SEARCHED_EXPOSURES)
+            self._use(FrameSet("fringe", pool[::step]), pool)
+        if is_expected and len(pool) < MIN_POINTINGS:
+            self.notes.append((first, f"fewer than {MIN_POINTINGS} exposures in {first.band}, so any fringes stay"))
         elif is_expected and not _is_dithered(pool):
             note = f"the {first.band} frames are hardly dithered, so fringes under sources are guessed"
             self.notes.append((first, note))
@@ -140,7 +143,7 @@ def _name(inputs: FrameSet) -> str:
     first = inputs.frames[0]
     meta = first.file.meta
     detail = {"bias": "", "dark": f"{meta.exptime_s or 0:g}s"}.get(inputs.kind, meta.band)
-    day = _day(first.mjd) if first.mjd else ""
+    day = _day(first.mjd) if first.camera and first.mjd else ""
     chip = "" if meta.chip is None else f"chip{meta.chip:02d}"
     # The digest keeps apart what the readable part does not, such as the bands i and I.
     digest = hashlib.sha256(first.file.name.encode(errors="replace")).hexdigest()[:6]
@@ -176,14 +179,9 @@ def _pools(frames: list[Setup]) -> list[list[Setup]]:
 
 
 def _is_dithered(frames: list[Setup]) -> bool:
-    distinct: list[np.ndarray] = []
-    for frame in frames:
-        if frame.file.meta.wcs and len(distinct) < MIN_EXPOSURES:
-            ra, dec = np.radians(parse_wcs(frame.file.meta.wcs).wcs.crval)
-            direction = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-            if all(np.linalg.norm(direction - other) > np.radians(DITHER_ARCSEC / 3600) for other in distinct):
-                distinct.append(direction)
-    return len(distinct) >= MIN_EXPOSURES
+    places = (np.radians(parse_wcs(frame.file.meta.wcs).wcs.crval) for frame in frames if frame.file.meta.wcs)
+    directions = (np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]) for ra, dec in places)
+    return is_dithered(directions, np.radians(DITHER_ARCSEC / 3600))
 
 
 def _with_references(recipes: list[Recipe]) -> tuple[Recipe, ...]:

@@ -22,7 +22,9 @@ LONE_SHARE = 0.1
 def flag_saturation(frame: Frame, setup: Setup) -> Frame:
     """Flag the frame's mask in place, and give the level in its metadata."""
     pixels, top = frame.pixels, float(frame.pixels.max())
-    level = min(frame.meta.saturation or np.inf, top if top in FULL_SCALES else np.inf)
+    level = frame.meta.saturation or np.inf
+    if setup.camera is None and top in FULL_SCALES:
+        level = min(level, top)
     threshold, rows = (level, BLEED_ROWS) if setup.camera else (NEAR_FULL * level, 1)
     if top < threshold:
         return frame

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nn2.detrend.dithers import MIN_POINTINGS
 from nn2.detrend.flats import MIN_RESPONSE, Illumination, find_defects
 from nn2.detrend.night_sky import BIN_PX, BinnedSky, bin_sky, find_sources, local_sky
 from nn2.detrend.recipes import Master, PixelSums
@@ -17,7 +18,6 @@ from nn2.model.frame import Frame
 
 MIN_SKY = 100.0
 """Electrons. Below it, what the overscan leaves of the bias would pass for the flat."""
-MIN_FRAMES = 3
 FRINGE_SIGMA_BINS = 1.5
 """In a fringed band, what is wider than this is left to the fringe pattern: fringes add, and must not divide."""
 MIN_RESPONSE_SCATTER = 1e-3
@@ -44,7 +44,7 @@ def combine_sky_flat(name: str, frames: Iterable[Frame], fringed: bool, notes: l
         light.add(frame, sky.smooth)
         share = _share(frame, sky, dark, fringed)
         total = _Share(total.weighted + share.weighted, total.weight + share.weight) if total else share
-    if total is None or len(members) < MIN_FRAMES:
+    if total is None or len(members) < MIN_POINTINGS:
         return Master(name, "sky_flat", None)
     smooth = enlarge(light.mean(), BIN_PX, total.weight.shape)
     measured = total.weight > MAX_NOISE_FOR_DEFECTS**-2
