@@ -34,7 +34,13 @@ def test_new_frames_leave_the_old_ones_and_the_grid_as_they_are():
         Scene.make(3, 300, 1100).frame("stranger"),
     ]
     after = run(new + frames, previous=before)
-    assert after.grid == before.grid
+    assert (after.grid.key, after.grid.wcs, after.field.tiling) == (
+        before.grid.key,
+        before.grid.wcs,
+        before.field.tiling,
+    )
+    (old,), (grown,) = before.grid.patches, after.grid.patches
+    assert grown.name == old.name and grown.box.overlap(old.box) == old.box
     for name, placement in before.placements.items():
         assert_same(after.placements[name], placement)
     assert list(after.refused) == ["stranger"]
@@ -51,7 +57,11 @@ def test_a_new_exposure_of_a_mosaic():
     before = run(frames[:12])
     frames[-1] = replace(frames[-1], sources=Scene.make(5, 0, 10).frame("blank").sources)
     after = run(frames, previous=before)
-    assert after.grid == before.grid
+    assert (after.grid.key, after.grid.wcs, after.field.tiling) == (
+        before.grid.key,
+        before.grid.wcs,
+        before.field.tiling,
+    )
     assert_same(after.placements["cam000-1"], before.placements["cam000-1"])
     assert max(scene.misplacement(after, f"cam003-{chip}", f"cam002-{chip}") for chip in range(3)) < 0.03
     assert scene.misplacement(after, "cam003-3", "cam002-3") < 0.3

@@ -42,5 +42,6 @@ def test_a_crowded_field_with_no_wcs(real_data):
     frames = summaries(sorted((real_data / "saao-kb13475").glob("**/*.fits*"))[::12])
     result = run(frames)
     assert len(result.placements) == 4
-    assert all(result.placements[frame.name].matches > len(frame.sources.x) / 2 for frame in frames)
-    assert np.median([placement.rms_px for placement in result.placements.values()]) < 0.1
+    fitted = [frame for frame in frames if frame.name != result.grid.reference]
+    assert all(result.placements[frame.name].matches > len(frame.sources.x) / 2 for frame in fitted)
+    assert np.median([result.placements[frame.name].rms_px for frame in fitted]) < 0.1

@@ -230,7 +230,7 @@ def test_a_frame_of_a_hundred_times_the_area_with_other_pixels(reference):
     narrow = scene.frame("narrow", (400, 400), header=None, shift=(700, -300), degrees=115, mirror=True)
     result = run([wide, narrow], reference=reference)
     assert not result.refused
-    assert result.placements["wide"].matches >= 0.8 * len(narrow.sources.x)
+    assert result.placements[({"wide", "narrow"} - {reference}).pop()].matches >= 0.8 * len(narrow.sources.x)
 
 
 def test_a_refusal_for_lack_of_stars_says_which_frame_lacks_them():

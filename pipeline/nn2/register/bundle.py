@@ -8,6 +8,7 @@ terms turn with it.
 import numpy as np
 
 from nn2.model.frame import FrameSummary
+from nn2.numerics.polynomial import term_count
 from nn2.register.fit import actual_variance, biweight
 from nn2.register.joint import Parameters, solve_jointly
 from nn2.register.mapping import Mapping, frame_terms, monomials
@@ -19,8 +20,10 @@ from nn2.register.tracks import Consensus, Tracks
 EXPOSURE_ORDER = 3
 POINTING_PRIOR = 1000.0
 """Of what all headers miss alike, and of an exposure whose header says nothing."""
-EXPOSURE_PRIOR = [50.0, 2.0] + [0.5] * 7
-"""After its pointing: rotation and scale; refraction; what else the air and the optics do."""
+EXPOSURE_PRIOR = [50.0, 2.0]
+"""After its pointing: rotation and scale; refraction."""
+WARP_PRIOR, LEAST_WARP_PRIOR = 1e-4, 0.05
+"""What else the air and the optics do to one exposure: this share of its radius, and at least so many pixels."""
 CHIP_ORDER = 4
 CHIP_PRIOR = [30.0] + [10.0] * 2 + [2.0] * 3 + [1.0] * 4 + [0.3] * 5
 RUN_PRIOR = [2.0, 0.5, 0.5]
@@ -47,12 +50,12 @@ class Bundle:
         self.mappings = dict(self.headers)
         self._parameters = Parameters()
         self._errors_px = {frame.name: min(errors_px.get(frame.name, np.inf), POINTING_PRIOR) for frame in frames}
-        runs = _runs(frames)
-        self._columns = {frame.name: self._columns_of(frame, runs[frame.name]) for frame in frames}
         outlines: dict[str, list[np.ndarray]] = {}
         for frame in frames:
             outlines.setdefault(exposure_of(frame), []).append(as_complex(headers[frame.name].outline(1)))
         self._fields = {frame.name: np.concatenate(outlines[exposure_of(frame)]) for frame in frames}
+        runs = _runs(frames)
+        self._columns = {frame.name: self._columns_of(frame, runs[frame.name]) for frame in frames}
         self._exposures = np.unique([exposure_of(frame) for frame in frames], return_inverse=True)[1]
 
     def solve(self, stars: dict[str, Stars], tracks: Tracks, rough: bool = False) -> None:
@@ -91,10 +94,13 @@ class Bundle:
         return {name: own.mapped(self.mappings[name]) if name in self.mappings else own for name, own in stars.items()}
 
     def _columns_of(self, frame: FrameSummary, run: int) -> np.ndarray:
+        outline = self._fields[frame.name]
+        warp_px = max(WARP_PRIOR * np.abs(outline - outline.mean()).max(), LEAST_WARP_PRIOR)
+        linear = [self._errors_px[frame.name], *EXPOSURE_PRIOR]
         chip = (frame.meta.camera_name, frame.meta.chip, frame.shape)
         groups = [
             (("all", "headers"), [POINTING_PRIOR]),
-            (exposure_of(frame), [self._errors_px[frame.name], *EXPOSURE_PRIOR]),
+            (exposure_of(frame), linear + [warp_px] * (term_count(EXPOSURE_ORDER) - len(linear))),
             (chip, CHIP_PRIOR),
             ((chip, run), RUN_PRIOR),
         ]

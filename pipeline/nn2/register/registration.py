@@ -52,7 +52,7 @@ class Registration:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Registrations:
     """All frames of a run, sorted into fields."""
 
     fields: tuple[Registration, ...] = ()

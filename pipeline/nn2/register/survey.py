@@ -15,7 +15,7 @@ from nn2.register.field import add_groups, finish_field, found_field
 from nn2.register.groups import Group, find_groups
 from nn2.register.match import FEWEST_MATCHES, FEWEST_SURE_MATCHES
 from nn2.register.observations import Observations
-from nn2.register.registration import Registration, Survey
+from nn2.register.registration import Registration, Registrations
 from nn2.register.ties import MOST_BLIND_VIEWS, FieldSky, Tie
 from nn2.wording import counted
 
@@ -33,7 +33,7 @@ def register_survey(
     patch_px: int | None = None,
     previous: Sequence[Registration] = (),
     former_references: Collection[str] = (),
-) -> Survey:
+) -> Registrations:
     """Put the frames of each field on one grid, and each of its bands on one flux scale.
 
     Parameters
@@ -54,7 +54,7 @@ def register_survey(
 
     Returns
     -------
-    Survey
+    Registrations
         If no two exposures overlap, it has one field without patches.
     """
     if not frames:
@@ -78,7 +78,7 @@ def register_survey(
                  counted(len(field.placements), "frame"), grid.reference or "a plane", len(grid.patches))  # fmt: skip
     most_placed = max(len(seen.stars[name]) for field in fields for name in field.placements)
     refused = {name: _refusal(seen, name, most_placed) for name in sorted(sorter.strangers)}
-    return Survey(tuple(sorted(fields, key=lambda field: field.number)), refused)
+    return Registrations(tuple(sorted(fields, key=lambda field: field.number)), refused)
 
 
 def _fields_that_hold(

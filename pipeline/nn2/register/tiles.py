@@ -18,8 +18,9 @@ from nn2.register.placement import Placement, extent_of
 
 MOSAIC_TILE_PX = 1400
 """Over this much of a chip the PSF varies gently, and there are still dozens of stars."""
-FRAME_TILE_PX = 400, 2400
-"""Several pointings get tiles of a frame's size, within these bounds. So a tile has the epochs of only a few."""
+TILE_FRAMES, FRAME_TILE_PX = 1.5, (400, 2400)
+"""Several pointings get tiles of up to so many frames a side, within these bounds. Smaller ones would be mostly
+margin, and larger ones would hold the epochs of many pointings."""
 LARGEST_WHOLE_AREA_PX = 2400 * 4500
 """A 2k x 4k chip with its dithers is reduced whole."""
 SPARE_PX = 256
@@ -97,7 +98,7 @@ def _default_side_px(exposures: Exposures, whole: Box, is_mosaic: bool) -> int:
     if not is_one_pointing([extent_of(chips) for chips in exposures]):
         mappings = [chip.mapping for chips in exposures for chip in chips]
         frame_px = np.median([max(mapping.shape) * mapping.magnification for mapping in mappings])
-        return int(np.clip(frame_px, *FRAME_TILE_PX))
+        return int(np.clip(TILE_FRAMES * frame_px, *FRAME_TILE_PX))
     if np.prod(whole.shape) > LARGEST_WHOLE_AREA_PX:
         return FRAME_TILE_PX[1]
     return max(whole.shape) + 2 * SPARE_PX

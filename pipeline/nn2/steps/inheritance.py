@@ -12,7 +12,7 @@ from nn2.engine.context import Context
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.model.reduction import SeriesHandle
-from nn2.register.registration import Registration, Survey
+from nn2.register.registration import Registration, Registrations
 from nn2.steps.series_products import SERIES_FOLDER
 from nn2.subtraction.setup import KernelSetup
 from nn2.subtraction.stamps import NO_POSITIONS
@@ -29,7 +29,7 @@ _OF_FIELDS, _OF_SERIES = f"{FIELDS_FOLDER}/inherited", f"{SERIES_FOLDER}/inherit
 class Places:
     """The fields with their grids and tiles, and each frame's place on them."""
 
-    survey: Survey = field(default_factory=Survey)
+    survey: Registrations = field(default_factory=Registrations)
     frames: dict[str, str] = field(default_factory=dict)
     """For each frame's name, a key of its content and band. Its masters may change: a new night changes them."""
     recipe: str = ""
@@ -106,7 +106,7 @@ def store_inheritance(inherited: Inheritance, context: Context) -> None:
 def _of_older_format(store: Store) -> Inheritance:
     """Its places have no recipe, so the frames are registered again. They tell how the old grids lay on the frames."""
     stored = [store.load(name, _StoredField) for name in _older_fields(store) if store.key_of(name) is not None]
-    return Inheritance(Places(Survey(tuple(each.registration for each in stored))))
+    return Inheritance(Places(Registrations(tuple(each.registration for each in stored))))
 
 
 def _older_fields(store: Store) -> list[str]:

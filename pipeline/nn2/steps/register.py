@@ -12,7 +12,7 @@ from nn2.engine.store.products import Store
 from nn2.model.grid import Grid
 from nn2.register.astrometry import SkyStars
 from nn2.register.placement import Placement
-from nn2.register.registration import Registration, Survey
+from nn2.register.registration import Registration, Registrations
 from nn2.register.survey import register_survey
 from nn2.steps.characterise import FrameHandle, Frames
 from nn2.steps.inheritance import FIELDS_FOLDER, Inheritance, Places
@@ -58,7 +58,7 @@ def register_frames(frames: Frames, inherited: Inheritance, context: Context) ->
             context.problems.refuse_file(handle.file, failure)
     if failure or not frames.handles:
         return Registered(frames, []), inherited
-    survey = inherited.places.survey if is_done else context.store.load(job.product, Survey)
+    survey = inherited.places.survey if is_done else context.store.load(job.product, Registrations)
     for name, cause in survey.refused.items():
         context.problems.refuse_file(frames.handles[name].file, cause)
     fields = [_registered(field, frames) for field in survey.fields]
@@ -107,7 +107,7 @@ def _register(
     patch_px: int | None,
     previous: Sequence[Registration],
     former_references: Sequence[str],
-) -> Survey:
+) -> Registrations:
     return register_survey(
         [handle.summary(store) for handle in handles],
         reference=reference,
