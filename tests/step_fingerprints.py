@@ -20,7 +20,7 @@ RECORDED = Path(__file__).parent / "steps" / "fingerprints.json"
 PRODUCTS = {
     "masters": "masters/**/*",
     "frames": "frames/*",
-    "registration": "fields/*",
+    "registration": "fields/survey",
     "repairs": "repairs/*",
     "warps": "patches/**/*",
     "coadds": "series/**/scene",
@@ -31,7 +31,7 @@ PRODUCTS = {
     "peaks": "series/**/peaks/*",
     "vetting": "series/**/detections/*",
     "hits": "series/**/hits/*",
-    "zero_points": "series/**/zero-points",
+    "zero_points": "series/**/zero-points/*",
     "curves": "series/**/curves/*",
     "checks": "series/**/checks",
 }

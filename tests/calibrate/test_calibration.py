@@ -58,11 +58,17 @@ def test_no_relation_is_used_beyond_its_colours():
     assert "G is Gaia G" in why_no_standards(catalog_of(GAIA), "U")
 
 
-def fit(zero_points, colours):
+def seen_by(camera, zero_points, colours, patches=None):
     count = len(colours)
-    places = np.zeros(count)
-    stars = CalibrationStars(0, "r", places, places, places, colours, "g−r", zero_points, places + 0.01, ("",) * count)
-    return scale_from_stars(stars, Standards(places, colours, "g−r", "column r"))
+    places, errors = np.arange(count, dtype=float), np.full(count, 0.01)
+    patches = tuple(["r00c00"] * count if patches is None else patches)
+    return CalibrationStars(
+        0, "r", places, places, places, colours, "g−r", zero_points, errors, ("",) * count, camera, patches
+    )
+
+
+def fit(*cameras):
+    return scale_from_stars(cameras, Standards(cameras[0].magnitudes, cameras[0].colours, "g−r", "column r"))
 
 
 def test_a_colour_term_is_fitted_and_outliers_are_left_out():
@@ -70,21 +76,43 @@ def test_a_colour_term_is_fitted_and_outliers_are_left_out():
     colours = rng.uniform(0.2, 1.4, 50)
     zero_points = 30 + 0.1 * (colours - np.median(colours)) + rng.normal(0, 0.01, 50)
     zero_points[:3] += [0.5, -0.7, 2]
-    scale, stars = fit(zero_points, colours)
-    assert scale.colour_term.slope == pytest.approx(0.1, abs=0.012)
+    scale, (stars,) = fit(seen_by("A", zero_points, colours))
+    assert scale.colour_terms[0].slope == pytest.approx(0.1, abs=0.012)
     assert scale.unit_magnitude == pytest.approx(30, abs=0.006) and scale.error_mag < 0.004
     assert stars.reasons == (Unused.OUTLIER,) * 3 + ("",) * 47
 
 
 def test_a_few_stars_give_no_colour_term_and_an_error_from_their_scatter():
-    scale, _ = fit(np.array([29.9, 30.0, 30.1]), np.array([0.3, 0.6, 0.9]))
-    assert scale.colour_term is None and scale.error_mag == pytest.approx(0.1 / np.sqrt(3))
+    scale, _ = fit(seen_by("A", np.array([29.9, 30.0, 30.1]), np.array([0.3, 0.6, 0.9])))
+    assert not scale.colour_terms and scale.error_mag == pytest.approx(0.1 / np.sqrt(3))
+
+
+def test_each_camera_has_its_own_colour_term():
+    rng = np.random.default_rng(3)
+    colours = rng.uniform(0.2, 1.4, 80)
+    slopes = {"A": 0.08, "B": -0.12}
+    about_pivot = colours - np.median(colours)
+    cameras = [seen_by(name, rng.normal(30 + slope * about_pivot, 0.01), colours) for name, slope in slopes.items()]
+    scale, _ = fit(*cameras)
+    assert {term.camera: term.slope for term in scale.colour_terms} == pytest.approx(slopes, abs=0.012)
+    assert scale.unit_magnitude == pytest.approx(30, abs=0.004)
+    assert "for A" in scale.describe() and "for B" in scale.describe()
+
+
+@pytest.mark.parametrize("drift_mag", [0, 0.04])
+def test_a_patch_has_its_own_zero_point_only_as_far_as_the_patches_differ(drift_mag):
+    rng = np.random.default_rng(4)
+    patch = np.repeat(np.arange(6), 30)
+    zero_points = rng.normal(30 + drift_mag * patch, 0.015)
+    scale, _ = fit(seen_by("A", zero_points, np.full(len(patch), np.nan), map(str, patch)))
+    on_patches = np.array([scale.on_patch(str(n)).unit_magnitude for n in range(6)])
+    assert on_patches == pytest.approx(30 + drift_mag * np.arange(6), abs=0.01 if drift_mag else 0.004)
 
 
 def test_saturated_stars_do_not_use_up_the_count(monkeypatch):
     stars = np.c_[20.0 * np.arange(200), np.zeros(200), np.linspace(10, 20, 200)]
     photometer = SimpleNamespace(series=SimpleNamespace(coadd=SimpleNamespace(sources=stars)), fwhm_px=3.0)
-    monkeypatch.setattr(star_module, "_constant_flux", lambda _, x, y: (100.0, 1.0, "saturated" * int(x < 2000)))
+    monkeypatch.setattr(star_module, "_constant_flux", lambda _, xy, own: (100.0, 1.0, "saturated" * int(xy[0] < 2000)))
     monkeypatch.setattr(star_module, "measure_star_flux", lambda *_: 100.0)
     reasons = measure_catalogue(photometer, stars, 1.0).reasons
     assert reasons == (Unused.SATURATED,) * 100 + ("",) * STARS_PER_PATCH + (Unused.NOT_NEEDED,) * 20

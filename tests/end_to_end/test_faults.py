@@ -106,7 +106,7 @@ def test_whole_products_that_cannot_be_decoded_are_made_again(images, clean, fin
         if "/psfs/" in name or name.startswith("fields"):
             store.save(name, store.key_of(name), Psf(1.0))
     result = run(images, finished)
-    assert result.returncode == 0 and result.stderr.count("are made again") == 2, result.stderr
+    assert result.returncode == 0 and result.stderr.count("are made again") == 3, result.stderr
     assert tables_of(finished) == tables_of(clean.folder)
 
 

@@ -11,6 +11,7 @@ from astropy.wcs import WCS
 import nn2
 from nn2.model.flags import PixelFlag
 from plain_series import (
+    DITHERS,
     FLUX,
     GAIN,
     MJD,
@@ -92,15 +93,16 @@ def test_measure_refuses_what_it_cannot_do(clean, finished, tmp_path):
         nn2.measure_at(finished, at_pixel=[(50, 50)], method="paper")
 
 
-def test_with_no_wcs_only_pixels_can_be_measured(tmp_path, caplog):
+def test_with_no_wcs_only_pixels_can_be_measured(tmp_path):
     images = write(tmp_path / "images", [(pixels, without_wcs(header)) for pixels, header in draw()])
     run = nn2.run(images, tmp_path / "run", jobs=1, reference=images / "frame0.fits")
     assert run.candidates["ra"].mask.all()
     result = command("measure", run.folder, "--at", f"{RA},{DEC}")
     assert result.returncode == 2 and "no WCS" in result.stderr
     assert np.abs(pulls(nn2.measure_at(run.folder, at_pixel=[SUPERNOVA]).lightcurve(2), FLUX)).max() < 3.5
-    assert not nn2.run(images, run.folder, jobs=1, reference=images / "frame1.fits").candidates["forced"].any()
-    assert "the grid has changed" in caplog.text
+    moved = nn2.run(images, run.folder, jobs=1, reference=images / "frame1.fits").candidates
+    assert moved["id"].tolist() == [1, 2] and moved["forced"].tolist() == [False, True]
+    assert tuple(moved[1]["x", "y"]) == pytest.approx(tuple(SUPERNOVA + DITHERS[1]), abs=0.05)
 
 
 def test_matrices_solve_to_the_light_curve(clean):

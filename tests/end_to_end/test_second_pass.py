@@ -7,6 +7,7 @@ import nn2
 from nn2 import pipeline
 from nn2.steps import vet
 from nn2.subtraction import setup, variables
+from nn2.vet import field
 from plain_series import SUPERNOVA, draw, nearest, pulls, write
 
 FLUX = np.array([3000, 3050, 3100, 3150.0])
@@ -17,8 +18,8 @@ def test_among_many_peaks_only_those_on_stamps_are_vetted_twice(tmp_path, monkey
     monkeypatch.setattr(variables, "VARIABLE_SIGMAS", np.inf)  # so that only the search can find it
     monkeypatch.setattr(setup, "CLIPPED_LEVERAGE", 0.001)
     monkeypatch.setattr(setup, "HARMLESS_SIGMAS", 0.001)
-    monkeypatch.setattr(vet, "MANY_PEAKS", many_peaks)
-    monkeypatch.setattr(vet, "MOST_EARLY_SHARE", 1)
+    monkeypatch.setattr(field, "MANY_PEAKS", many_peaks)
+    monkeypatch.setattr(field, "MOST_EARLY_SHARE", 1)
     calls = []
     monkeypatch.setattr(pipeline, "vet_peaks", lambda *arguments: calls.append(1) or vet.vet_peaks(*arguments))
     images = write(tmp_path / "images", draw(stars=8, flux=FLUX))

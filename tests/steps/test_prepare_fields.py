@@ -16,10 +16,10 @@ from nn2.engine.store.products import Store
 from nn2.errors import NN2Error
 from nn2.model.field import epoch_product
 from nn2.model.frame import Epoch
-from nn2.pipeline import prepare_fields
 from nn2.read.inputs import find_frames
 from nn2.steps import characterise, forecast
 from nn2.steps import warp as warps
+from first_half import prepare_and_keep
 
 SHAPE = 240, 300
 SHIFTS = [(0, 0), (7.3, -4.6), (-5.1, 6.2), (3.4, 8.8), (-8.2, -3.3)]
@@ -61,7 +61,7 @@ class Lines(list):
 def prepare(folder, progress=None, failures=0, **settings):
     """The field, and how many tasks of each kind it took."""
     with open_context(folder / "run", Config(**{"jobs": 1} | settings), progress) as context:
-        (field,) = prepare_fields([folder / "images"], context)
+        (field,) = prepare_and_keep(folder / "images", context)
     assert len(context.problems.failures) == failures
     tasks = {label.split()[0]: timing.tasks for label, timing in context.runner.timings.items()}
     tasks.pop("Hashing", None)

@@ -8,12 +8,12 @@ from astropy.io import fits
 from cfh12k_simulation import write_cfh12k
 from nn2.config import Config
 from nn2.engine.context import open_context
-from nn2.pipeline import prepare_fields
+from first_half import prepare_and_keep
 
 
 def prepare(folder):
     with open_context(folder / "run", Config(jobs=1)) as context:
-        surveys = prepare_fields([folder / "images"], context)
+        surveys = prepare_and_keep(folder / "images", context)
     return surveys, {label.split()[0]: timing.tasks for label, timing in context.runner.timings.items()}
 
 
@@ -53,15 +53,14 @@ def move_on_the_sky(source, target):
             for card, step in (("CRVAL1", 20), ("EXPNUM", 5000)):
                 if card in header:
                     header[card] += step
-        for hdu in hdus[1:]:
-            hdu.data = hdu.data + 1
         hdus.writeto(target / f"0{source.name}")
 
 
 def test_a_new_field_leaves_the_old_one_as_it_was(tmp_path):
     truth = write_cfh12k(tmp_path, elixir=True, chips=(0, 1), nights=2, exposures=1)
     (old,), _ = prepare(tmp_path)
-    for path in sorted(truth.images.iterdir()):
+    other_sky = write_cfh12k(tmp_path / "other", elixir=True, chips=(0, 1), nights=2, exposures=1, seed=2)
+    for path in sorted(other_sky.images.iterdir()):
         move_on_the_sky(path, truth.images)
     (first, second), tasks = prepare(tmp_path)
     assert first == old

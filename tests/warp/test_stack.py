@@ -90,3 +90,28 @@ def test_gaps_between_chips_are_seams_with_more_variance():
     assert np.all(stacked.mask[:, 350:] == PixelFlag.NO_DATA)
     assert not stacked.pixels[:, 350:].any()
     assert np.all(stacked.variance > 0)
+
+
+def core_shares(image):
+    """For each star, the share of its flux under a Gaussian of 2 px."""
+    rows, columns = np.indices(SHAPE)
+    weights = [np.exp(-((columns - x) ** 2 + (rows - y) ** 2) / 8) for x, y in zip(X, Y, strict=True)]
+    return np.array([np.sum(image * weight) for weight in weights]) / FLUX
+
+
+@pytest.mark.parametrize("seeings", [(3, 4), (4, 3.4), (3, 3.5, 4.2)])
+def test_a_stack_has_one_psf_where_an_exposure_is_missing(seeings):
+    epochs = night(seeings)
+    stacked = stack([[part(epochs[0], np.s_[:250])], *([each] for each in epochs[1:])])
+    is_bright = flux_of(3000, 3) < FLUX
+    is_odd = is_bright & (X > 250)
+    assert is_odd.sum() >= 3 and not np.any(stacked.mask & PixelFlag.NO_DATA)
+    wanted = core_shares(plain_mean(epochs))
+    assert np.abs(core_shares(plain_mean(epochs[1:])) / wanted - 1)[is_odd].min() > 0.05
+    assert np.abs(core_shares(stacked.pixels) / wanted - 1)[is_bright].max() < 0.015
+
+
+def test_a_region_that_is_too_blurred_to_be_sharpened_is_left_out():
+    sharp, blurred = night((3, 6))
+    stacked = stack([[part(sharp, np.s_[:250])], [blurred]])
+    assert np.all(stacked.mask[:, 250:] & PixelFlag.NO_DATA) and not stacked.mask[:, :248].any()

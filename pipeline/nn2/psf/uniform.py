@@ -26,8 +26,9 @@ HARMLESS_MISMATCH = 0.003
 """The RMS difference of two PSFs over that of one. Kernels leave more than this of any star."""
 MOST_MISMATCH = 0.03
 """A region that no filter brings nearer than this is too blurred to be sharpened, and is left out."""
-FAINTEST_MODE = 0.03
-"""Modes in which a PSF has less than this share of its flux are mostly noise, and are not amplified."""
+FAINTEST_MODE = 0.005
+"""Modes in which a PSF has less than this share of its flux are not known, and are not amplified. That leaves room to
+make up for an exposure whose seeing is a third better than the others'."""
 _BLOCK_PX, _MARGIN_FWHM = 128, 5
 _SAMPLE_STEP_PX = 8
 

@@ -24,6 +24,8 @@ EXPOSURE_PRIOR = [50.0, 2.0]
 """After its pointing: rotation and scale; refraction."""
 WARP_PRIOR, LEAST_WARP_PRIOR = 1e-4, 0.05
 """What else the air and the optics do to one exposure: this share of its radius, and at least so many pixels."""
+BORROWED_WARP_PRIOR = 0.5
+"""A frame without a header starts from a fit to one that has one, and so takes on the errors of its distortion."""
 CHIP_ORDER = 4
 CHIP_PRIOR = [30.0] + [10.0] * 2 + [2.0] * 3 + [1.0] * 4 + [0.3] * 5
 RUN_PRIOR = [2.0, 0.5, 0.5]
@@ -49,6 +51,7 @@ class Bundle:
         self.headers = {frame.name: headers[frame.name] for frame in frames}
         self.mappings = dict(self.headers)
         self._parameters = Parameters()
+        self._borrowers = self.headers.keys() - errors_px.keys() if errors_px else set()
         self._errors_px = {frame.name: min(errors_px.get(frame.name, np.inf), POINTING_PRIOR) for frame in frames}
         outlines: dict[str, list[np.ndarray]] = {}
         for frame in frames:
@@ -96,6 +99,8 @@ class Bundle:
     def _columns_of(self, frame: FrameSummary, run: int) -> np.ndarray:
         outline = self._fields[frame.name]
         warp_px = max(WARP_PRIOR * np.abs(outline - outline.mean()).max(), LEAST_WARP_PRIOR)
+        if frame.name in self._borrowers:
+            warp_px = max(warp_px, BORROWED_WARP_PRIOR)
         linear = [self._errors_px[frame.name], *EXPOSURE_PRIOR]
         chip = (frame.meta.camera_name, frame.meta.chip, frame.shape)
         groups = [

@@ -145,12 +145,24 @@ class _Sorter:
 
     def _grown(self, field: Registration) -> Registration:
         """The field with every waiting group that ties to it, or to what has joined it."""
-        while ties := self._ties_to(field, self._waiting):
+        while self._waiting:
+            ties = self._ties_to(field, self._waiting)
+            if not ties and (on_catalog := self._put_on_catalog(field)):
+                field = on_catalog
+                continue
+            if not ties:
+                break
             tied = {tie.group.names[0] for tie in ties}
             self._waiting = [group for group in self._waiting if group.names[0] not in tied]
             self._dissolve_fields_under([tie.group for tie in ties])
             field = add_groups(field, ties, self._seen, self._catalog)
         return field
+
+    def _put_on_catalog(self, field: Registration) -> Registration | None:
+        """One pointing with the catalogue's WCS, through which a group that shares no stars may yet tie to it."""
+        if self._catalog is None or field.on_catalog or field.is_plane:
+            return None
+        return grids.with_catalog_wcs(field, self._seen, self._catalog)
 
     def _ties_to(self, field: Registration, groups: list[Group]) -> list[Tie]:
         sky = FieldSky(field, self._seen, self._catalog)
