@@ -107,7 +107,9 @@ def test_new_nights_and_new_sky_are_searched_and_ids_stay(tmp_path):
 
 def test_without_a_wcs_the_stars_tell_the_fields_apart(tmp_path):
     run = nn2.run(SKY.observe(tmp_path / "images", has_wcs=False), tmp_path / "run", jobs=1)
-    fields = {name: {row["field"] for row in run.epochs if f"{name}{row['file'][-6]}." in row["file"]} for name in "ABC"}
+    fields = {
+        name: {row["field"] for row in run.epochs if f"{name}{row['file'][-6]}." in row["file"]} for name in "ABC"
+    }
     assert run.epochs["used"].all() and fields == {"A": {1}, "B": {1}, "C": {2}}
     assert sorted(len(run.lightcurve(id)) for id in run.candidates["id"]) == [5, 5, 10]
 

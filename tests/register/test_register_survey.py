@@ -89,7 +89,9 @@ def test_a_field_of_fifteen_degrees(has_catalog, tmp_path):
     frames = []
     for n, name in enumerate("abcdefghij"):
         aim = tuple(to_sky(scene.wcs((1, 1)), ((n - 4.5) * 400 * zoom, 0))[0])
-        frames += [scene.frame(f"{name}{k}", SHAPE, centre=aim, shift=(9 * k, -7 * k), scale=pixel_arcsec) for k in (0, 1)]
+        frames += [
+            scene.frame(f"{name}{k}", SHAPE, centre=aim, shift=(9 * k, -7 * k), scale=pixel_arcsec) for k in (0, 1)
+        ]
     joined = run(frames, catalog=scene.catalog(tmp_path) if has_catalog else None)
     assert len(joined.placements) == 20 and not joined.refused
     for first, second in ("ab", "ef", "ij"):

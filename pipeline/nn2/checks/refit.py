@@ -8,6 +8,7 @@ from nn2.photometry.epoch_errors import with_flux_scales
 from nn2.photometry.photometer import Photometer
 from nn2.subtraction.fit import KernelFit, Side, pair_problems, try_fit
 from nn2.subtraction.normal_equations import Problem
+from nn2.subtraction.series import Series
 from nn2.subtraction.stamps import cut_stamps, with_variables
 from nn2.subtraction.variables import best_template, sample_of_epochs
 from nn2.subtraction.views import views_of
@@ -69,8 +70,9 @@ def _photometer(
     whole: Photometer, sample: np.ndarray, problems: dict[tuple[int, int], Problem], held_out: np.ndarray | None
 ) -> Photometer | None:
     series = whole.series
-    order = int(np.median([kernel.order for kernel in series.kernels.values()]))
-    fits = {pair: try_fit(problem, order, held_out) for pair, problem in problems.items()}
+    fits = {
+        pair: try_fit(problem, _order_of(series, *sample[list(pair)]), held_out) for pair, problem in problems.items()
+    }
     kernels = {pair: fit.kernel for pair, fit in fits.items() if isinstance(fit, KernelFit)}
     if not kernels:
         return None
@@ -81,3 +83,9 @@ def _photometer(
         kernels=kernels,
     )
     return Photometer(part, with_flux_scales(part, whole.calibration.of_epochs(sample)))
+
+
+def _order_of(series: Series, first: int, second: int) -> int:
+    """That of a pair's own kernel, which is low if the two share only a corner. Without one, the usual order."""
+    own = series.kernels.get((first, second)) or series.kernels.get((second, first))
+    return own.order if own else int(np.median([kernel.order for kernel in series.kernels.values()]))

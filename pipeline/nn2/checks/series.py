@@ -57,7 +57,6 @@ def check_series(photometer: Photometer, sources: Sequence[MeasuredSource], name
     is_wavering = _distance(series.stamps, wavering) / photometer.fwhm_px <= SAME_VARIABLE_FWHM
     doubts += field.check_constant_stars(is_constant, is_wavering)
     doubts += field.check_varying_together(found, names)
-    doubts += field.check_single_epochs(found, len(names))
     refits = refit_without_stars(photometer, sources[0].position if sources else None)
     is_clear = np.minimum(from_found, from_freed) > CLEARANCE_FWHM
     stars = measure_held_out_stars(refits, series.stamps, is_clear)

@@ -8,7 +8,7 @@ import numpy as np
 
 from nn2.calibrate.light_curves import LightCurve
 from nn2.checks.doubt import Doubt, MeasuredSource
-from nn2.checks.field import check_empty_list, hiding_places
+from nn2.checks.field import check_empty_list, check_single_epochs, hiding_places
 from nn2.checks.series import Verdict, check_series
 from nn2.engine.context import Context
 from nn2.engine.step import Job
@@ -49,6 +49,13 @@ def check_results(measured: Measurements, context: Context) -> Checked:
                 sentences.append(f"{_place(handle, reduction)}: {doubt.sentence}.")
                 ids = [source.id for source in sources[handle.folder]] if doubt.ids is None else doubt.ids
                 unreliable.update((number, handle.band) for number in ids)
+    for scale in reduction.scales:
+        own = [handle for handle in reduction.series if (handle.field, handle.band) == (scale.field, scale.band)]
+        found = [source for handle in own for source in sources[handle.folder] if source.was_found]
+        for doubt in check_single_epochs(found, max(len(handle.epochs) for handle in own)):
+            place = f"Band {scale.band}" + f" of field {scale.field + 1}" * (len(reduction.fields) > 1)
+            sentences.append(f"{place}: {doubt.sentence}.")
+            unreliable.update((number, scale.band) for number in doubt.ids or ())
     for sentence in sentences:
         log.warning("Not to be trusted. %s", sentence)
     curves = [
