@@ -65,7 +65,7 @@ class Sky:
     def _frame(self, name, night):
         (sky, x), camera = POINTINGS[name], CAMERAS[night]
         rng = np.random.default_rng([night, ord(name)])
-        aim = _on_sky(sky, [(x, 0) + rng.uniform(-5, 5, 2)])[0]
+        aim = _on_sky(sky, [rng.uniform(-5, 5, 2) + np.array([x, 0])])[0]
         wcs = View(turn_deg=3 * (camera == "Beta"), shape=SHAPE).wcs(aim)
         stars = self.stars[self.stars["sky"] == sky]
         magnitudes = stars["r"] + COLOUR_TERMS[camera] * (stars["g"] - stars["r"] - 0.7)

@@ -5,11 +5,10 @@ import shutil
 
 import numpy as np
 import pytest
-from astropy.io import fits
 
 import nn2
 from nn2.model.flags import SourceFlag
-from plain_series import command, pulls, tables_of, work_of
+from plain_series import DITHERS, View, command, draw, pulls, tables_of, work_of, write
 from plain_survey import CAMERAS, COLOUR_TERMS, FLUX, MJD, Sky
 from simulators import make_raw_survey, score_survey
 
@@ -123,13 +122,12 @@ def test_stacking_by_night_keeps_overlapping_pointings_right(tmp_path):
 
 
 def test_sky_that_could_not_be_searched_raises_a_doubt(tmp_path):
-    images = SKY.observe(tmp_path / "images", "AB", range(3))
-    for path in images.rglob("B*.fits"):
-        with fits.open(path, "update") as hdus:  # no star beyond the overlap
-            pixels = hdus[0].data
-            pixels[:, 75:] = np.random.default_rng(int(path.stem[1])).normal(900, 21, pixels[:, 75:].shape)
-    run = nn2.run(images, tmp_path / "run", patch_px=200, jobs=1)
-    assert any("not searched" in doubt for doubt in run.doubts)
+    """The stars fill only the middle third of these frames."""
+    views = {n: View(tuple(DITHERS[n]), shape=(200, 900)) for n in range(4)}
+    run = nn2.run(write(tmp_path / "images", draw(views=views)), tmp_path / "run", patch_px=200, jobs=1)
+    (doubt,) = run.doubts
+    assert re.match(r"Band r: \d+% of the sky was not searched", doubt)
+    assert len(run.candidates) == 1 and not run.failures
 
 
 def test_raw_nights_of_two_mosaics_give_one_catalogue(tmp_path):

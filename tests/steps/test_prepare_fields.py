@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from first_half import prepare_and_keep
 from nn2.config import Config
 from nn2.engine.context import open_context
 from nn2.engine.store.keys import make_key
@@ -19,7 +20,6 @@ from nn2.model.frame import Epoch
 from nn2.read.inputs import find_frames
 from nn2.steps import characterise, forecast
 from nn2.steps import warp as warps
-from first_half import prepare_and_keep
 
 SHAPE = 240, 300
 SHIFTS = [(0, 0), (7.3, -4.6), (-5.1, 6.2), (3.4, 8.8), (-8.2, -3.3)]

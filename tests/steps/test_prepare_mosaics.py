@@ -6,9 +6,9 @@ import numpy as np
 from astropy.io import fits
 
 from cfh12k_simulation import write_cfh12k
+from first_half import prepare_and_keep
 from nn2.config import Config
 from nn2.engine.context import open_context
-from first_half import prepare_and_keep
 
 
 def prepare(folder):

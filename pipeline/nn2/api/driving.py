@@ -9,6 +9,7 @@ from nn2.config import Config
 from nn2.engine.context import Context
 from nn2.engine.store.products import UnreadableProduct
 from nn2.errors import StoreError, UsageError
+from nn2.identify.requests import locate
 from nn2.model.reduction import REDUCTION, Reduction
 from nn2.pipeline import measure_and_write, run_pipeline
 from nn2.steps import forced, versions
@@ -51,7 +52,7 @@ def drive_measure(wanted: Config, context: Context) -> None:
     for handle in reduction.series:
         verify_series(store, handle)
     requests = forced.requests_of(wanted)
-    placed = forced.locate(requests, reduction.fields)
+    placed = locate(requests, reduction.fields)
     if not placed:
         raise UsageError("No position lies on the frames. Give some with --target, --at, --at-pixel or --positions.")
     _warn_of_old_products(context)

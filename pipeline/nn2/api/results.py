@@ -21,8 +21,9 @@ from nn2.output.export.request import Request
 from nn2.output.figure import draw_figure, save_figure
 from nn2.output.matrices import Matrices, read_matrices
 from nn2.steps import series_products as products
-from nn2.steps.cutouts import Stamps, cut_stamps
+from nn2.steps.cutouts import cut_stamps
 from nn2.steps.differences import pair_difference
+from nn2.subtraction.cutouts import Stamps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

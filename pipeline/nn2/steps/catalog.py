@@ -6,17 +6,15 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from nn2.engine.context import Context
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.errors import InputError, NN2Error
-from nn2.model.grid import Box
 from nn2.read.catalogs.catalog import Catalog, join_catalogs, read_catalog
 from nn2.read.catalogs.server import TABLES, Cone, fetch_stars
 from nn2.read.inputs import FrameFile
-from nn2.register.sphere import TangentPlane, directions, mean_direction, separation_arcsec, sky_map
+from nn2.register.cones import cones_around, holds
 
 CATALOG_PRODUCT = "catalog"
 REPLIES = "catalogs"
@@ -46,7 +44,7 @@ def stored_catalog(store: Store) -> Catalog:
 
 
 def _by_name(name: str, files: Sequence[FrameFile], context: Context) -> Catalog:
-    cones = _cones_around(files)
+    cones = cones_around(files)
     if not cones:
         raise NN2Error(f"No frame has a WCS, so nn2 cannot tell where to fetch {name}. Give --catalog a file.")
     replies = [_kept_reply(name, cone, context.folder.root) or _fetch(name, cone, context) for cone in cones]
@@ -56,31 +54,12 @@ def _by_name(name: str, files: Sequence[FrameFile], context: Context) -> Catalog
     return join_catalogs([read_catalog(path, TABLES[name].system) for path in replies if path])
 
 
-def _cones_around(files: Sequence[FrameFile]) -> list[Cone]:
-    """One cone for each group of frames that overlap."""
-    maps = [sky_map(file.meta.wcs, Box(0, 0, *file.shape[::-1])) for file in files if file.meta.wcs]
-    circles = [(sky.plane.centre, sky.radius_arcsec / 3600) for sky in maps if sky is not None]
-    if not circles:
-        return []
-    centres, radii = (np.array(values) for values in zip(*circles, strict=True))
-    overlap = np.array([separation_arcsec(centres, centre) / 3600 < radii + radius for centre, radius in circles])
-    count, groups = connected_components(overlap)
-    cones = []
-    for members in (groups == group for group in range(count)):
-        middle = mean_direction(centres[members])
-        reach = separation_arcsec(centres[members], middle) / 3600 + radii[members]
-        cones.append(Cone(*TangentPlane(middle).ra_dec, float(reach.max())))
-    return cones
-
-
 def _kept_reply(name: str, cone: Cone, root: Path) -> Path | None:
     """An earlier reply that covers the cone. Its file's name says what was asked for."""
     for path in sorted((root / REPLIES).glob(f"{name}_*.vot")):
-        if match := re.fullmatch(rf"{name}_(\d+\.\d+)_([-+]\d+\.\d+)_(\d+\.\d+)", path.stem):
-            ra, dec, radius = map(float, match.groups())
-            kept, wanted = directions(np.array([ra, cone.ra]), np.array([dec, cone.dec]))
-            if separation_arcsec(kept, wanted) / 3600 + cone.radius <= radius:
-                return path
+        match = re.fullmatch(rf"{name}_(\d+\.\d+)_([-+]\d+\.\d+)_(\d+\.\d+)", path.stem)
+        if match and holds(Cone(*map(float, match.groups())), cone):
+            return path
     return None
 
 

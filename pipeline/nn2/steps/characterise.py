@@ -1,4 +1,4 @@
-"""Stage 2: read, detrend and characterise each science frame, once."""
+"""Read, detrend and characterise each science frame, once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Stage 1: build the master frames that raw science frames need."""
+"""Build the master frames that raw science frames need."""
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence

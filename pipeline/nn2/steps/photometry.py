@@ -13,6 +13,7 @@ from nn2.config import Config
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
+from nn2.identify.targets import warn_of_positions
 from nn2.model.cover import has_data
 from nn2.model.frame import Epoch
 from nn2.model.reduction import Reduction, SeriesHandle, Source
@@ -21,7 +22,7 @@ from nn2.solver.baseline import parse_baseline
 from nn2.steps import series_products as products
 from nn2.steps.forced import forced_sources
 from nn2.steps.identities import identify
-from nn2.steps.targets import place_targets, warn_of_positions
+from nn2.steps.targets import place_targets
 from nn2.steps.versions import CURVES
 
 _SOURCES_PER_TASK = 12

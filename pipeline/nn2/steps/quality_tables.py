@@ -1,15 +1,16 @@
 """``epochs.ecsv`` and ``pairs.ecsv``: what was measured of every input and every subtraction."""
 
+from collections import defaultdict
+from dataclasses import astuple
+
 import numpy as np
 from astropy.table import Table
 
+from nn2.calibrate.depths import OnPatch, epoch_qualities
 from nn2.engine.store.products import Store
-from nn2.model.reduction import OUTPUT_ZERO_POINT, Reduction
+from nn2.model.reduction import Reduction
 from nn2.output.tables import Spec, build_table
-from nn2.psf.coadd import typical_variance
 from nn2.steps import series_products as products
-
-DEPTH_SIGMAS = 5
 
 EPOCHS: Spec = {
     "epoch": (int, None, "From 1, in order of time; masked for an input that is not used"),
@@ -57,25 +58,14 @@ def epoch_table(reduction: Reduction, store: Store) -> Table:
     return build_table(EPOCHS, rows)
 
 
-def _measure_epochs(reduction: Reduction, store: Store) -> dict[str, tuple[float | None, ...]]:
-    on_patches: dict[str, list[tuple[float, float, float]]] = {}
+def _measure_epochs(reduction: Reduction, store: Store) -> dict[str, tuple[float, ...]]:
+    on_patches: dict[str, list[OnPatch]] = defaultdict(list)
     for handle in reduction.series:
         calibration, psfs = products.load_calibration(store, handle), products.load_psfs(store, handle, handle.epochs)
-        for n, (epoch, psf) in enumerate(zip(handle.epochs, psfs, strict=True)):
-            variance = typical_variance(products.load_epoch(store, handle, epoch)) * calibration.noise_factors[n]
-            unit = calibration.scales[n] / reduction.scale_of(handle).factor  # its pixel values for a flux of 1
-            noise = np.sqrt(variance * psf.noise_area_px) / unit
-            on_patches.setdefault(epoch.id, []).append((psf.fwhm_px, noise, unit / epoch.scale))
-    figures: dict[str, tuple[float | None, ...]] = {}
-    for scale in reduction.scales:
-        epochs = reduction.epochs(scale.field, scale.band)
-        fwhm, noise, counts = np.array([np.median(on_patches[epoch.id], 0) for epoch in epochs]).T
-        pixel = reduction.fields[scale.field].grid.pixel_scale_arcsec or np.nan
-        limit, origin = DEPTH_SIGMAS * noise, OUTPUT_ZERO_POINT if scale.calibrated else np.nan
-        zero_point, depth = origin + 2.5 * np.log10(counts), origin - 2.5 * np.log10(limit)
-        columns = fwhm * pixel, fwhm, zero_point, depth, limit, counts / counts.max()
-        figures.update(zip((epoch.id for epoch in epochs), zip(*columns, strict=True), strict=True))
-    return figures
+        units = calibration.scales / reduction.scale_of(handle).factor
+        for n, (info, epoch) in enumerate(zip(handle.epochs, products.load_epochs(store, handle), strict=True)):
+            on_patches[info.id].append(OnPatch.of(info, epoch, psfs[n], units[n], calibration.noise_factors[n]))
+    return {epoch: astuple(quality) for epoch, quality in epoch_qualities(on_patches, reduction).items()}
 
 
 def pair_table(reduction: Reduction, store: Store) -> Table:

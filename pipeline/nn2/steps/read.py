@@ -1,4 +1,4 @@
-"""Stage 1: the frames of a run, known by their content: a key does not depend on where a file lies."""
+"""The frames of a run, known by their content: a key does not depend on where a file lies."""
 
 import contextlib
 from collections.abc import Callable, Sequence

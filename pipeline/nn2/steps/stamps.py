@@ -12,9 +12,10 @@ from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
+from nn2.identify.requests import locate
 from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.steps import series_products as products
-from nn2.steps.forced import all_targets, locate, requests_of
+from nn2.steps.forced import all_targets, requests_of
 from nn2.steps.inheritance import FreedVariables, Inheritance
 from nn2.steps.series import drop_epochs, withdraw_if_replaced
 from nn2.steps.series_products import KERNEL_SETUP

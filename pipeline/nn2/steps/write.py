@@ -69,7 +69,7 @@ def _frames_on(grid: Grid, places: Places, names: dict[str, str]) -> FramesOnGri
         if grid_key(field.grid) == grid_key(grid):
             renamed = field.renamed(names)
             return FramesOnGrid(replace(grid, reference=renamed.grid.reference, key=grid_key(grid)), renamed.placements)
-    return FramesOnGrid(grid)
+    return FramesOnGrid(replace(grid, key=grid_key(grid)))
 
 
 def store_reduction(reduction: Reduction, context: Context) -> None:

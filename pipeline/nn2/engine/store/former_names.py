@@ -8,6 +8,7 @@ CLASSES = {
     "Layout": "KernelSetup",
     "Scene": "Coadd",
     "Survey": "Field",
+    "_Identities": "Identities",
     "_StarZeroPoints": "StarZeroPoints",
 }
 """From the former name to the present one."""

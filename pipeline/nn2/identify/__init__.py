@@ -1,0 +1,1 @@
+"""Which source is which: the positions that the user gives, and ids that last from run to run."""
