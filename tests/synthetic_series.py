@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nn2.detect.peaks import find_peaks
+from nn2.detect.bumps import bump_shapes
+from nn2.detect.maps import variation_maps
+from nn2.detect.peaks import BumpSearch, Peaks, find_peaks, with_lasting
 from nn2.detect.sums import add_pairs, search_blocks, valid_pixels
 from nn2.model.cover import sampled_cover
 from nn2.model.frame import Epoch
@@ -20,7 +22,8 @@ from nn2.subtraction.pairs import choose_pairs
 from nn2.subtraction.series import Series, by_convolved
 from nn2.subtraction.setup import set_up_kernels
 from nn2.vet.judge import vet_peak
-from nn2.vet.tracks import review
+from nn2.vet.tracks import reject_streaks, without_copies
+from nn2.vet.verdict import give_verdicts
 
 SHAPE = (300, 380)
 
@@ -86,8 +89,8 @@ def subtract_all(epochs, partners=None):
     return Series(tuple(epochs), tuple(psfs), coadd, basis, stamps, kernels, setup.variables)
 
 
-def photometer_of(series):
-    return Photometer(series, calibrate(series))
+def photometer_of(series, cameras=()):
+    return Photometer(series, calibrate(series, cameras))
 
 
 def peaks_of(photometer, threshold=5.5):
@@ -96,14 +99,22 @@ def peaks_of(photometer, threshold=5.5):
         sums = np.zeros((len(series.epochs), *tile.shape), np.float32)
         valid = valid_pixels(series, tile)
         add_pairs(sums, valid, series, list(series.kernels), tile, True)
-        peaks.append(find_peaks(sums, valid, series, tile, photometer.calibration.floors, threshold))
-    return np.vstack(peaks)
+        maps, bumps = variation_maps(sums, valid, series, tile, photometer.calibration.floors), bumps_of(photometer)
+        in_time = BumpSearch(len(bumps), tile, photometer.fwhm_px)
+        in_time.add_band(maps, bumps)
+        peaks.append(with_lasting(find_peaks(maps, tile, threshold), in_time.peaks(threshold), photometer.fwhm_px))
+    return Peaks.joined(peaks)
+
+
+def bumps_of(photometer):
+    """For epochs that are evenly spaced."""
+    return bump_shapes(np.arange(len(photometer.units), dtype=float))
 
 
 def detect(photometer, threshold=5.5):
-    peaks = peaks_of(photometer, threshold)
-    found = filter(None, (vet_peak(photometer, peaks, n, threshold, True) for n in range(len(peaks))))
-    return review(list(found), photometer.fwhm_px)
+    peaks, bumps, fwhm_px = peaks_of(photometer, threshold), bumps_of(photometer), photometer.fwhm_px
+    found = filter(None, (vet_peak(photometer, peaks, n, bumps, threshold, True) for n in range(len(peaks))))
+    return reject_streaks(give_verdicts(without_copies(list(found), fwhm_px), threshold), fwhm_px)
 
 
 def curve_at(photometer, x, y, neighbours=(), method="optimal"):

@@ -13,7 +13,7 @@ from nn2.model.flags import PixelFlag, PointFlag, SourceFlag
 from nn2.output import tables
 from nn2.output.movers import MOVERS
 from nn2.steps import quality_tables
-from nn2.vet.judge import Reason
+from nn2.vet.detection import Reason
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

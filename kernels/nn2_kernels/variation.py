@@ -140,8 +140,8 @@ def add_epoch(
     Parameters
     ----------
     sums, valid, others : (y, x)
-        Its sum of differences, where it has data, and its partners' weight. ``sums`` receives its term of the χ²,
-        and ``others`` is overwritten too.
+        Its sum of differences, where it has data, and its partners' weight. ``sums`` receives its excess over the
+        error, and ``others`` the share of a degree of freedom that it brings.
     sky_rows : (y / step, x)
         The level of the excess.
     variance : (y, x)
@@ -166,10 +166,11 @@ def add_epoch(
             share = np.float32(has_data[x]) * partners[x] / (partners[x] + weight)
             excess = (own[x] * inverse - sky[x]) * np.float32(share > 0)
             of_sky, left = factor * (noise[x] + inverse), fraction * contrast[x]
-            own[x] = excess * excess / (of_sky + shot * coadd[x] + left * left)
+            own[x] = excess / np.sqrt(of_sky + shot * coadd[x] + left * left)
             plain[x] += share * excess * excess / of_sky
             freedom[x] += share
             partners[x] = share
         for x in range(len(own)):
-            guarded[x] += partners[x] * own[x]
-            largest[x] = max(largest[x], own[x])
+            chi2 = own[x] * own[x]
+            guarded[x] += partners[x] * chi2
+            largest[x] = max(largest[x], chi2)

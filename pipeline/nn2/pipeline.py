@@ -67,10 +67,10 @@ def reduce_fields(fields: Sequence[Field], inherited: Inheritance, context: Cont
     while True:
         with_stamps, inherited = choose_all_stamps(with_psfs, inherited, context)  # subtraction/: and their variables
         reduction = subtract_all_pairs(with_stamps, context)  # subtraction/: a kernel for each pair
-        peaks = find_peaks_in_differences(reduction, context)  # detect/: both signs, all pairs
-        with_more_freed = free_new_variables(vet_peaks_on_stamps(peaks, context), inherited, context)
+        search = find_peaks_in_differences(reduction, context)  # detect/: all pairs, and bumps in time
+        with_more_freed = free_new_variables(vet_peaks_on_stamps(search, context), inherited, context)
         if with_more_freed is None:
-            reduction = vet_peaks(peaks, context)  # vet/: fit each position, reject artefacts
+            reduction = vet_peaks(search, context)  # vet/: fit each position, reject artefacts
             with_more_freed = free_new_variables(reduction, inherited, context)
         if with_more_freed is None:
             return set_flux_scales(reduction, context), inherited  # calibrate/: the zero point of each band

@@ -105,18 +105,9 @@ def test_sn2007i_is_found_on_its_host_against_another_telescope(real_data, tmp_p
     assert nearest(run, 499, 501.3, 1.5)["significance"] > 10 and len(run.candidates) <= 2
 
 
-def test_two_ztf_stars_give_the_supernova_with_a_doubt_or_a_refusal_but_never_the_stars(real_data, tmp_path):
-    """Whether the two agree on a flux scale is a near thing."""
-    data = real_data / "ztf-stamps"
-    try:
-        run, check = nn2.run(data / "frames", tmp_path, jobs=1), Table.read(data / "ztf_photometry.csv")
-    except nn2.NN2Error as refusal:
-        assert "too few constant stars" in str(refusal)
-        return
-    assert len(run.candidates) == 1 and "2 constant sources" in run.doubts[0]
-    curve = run.lightcurve(nearest(run, 31.4, 31.1, 1)["id"])
-    flux, expected = curve["flux"][curve["band"] == "r"], 10 ** (-0.4 * check["magpsf"][check["fid"] == 2])
-    assert np.corrcoef(flux, expected)[0, 1] > 0.99
+def test_ztf_stamps_are_refused_since_their_two_stars_disagree(real_data, tmp_path):
+    with pytest.raises(nn2.NN2Error, match="too few constant stars"):
+        nn2.run(real_data / "ztf-stamps/frames", tmp_path, jobs=1)
 
 
 def test_the_ogle_cepheid_follows_the_published_table(real_data, tmp_path):
@@ -130,3 +121,9 @@ def test_the_ogle_cepheid_follows_the_published_table(real_data, tmp_path):
     line = np.polyval(np.polyfit(flux, ratio, 1), flux)
     assert is_listed.sum() == 23
     assert np.std(line / ratio) < 0.01
+
+
+def test_xo1_is_centred_on_its_star_although_the_wcs_is_off(real_data, tmp_path):
+    run = nn2.run(real_data / "arcsat-xo1/frames", tmp_path, target={"XO-1": (240.549375, 28.169556)}, jobs=1)
+    assert tuple(run.candidates[0]["x", "y"]) == pytest.approx((524.1, 560.1), abs=0.5)
+    assert np.array(run.lightcurve(1)["mag_total"]) == pytest.approx([10.75, 10.75], abs=0.1)

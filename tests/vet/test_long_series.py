@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 
-from nn2.detect.peaks import STANDOUTS
 from nn2.solver.graph import components
 from nn2.subtraction.cutouts import telling_epochs
 from nn2.subtraction.pairs import FEW_EPOCHS, thinned
 from nn2.vet import long_series
 from nn2.vet.judge import vet_peak
-from synthetic_series import Night, draw_all, peaks_of, photometer_of, star_field, subtract_all
+from synthetic_series import Night, bumps_of, draw_all, peaks_of, photometer_of, star_field, subtract_all
 
 EPOCHS, SHAPE = 32, (170, 190)
 FLARE, WEAK, HIT = (50.2, 40.7), (130.6, 60.1), (90.0, 120.0)
@@ -26,7 +25,7 @@ def searched():
 
 
 def index_of(peaks, place):
-    distance = np.hypot(*(peaks[:, :2] - place).T)
+    distance = np.hypot(*(peaks.xy - place).T)
     assert distance.min() < 2
     return distance.argmin()
 
@@ -41,7 +40,9 @@ def test_the_verdict_is_that_of_all_pairs(searched, monkeypatch, place, epoch, m
         return vet_peak(part, *arguments)
 
     monkeypatch.setattr(long_series, "vet_peak", counting)
-    found, exact = (vet(photometer, peaks, index, 5.5, True) for vet in (long_series.vet_in_series, vet_peak))
+    found, exact = (
+        vet(photometer, peaks, index, bumps_of(photometer), 5.5, True) for vet in (long_series.vet_in_series, vet_peak)
+    )
     assert (found.reason, found.epoch) == (exact.reason, epoch)
     assert bool(found.reason) == (place == HIT)
     assert found.significance == pytest.approx(exact.significance, rel=0.07, abs=0.5)
@@ -50,7 +51,7 @@ def test_the_verdict_is_that_of_all_pairs(searched, monkeypatch, place, epoch, m
 
 def test_the_search_names_the_epoch_that_stands_out(searched):
     peaks = searched[1]
-    assert peaks[index_of(peaks, FLARE), STANDOUTS].tolist() == [21, -1, -1, -1, -1, -1]
+    assert peaks.standouts[index_of(peaks, FLARE)].tolist() == [21, -1, -1, -1, -1, -1]
 
 
 def test_thinning_never_splits_the_graph():

@@ -11,11 +11,12 @@ from nn2.model.grid import Box
 from nn2.model.reduction import Source
 from nn2.register.mapping import Mapping
 from nn2.register.placement import Placement
-from nn2.vet.hits import OwnFrame, flare_evidence, judge_hits
-from nn2.vet.judge import Detection, Reason
+from nn2.vet.detection import Detection, Features, Reason
+from nn2.vet.hits import OwnFrame, flare_evidence
 from nn2.vet.merge import merge_bands
 from nn2.vet.movers import Sightings, link_movers
-from nn2.vet.tracks import review
+from nn2.vet.tracks import reject_streaks
+from nn2.vet.verdict import give_verdicts
 from star_fields import clean_frame_of, draw
 
 SHAPE, FWHM, NOISE = (41, 41), 2.0, 2.0
@@ -47,7 +48,8 @@ def hit(rng, scene=0.0):
 
 
 def verdicts(values):
-    return [each.reason for each in judge_hits([Detection(0, 0, 8, "", 0, 1, 0)] * len(values), np.array(values))]
+    detections = [Detection(0, 0, 8, "", 0, 1, 0, features=Features(flare_evidence=value)) for value in values]
+    return [each.reason for each in give_verdicts(detections, 5.5)]
 
 
 @pytest.mark.parametrize("scene", [0.0, draw(SHAPE, 18, 13, 6000, 9.0)], ids=["blank sky", "host"])
@@ -106,4 +108,4 @@ def test_streaks_all_over_an_epoch_condemn_its_flares_and_a_satellite_does_not(i
     beside_stars = [(100.0 * row + 12 * n, 37.0 * row**2) for row in range(4) for n in range(4)]
     streaks = [Detection(x, y, 9.0, Reason.TRAIL, 2, 1.0) for x, y in (knots if is_satellite else beside_stars)]
     flares = [Detection(260.0, 460.0, 30.0, "", 2, 1.0), Detection(60.0, 400.0, 20.0, "", 3, 1.0)]
-    assert [each.reason for each in review(flares + streaks, 2.0)[:2]] == [reason, ""]
+    assert [each.reason for each in reject_streaks(flares + streaks, 2.0)[:2]] == [reason, ""]

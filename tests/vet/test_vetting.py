@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nn2.model.flags import PixelFlag
-from nn2.vet.judge import Reason
+from nn2.vet.detection import Reason
 from synthetic_series import Night, add_star, detect, draw_all, photometer_of, star_field, subtract_all
 
 SHAPE = 420, 520

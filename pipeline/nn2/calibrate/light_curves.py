@@ -12,6 +12,11 @@ from nn2.photometry.curve import Curve
 from nn2.photometry.measure import Measurement
 from nn2.solver.baseline import Baseline, ZeroLevel, zero_level
 
+HIDDEN_SIGMAS, PLAIN_POINT_SIGMAS = 2.0, 8.0
+"""Of the constant point source. Its error holds half the light just around it, so a host's cusp stays below these 8."""
+MOST_OF_CHANGE = 2.0
+"""A source whose constant light is more, over its change, is more likely a star or a nucleus than a transient."""
+
 
 @dataclass(frozen=True)
 class LightCurve:
@@ -102,4 +107,24 @@ def finish_curve(
     # The mean image holds the constant light, and the same mean of the curve.
     mean_of_curve = np.nansum(spread(measured.mean.weights, 1.0) * finished.flux)
     constant = float(measured.mean.flux * scale.factor - mean_of_curve)
-    return LightCurve(epochs, scale, finished, zero, constant, measured.mean.error * scale.factor)
+    return with_true_zero(LightCurve(epochs, scale, finished, zero, constant, measured.mean.error * scale.factor))
+
+
+def with_true_zero(each: LightCurve) -> LightCurve:
+    """Allow for light that is in every epoch, which no difference shows.
+
+    Where the quiet epochs may still hold some, the constant point source is the most that they can hold. If that is a
+    plain point and not far brighter than the change, it is the transient's own light, and becomes the zero level.
+    Otherwise it may be a host's cusp, a nucleus or a star, and the curve is only flagged.
+    """
+    curve, zero = each.curve, each.zero
+    if not (zero.may_hold_light and each.constant > HIDDEN_SIGMAS * max(each.constant_error, zero.error)):
+        return each
+    flagged = replace(curve, flags=curve.flags | int(SourceFlag.UNCERTAIN_ZERO))
+    is_plain_point = each.constant > PLAIN_POINT_SIGMAS * each.constant_error
+    if not (is_plain_point and each.constant < MOST_OF_CHANGE * np.nanmax(curve.flux)):
+        return replace(each, curve=flagged)
+    error = float(np.hypot(each.constant_error, zero.error))
+    rule = "auto: the constant point source, since it shines in every epoch"
+    true_zero = ZeroLevel(zero.level - each.constant, error, np.zeros_like(zero.used), rule)
+    return replace(each, curve=replace(flagged, flux=curve.flux + each.constant), zero=true_zero, constant=0.0)

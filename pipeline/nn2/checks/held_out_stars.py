@@ -5,10 +5,10 @@ import numpy as np
 from nn2.checks.doubt import Doubt
 from nn2.checks.refit import Refits
 from nn2.numerics.polynomial import lattice_weights
-from nn2.photometry.pairs import measure_pairs
+from nn2.photometry.covariance import error_terms
 from nn2.photometry.photometer import Photometer
-from nn2.photometry.shape import light_under_psf
-from nn2.photometry.source import precision_about_mean
+from nn2.photometry.source import assess
+from nn2.photometry.variation import Variation
 
 MOST_STARS = 25
 MOST_SCATTER = 2.5
@@ -46,23 +46,17 @@ def measure_held_out_stars(refits: Refits, stamps: np.ndarray, constant: np.ndar
 
 
 def _scatter(photometer: Photometer, x: float, y: float) -> tuple[float, float, float] | None:
-    site = photometer.look(x, y)
-    pairs = measure_pairs(photometer, site, site.noise)
-    used = pairs.measured
-    if not used.any():
-        return None
-    flux = float(np.median(light_under_psf(site, photometer.space)[0][used]))
-    if flux <= 0:
+    source = assess(photometer, photometer.look(x, y), is_centred=True)
+    used = source.pairs.measured
+    if not used.any() or (flux := float(np.median(source.total[used]))) <= 0:
         return None
     # These kernels had fewer stars than the run's own, and are the noisier for it.
-    fractional_variance = site.calibration.flux_errors**2
-    here = lattice_weights(x, y, photometer.series.shape)
+    here, kernel_errors = lattice_weights(x, y, photometer.series.shape), np.zeros(len(used))
     for (_, target), kernel in photometer.series.kernels.items():
-        fractional_variance[target] += (kernel.noise_map @ here) ** 2
-    covariance = pairs.covariance(site.noise) + np.diag(fractional_variance * flux**2)
-    precision = precision_about_mean(covariance[np.ix_(used, used)])
-    curve = pairs.solve()[used]
-    scatter, expected = np.sqrt([curve @ precision @ curve, used.sum() - 1] / np.trace(precision)) / flux
+        kernel_errors[target] = kernel.noise_map @ here
+    covariance = error_terms(source).total + np.diag((kernel_errors * flux) ** 2)
+    variation = Variation.of(source.typical.pairs.solve(), covariance, used)
+    scatter, expected = np.sqrt([variation.chi2, used.sum() - 1] / np.trace(variation.precision)) / flux
     return flux * photometer.series.coadd.noise, float(scatter), float(expected)
 
 

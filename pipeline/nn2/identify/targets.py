@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from nn2.calibrate.light_curves import LightCurve
-from nn2.model.flags import PointFlag
+from nn2.model.flags import PointFlag, SourceFlag
 from nn2.model.reduction import Reduction, Source
 from nn2.photometry.neighbours import SAME_SOURCE_FWHM
 from nn2.photometry.target import REACH_FWHM, Refit
@@ -26,8 +26,8 @@ def undetected(targets: Sequence[Source], reduction: Reduction) -> list[Source]:
 
 
 def at_best_refit(target: Source, refits: Sequence[Refit], reduction: Reduction) -> Source:
-    """A target at the position that its most significant band gives."""
-    dx, dy = max(refits, key=lambda refit: refit.significance).shift if refits else (0.0, 0.0)
+    """A target at the position that its most significant band gives. Any variation counts for more than a star."""
+    dx, dy = max(refits, key=lambda refit: (refit.significance, refit.star_sigmas)).shift if refits else (0.0, 0.0)
     stays_on_grid = reduction.series_at(target.field, target.x + dx, target.y + dy)
     return replace(target, x=target.x + dx, y=target.y + dy) if stays_on_grid else target
 
@@ -73,6 +73,18 @@ def warn_of_positions(sources: Sequence[Source], curves: Sequence[list[LightCurv
     if beside:
         log.warning("Measured just beside a variable, whose flux it gets in part: %s. --target refits a position that "
                     "is within a FWHM.", list_names(beside))  # fmt: skip
+
+
+def warn_of_zero_levels(sources: Sequence[Source], curves: Sequence[list[LightCurve]]) -> None:
+    """Say which sources have the flag `UNCERTAIN_ZERO`."""
+    uncertain = [
+        source.name or str(source.id)
+        for source, bands in zip(sources, curves, strict=True)
+        if any(each.curve.flags & SourceFlag.UNCERTAIN_ZERO for each in bands)
+    ]
+    if uncertain:
+        log.warning("The zero level is uncertain, since no epoch is surely without the source: %s. See the rule in "
+                    "zero_levels.ecsv; a frame of another season settles it.", list_names(uncertain))  # fmt: skip
 
 
 def _why_no_curve(bands: list[LightCurve]) -> str:

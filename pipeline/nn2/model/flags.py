@@ -56,3 +56,4 @@ class SourceFlag(DescribedFlag):
     FEW_COPIES = 128, "There were too few empty places nearby to check the errors."
     UNRELIABLE = 256, "One of the run's own checks failed for this source; the doubts in run.json say which."
     APERTURE = 512, "A bright, undersampled star: its curve is from apertures, which measure it better."
+    UNCERTAIN_ZERO = 1024, "It may shine in every epoch: its zero level rests on its constant light, or is not known."

@@ -151,6 +151,8 @@ class Source:
     """The user came for it. It is forced unless the search found it too."""
     track: int = 0
     """For a mover, the number of its track, from 1."""
+    score: float | None = None
+    """The chance that a source in the sky varies there. None where the search has made no detection."""
 
 
 @dataclass(frozen=True)
@@ -189,6 +191,13 @@ class Reduction:
         """A sentence for each band, and in a survey for each field."""
         has_fields = len(self.fields) > 1
         return [f"field {scale.field + 1}, " * has_fields + scale.describe() for scale in self.scales]
+
+    def series_by_patch(self) -> dict[str, list[SeriesHandle]]:
+        """The bands of each patch, by its name."""
+        patches: dict[str, list[SeriesHandle]] = {}
+        for handle in self.series:
+            patches.setdefault(handle.patch.name, []).append(handle)
+        return patches
 
     def series_at(self, field: int, x: float, y: float) -> list[SeriesHandle]:
         """The series, one for each band, to which a position belongs."""

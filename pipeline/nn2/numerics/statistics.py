@@ -54,3 +54,21 @@ def chi2_sigmas(chi2: np.ndarray | float, dof: np.ndarray | float) -> np.ndarray
 def best_of_sigmas(chi2: np.ndarray | float, trials: np.ndarray | float) -> np.ndarray:
     """The Gaussian deviation that is as unlikely as the largest of several χ² of one degree of freedom."""
     return np.sqrt(np.maximum(chi2 - 2 * np.log(2 * np.maximum(trials, 1)), 0))
+
+
+def unexplained(chi2: np.ndarray, limit: float) -> np.ndarray:
+    """The part of a χ², or of a ratio of variances, that is put down to a defect.
+
+    It is zero up to the limit that chance explains, and then rises smoothly to the whole. Added to a variance, it is
+    the one robust weight of epochs, pairs and local noise: no flux or error jumps as a defect grows.
+    """
+    explained_share = (limit / np.maximum(chi2, limit)) ** 2
+    return chi2 * (1 - explained_share) ** 2
+
+
+def vertex_offset(values: np.ndarray, peak: int) -> float:
+    """The offset of the top of the parabola through a peak and its two neighbours."""
+    if not 0 < peak < len(values) - 1:
+        return 0.0
+    before, at, after = values[peak - 1 : peak + 2].tolist()
+    return (after - before) / (2 * (2 * at - before - after) + 1e-30)

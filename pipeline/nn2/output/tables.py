@@ -22,9 +22,10 @@ _POSITION: Spec = {
     "dec": (float, "deg", "Declination; masked with no WCS"),
     "x": (float, "pix", "0-based, on the reference grid"),
     "y": (float, "pix", "0-based, on the reference grid"),
-    "significance": (float, None, "Of the variation in its best band, in Gaussian sigmas"),
+    "significance": (float, None, "Of the variation, in Gaussian sigmas, by the best of its tests"),
 }
 _FIELD: Spec = {"field": (int, None, "From 1; each field has its own grid")}
+_SCORE: Spec = {"score": (float, None, "The chance that a source in the sky varies there; masked for a forced one")}
 CANDIDATES: Spec = {
     "id": (int, None, "Stays the same when epochs are added"),
     **_POSITION,
@@ -33,6 +34,7 @@ CANDIDATES: Spec = {
     "name": (str, None, "As given with a target or a forced position"),
     **_FIELD,
     "target": (bool, None, "It was given as a target"),
+    **_SCORE,
 }
 REJECTED: Spec = {
     **_POSITION,
@@ -40,6 +42,7 @@ REJECTED: Spec = {
     "band": (str, None, "In which it was detected"),
     "epoch": (int, None, "The one epoch at fault, if there is one"),
     **_FIELD,
+    **_SCORE,
 }
 LIGHTCURVES: Spec = {
     "id": (int, None, "The candidate"),
@@ -123,7 +126,7 @@ def candidate_table(reduction: Reduction, sources: Sequence[Source], curves: Seq
         measured = max((each.curve.significance for each in bands), default=0.0)
         significance = measured if source.forced else source.significance
         rows.append((source.id, *sky, source.x, source.y, significance, source.forced, flags, source.name,
-                     source.field + 1, source.target))  # fmt: skip
+                     source.field + 1, source.target, source.score))  # fmt: skip
     return build_table(CANDIDATES, rows)
 
 
@@ -131,7 +134,7 @@ def rejected_table(reduction: Reduction) -> Table:
     numbers = reduction.epoch_numbers()
     rows = [
         (*sky, source.x, source.y, source.significance, source.reason, source.band, numbers.get(source.epoch),
-         source.field + 1)
+         source.field + 1, source.score)
         for source, sky in zip(reduction.rejected, sky_positions(reduction, reduction.rejected), strict=True)
     ]  # fmt: skip
     return build_table(REJECTED, rows)

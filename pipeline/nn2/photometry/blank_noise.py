@@ -99,4 +99,4 @@ def _unmix(ratios: np.ndarray, shares: np.ndarray, samples: np.ndarray) -> np.nd
     design = shares / errors[:, None]
     prior = np.eye(shares.shape[1]) / spread
     offsets = np.linalg.solve(design.T @ design + prior, design.T @ ((ratios - common) / errors))
-    return np.maximum(common + offsets, 0.5 * max(common, 1.0))
+    return np.maximum(common + offsets, common / 2)

@@ -6,29 +6,30 @@ from typing import Literal
 import numpy as np
 
 from nn2.model.flags import PointFlag, SourceFlag
-from nn2.numerics.statistics import chi2_sigmas
+from nn2.numerics.statistics import chi2_sigmas, unexplained
 from nn2.photometry.aperture import aperture_curve
 from nn2.photometry.blank_sky import BlankSky, clipped_moments, independent_places
-from nn2.photometry.error_model import UNFITTED_SHARE
-from nn2.photometry.host import HostFit
+from nn2.photometry.covariance import MASKED_ERROR, error_terms
 from nn2.photometry.neighbours import BLEND_FWHM
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer, Site, weighted_photons
 from nn2.photometry.position import Points, fit_points
-from nn2.photometry.source import FILL_ERROR, Assessment, assess, without_neighbours
+from nn2.photometry.source import Assessment, assess, without_neighbours
+from nn2.photometry.structured_sky import wing_error
+from nn2.photometry.variation import variation_of
 from nn2.solver.external import fit_external
 from nn2.solver.graph import laplacian_inverse
 from nn2.solver.matrix import solve_matrix
 
-CLOSURE_SIGMAS = 4.0
-"""A pair that misses the solution by more is down-weighted."""
+CLOSURE_CHI2 = 12.0
+"""Noise makes one pair in 2,000 miss the solution by more. Its weight then begins to fall."""
 LEAST_CLOSURE = 0.25
 """A miss below this share of the pair's own error does no harm, however well the pairs usually close."""
 CHI2_ALLOWANCE = 3.0
 """Only χ² beyond this many times its expectation adds an internal error."""
 BLANK_SIGMAS = 3.5
 """Blank places nearby overrule the propagated errors when they differ by more than chance would make them."""
-WING_SHARE = 0.01
+_TRUST_ROUNDS = 8
 
 
 @dataclass(frozen=True)
@@ -90,9 +91,10 @@ def measure_curve(
     if not source.pairs.measured.any():
         none, matrix = np.full(count, np.nan), np.full((count, count), np.nan)
         return Curve(none, none, none, matrix, matrix, matrix, matrix, 0.0, 0, source.flags, flags, 0.0)
-    host_fit = source.host_model.fit(site.calibration.flux_errors)
     is_paper = method == "paper"
-    pairs = measure_pairs(photometer, site, site.noise, optimal=False, places=places) if is_paper else host_fit.pairs
+    pairs = source.typical.pairs
+    if is_paper:
+        pairs = measure_pairs(photometer, site, site.noise, optimal=False, places=places)
     filters = photometer.space.stamps(pairs.own_filters, site.x - round(site.x), site.y - round(site.y))
     noise = (site.sky_variance + weighted_photons(filters, site.photons)) * source.penalty / (1 - site.filled)
     sky_pairs = pairs.pair_variance(site.sky_variance)
@@ -104,7 +106,7 @@ def measure_curve(
     errors[~linked] = np.nan
     flags |= SourceFlag.FEW_COPIES if places is None else 0
     if method == "optimal":
-        fit = _solve_optimal(photometer, source, host_fit, noise, errors)
+        fit = _solve_optimal(photometer, source, noise, errors)
     else:
         independent = independent_places(photometer, pairs)
         biased = np.abs(bias) > BLANK_SIGMAS * np.sqrt(scatter / np.minimum(independent, independent[:, None]))
@@ -124,13 +126,13 @@ def measure_curve(
         dof=int(linked.sum() // 2 - pairs.measured.sum() + 1),
         point_flags=source.flags | fit.bad_pairs * int(PointFlag.BAD_PAIR),
         flags=int(flags | fit.flags),
-        significance=source.significance()[0],
+        significance=variation_of(source).sigmas,
     )
     in_aperture = aperture_curve(photometer, position, neighbours, np.hypot(curve.external, curve.internal))
     if is_paper or in_aperture is None:
         return curve
     flux, error = in_aperture
-    filled_error = unit * FILL_ERROR * site.filled * source.light
+    filled_error = unit * MASKED_ERROR * site.filled * source.light
     return _from_fluxes(curve, flux, np.hypot(error, filled_error))
 
 
@@ -198,20 +200,15 @@ def _solve_paper(
     return _Fit(solution.flux, solution.external, solution.internal, solution.covariance, errors**-2, chi2, none, flags)
 
 
-def _solve_optimal(
-    photometer: Photometer, source: Assessment, host_fit: HostFit, noise: np.ndarray, errors: np.ndarray
-) -> _Fit:
-    """Solve with the filter's own weights, and propagate the noise of every pixel. docs/method.md lists the terms."""
-    pairs, sky, calibration = host_fit.pairs, source.site.sky_variance, source.site.calibration
+def _solve_optimal(photometer: Photometer, source: Assessment, noise: np.ndarray, errors: np.ndarray) -> _Fit:
+    """Solve with the filter's own weights, and propagate the noise of every pixel."""
+    pairs, sky, calibration = source.typical.pairs, source.site.sky_variance, source.site.calibration
     linked = pairs.weights > 0
     pair_variance = np.where(linked, errors**2, np.inf)
-    of_own_scale = calibration.flux_errors * source.host.source_flux
-    of_unfitted = UNFITTED_SHARE * calibration.shape_errors * source.host.compact_light
-    own_systematics = of_own_scale**2 + of_unfitted**2 + source.neighbour_variance + source.mask_variance
-    systematics = host_fit.covariance + np.diag(own_systematics)
+    unweighted = error_terms(source, noise)
 
     # A kernel's error belongs to its pair, so it breaks closure even where the host's fit has taken out its mean.
-    kernel_variance = np.diag(systematics) + (calibration.flux_errors * source.light) ** 2
+    kernel_variance = np.diag(unweighted.systematic) + (calibration.flux_errors * source.light) ** 2
     closure_variance = _closure_variance(pairs, noise / sky) + kernel_variance + kernel_variance[:, None]
     trust = _trust_pairs(pairs, closure_variance + LEAST_CLOSURE**2 * np.where(linked, pair_variance, 1))
     weights = pairs.weights * trust
@@ -223,11 +220,12 @@ def _solve_optimal(
     dof = max(linked.sum() / 2 - pairs.measured.sum() + 1, 1)
     internal = np.sqrt(max(surplus, 0) / dof * np.diag(laplacian_inverse(1 / pair_variance)))
 
-    inflation, bias = _check_blank_sky(pairs, sky, independent_places(photometer, pairs))
+    inflation, bias = _check_blank_sky(source.site, pairs, independent_places(photometer, pairs))
     noise = noise + sky * (inflation - 1)
-    covariance = pairs.covariance(noise, weights) + systematics + np.diag(bias**2)
+    terms = error_terms(source, noise, weights)
+    covariance = terms.total + np.diag(bias**2)
     own_variance = noise / np.sum(np.abs(source.site.psfs) ** 2, 1)
-    own_variance += own_systematics + bias**2
+    own_variance += np.diag(terms.systematic - terms.host - terms.drifts) + bias**2
     external, covariance = _share_errors(covariance, own_variance, pairs.measured)
     return _Fit(
         flux=flux,
@@ -250,35 +248,39 @@ def _closure_variance(pairs: Pairs, factors: np.ndarray) -> np.ndarray:
 
 
 def _trust_pairs(pairs: Pairs, variance: np.ndarray) -> np.ndarray:
-    """Factors on the weights of pairs that break closure. The worst go first: one bad pair bends its neighbours."""
+    """Factors on the weights of pairs that break closure. They are iterated, since one bad pair bends the others."""
     trust = np.ones_like(variance)
-    for _ in range(8):
+    for _ in range(_TRUST_ROUNDS):
         flux = pairs.solve(pairs.weights * trust)
-        badness = (pairs.weights > 0) * (pairs.differences - (flux - flux[:, None])) ** 2 / variance / CLOSURE_SIGMAS**2
-        worst = (trust == 1) & (badness > max(1, np.max(badness * (trust == 1)) / 2))
-        if not worst.any():
+        chi2 = (pairs.weights > 0) * (pairs.differences - (flux - flux[:, None])) ** 2 / variance
+        before, trust = trust, 1 / (1 + unexplained(chi2, CLOSURE_CHI2))
+        if np.array_equal(before, trust):
             break
-        trust[worst] = 0.1 / badness[worst]
     return trust
 
 
-def _check_blank_sky(pairs: Pairs, sky_variance: np.ndarray, independent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _check_blank_sky(site: Site, pairs: Pairs, independent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Per epoch: the factor by which blank sky scatters too much, and its bias, where these are significant."""
     count, used = pairs.blanks.shape[2], pairs.measured
     inflation, bias = np.ones(len(used)), np.zeros(len(used))
     if not count:
         return inflation, bias
     laplacian = pairs.laplacian
-    predicted = np.diag(laplacian @ pairs.covariance(sky_variance) @ laplacian)[used]
+    predicted = np.diag(laplacian @ pairs.covariance(site.sky_variance) @ laplacian)[used]
     mean, variance = clipped_moments(np.einsum("ij,ijp->jp", pairs.weights, pairs.blanks)[used])
     ratio, chance = variance / predicted, BLANK_SIGMAS * np.sqrt(2 / (count - 1))
-    pooled = ratio.mean() if np.median(ratio) > 1 + 1.25 * chance / np.sqrt(used.sum() - 1) else 1.0
-    inflation[used] = np.where(ratio > pooled * (1 + chance), ratio, pooled)
+    pooled = 1 + _beyond_chance(np.median(ratio) - 1, chance / np.sqrt(used.sum() - 1))
+    inflation[used] = pooled * (1 + _beyond_chance(ratio / pooled - 1, chance))
     # The wings of variables, the source's own among them, reach the blank places. Only a bias beyond that counts.
     harmless = BLANK_SIGMAS * np.sqrt(np.maximum(predicted, variance) / independent[used])
-    harmless += WING_SHARE * np.diag(laplacian)[used] * np.ptp(pairs.solve()[used])
-    bias[used] = np.sqrt(np.maximum(mean**2 - harmless**2, 0)) / np.diag(laplacian)[used]
+    harmless += 2 * (np.diag(laplacian) * wing_error(site, pairs.solve()[used]))[used]
+    bias[used] = _beyond_chance(np.abs(mean), harmless) / np.diag(laplacian)[used]
     return inflation, bias
+
+
+def _beyond_chance(excess: np.ndarray, chance: np.ndarray | float) -> np.ndarray:
+    """The part of a positive excess that is `unexplained`, where chance may give so much."""
+    return chance * np.sqrt(unexplained((np.maximum(excess, 0) / chance) ** 2, 1))
 
 
 def _share_errors(covariance: np.ndarray, alone: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

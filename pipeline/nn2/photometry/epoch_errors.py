@@ -1,13 +1,14 @@
 """Tie the epochs of a series to one flux scale, and measure how well they subtract."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from nn2.model.cover import cover_near, has_data
 from nn2.numerics.polynomial import LATTICE_SIDE, spatial_terms, term_count
+from nn2.photometry import constant_stars
 from nn2.photometry.blank_noise import choose_sky_filters, noise_factors
-from nn2.photometry.constant_stars import floor_margin, linear_range, measure_stars, scatter_by_brightness
 from nn2.photometry.error_model import Calibration
 from nn2.photometry.fourier import flat, split
 from nn2.photometry.photometer import Photometer
@@ -23,13 +24,15 @@ EXTRAPOLATED_WEIGHT = 1e-3
 _SCALE_LATTICE = np.array([0.1, 0.37, 0.63, 0.9])
 
 
-def calibrate(series: Series) -> Calibration:
+def calibrate(series: Series, cameras: Sequence[str] = ()) -> Calibration:
     """Measure what the photometry must know of each epoch: its flux scale, its noise and its errors on stars.
 
     Parameters
     ----------
     series
         With the kernels of its pairs.
+    cameras
+        The name of each epoch's. Default: all are of one.
 
     Returns
     -------
@@ -55,13 +58,31 @@ def calibrate(series: Series) -> Calibration:
     photometer = Photometer(series, with_flux_scales(series, calibration))
     photometer = photometer.recalibrated(sky_filter=choose_sky_filters(photometer))
     photometer = photometer.recalibrated(noise_factors=noise_factors(photometer))
-    stars = measure_stars(photometer)
+    stars = constant_stars.measure_stars(photometer)
+    if (factor := constant_stars.photon_factor(stars)) != 1:
+        photometer = _with_photon_noise(photometer, stars, factor)
+        stars, calibration = constant_stars.measure_stars(photometer), photometer.calibration
+    camera_numbers = np.unique(list(cameras) or [""] * count, return_inverse=True)[1]
+    drifts = constant_stars.measure_drifts(stars, camera_numbers, calibration.flux_errors)
+    table = constant_stars.scatter_table(stars, drifts)
     return replace(
         photometer.calibration,
-        star_scatter=scatter_by_brightness(stars),
-        linear_flux=linear_range(stars),
-        margin=floor_margin(stars, float(np.median(calibration.flux_errors))),
+        star_scatter=constant_stars.scatter_by_brightness(table),
+        linear_flux=constant_stars.linear_range(table),
+        margin=constant_stars.floor_margin(table, float(np.median(calibration.flux_errors))),
+        psf_errors=constant_stars.psf_errors(photometer),
+        drifts=drifts,
     )
+
+
+def _with_photon_noise(photometer: Photometer, stars: Sequence[constant_stars.Star], factor: float) -> Photometer:
+    """Correct the gains. If the stamps are quieter than their kernels were told, the kernels are the better for it."""
+    calibration, brighter = photometer.calibration, stars[len(stars) // 2 :]
+    ratios = [np.trace(star.sky_noise + factor * star.photon_noise) / np.trace(star.noise) for star in brighter]
+    quieter = min(np.sqrt(np.median(ratios)), 1)
+    names = "flux_errors", "shape_errors", "sum_errors", "noise_maps"
+    errors = {name: quieter * getattr(calibration, name) for name in names}
+    return photometer.recalibrated(gains=calibration.gains / factor, **errors)
 
 
 def with_flux_scales(series: Series, calibration: Calibration) -> Calibration:

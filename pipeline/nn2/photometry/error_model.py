@@ -8,9 +8,8 @@ from nn2.numerics.polynomial import LATTICE_SIDE, lattice_weights
 from nn2.numerics.statistics import median
 
 LEAST_MARGIN, MOST_MARGIN = 1.2, 2.0
-UNFITTED_SHARE = 0.2
-"""Of what a kernel leaves of a star, this share counts as flux even after the host's fit: a part in 25 of its power."""
-LEAST_WING_ERROR = 0.01
+LEAST_PSF_ERROR = 0.01
+"""Between and beyond its stars, no model of a PSF or of a kernel's wings is better than this."""
 MOST_NON_LINEARITY = 0.015
 """Of a detector short of saturation."""
 _OF_THE_SERIES = "star_scatter", "linear_flux", "margin"
@@ -43,7 +42,11 @@ class Calibration:
     linear_flux: float = np.inf
     """In the site's unit. No star shows how the detector treats a brighter one."""
     margin: float = MOST_MARGIN
-    """The errors of stars may have long tails. A change counts as variation against errors this many times as large."""
+    """The errors of the worst constant stars, over those of a typical one."""
+    psf_errors: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    """By what fraction of their flux its stars miss the PSF's model, in each mode of shape."""
+    drifts: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
+    """(epoch, pattern): fractional changes that a constant star shows in step, each by a Gaussian amount of its own."""
 
     def at(self, x: float, y: float, shape: tuple[int, int]) -> "Calibration":
         """The errors at one position: larger where the kernels are extrapolated. Its maps have that one point."""
@@ -65,33 +68,36 @@ class Calibration:
         """One epoch's figures, for the log."""
         return (
             f"scale {self.scales[epoch]:.4f} ± {self.flux_errors[epoch]:.4f}, "
-            f"residuals {self.shape_errors[epoch]:.4f}, "
+            f"residuals {self.shape_errors[epoch]:.4f}, PSF {self.psf_errors[epoch]:.4f}, "
+            f"drifts {np.linalg.norm(self.drifts[epoch]):.4f}, "
             f"variance × {self.noise_factors[epoch]:.2f}, gain {self.gains[epoch]:.3g}, "
             f"sky filter {self.sky_filter[epoch]}"
         )
 
     @property
-    def shape_floors(self) -> np.ndarray:
-        """Over the compact light at a source, the flux that the kernels' finer errors may leave."""
-        return self.shape_errors / 2
+    def psf_tolerances(self) -> np.ndarray:
+        """The share of a source's change that may have any shape, wherever it lies."""
+        return np.hypot(self.psf_errors, LEAST_PSF_ERROR)
 
     @property
     def floors(self) -> np.ndarray:
-        """The fractional change of a star that does not yet count as variation."""
-        return np.hypot(self.margin * self.flux_errors, self.shape_floors)
+        """For the search, which fits no host: the fractional change of a star that does not yet count as variation."""
+        return self.margin * np.hypot(self.flux_errors, self.shape_errors / 4)
 
-    def scale_floors(self, flux: float) -> np.ndarray:
-        """The error of the flux scale that must be exceeded, by what stars of this flux (in the site's unit) show."""
+    def scale_errors(self, flux: float) -> np.ndarray:
+        """The error of the flux scale, as stars of this flux (in the site's unit) show it."""
         of_stars = np.interp(flux, *self.star_scatter.T) if len(self.star_scatter) else 0.0
-        errors = np.maximum(self.flux_errors, of_stars)
-        # A non-linearity that hides within the errors of the other stars grows with the flux beyond them.
-        floors = self.margin * errors
-        return np.maximum(floors, np.minimum(floors * flux / self.linear_flux, MOST_NON_LINEARITY))
+        return np.maximum(self.flux_errors, of_stars)
 
-    def host_priors(self, scale_errors: np.ndarray, wings: int, *, cautious: bool) -> np.ndarray:
-        """(epoch, error): the expected errors of the scale, two shifts, three shapes, and the kernels' wings."""
-        margin = self.margin if cautious else 1.0
-        shape = margin * self.shape_errors / 2
+    def host_priors(self, flux: float, wings: int, *, at_worst: bool) -> np.ndarray:
+        """(epoch, error): the expected errors of the scale, two shifts, three shapes, and the kernels' wings.
+
+        They are those of a typical star of this flux, or ``at_worst`` of the worst that is still constant.
+        """
+        margin = self.margin if at_worst else 1.0
+        scale, shape = margin * self.scale_errors(flux), margin * self.shape_errors / 2
+        if at_worst:  # a non-linearity that hides within the errors of the other stars grows with the flux beyond them
+            scale = np.maximum(scale, np.minimum(scale * flux / self.linear_flux, MOST_NON_LINEARITY))
         # The error of a kernel's sum is that of Gaussian noise, which needs no margin.
-        wing = np.maximum(margin * np.maximum(self.flux_errors, LEAST_WING_ERROR), self.sum_errors)
-        return np.column_stack([scale_errors, *[shape] * 5, *[wing] * wings])
+        wing = np.maximum(margin * np.maximum(self.flux_errors, LEAST_PSF_ERROR), self.sum_errors)
+        return np.column_stack([scale, *[shape] * 5, *[wing] * wings])

@@ -18,10 +18,8 @@ from nn2.photometry.shape import project_shapes
 
 WING_WIDTHS_FWHM = (1.0, 2.5)
 """A kernel may also be wrong in its wings, which stars hardly show and hosts feel in full."""
-PSF_ERROR = 0.02
-"""This share of the source's own change may have any shape, and so must not pass for a residual of the host."""
 HOST_ERROR = 0.02
-"""Nor does a host fix any of its errors better than this: the sky model and the kernels leave finer ones."""
+"""A host fixes none of its errors better than this: the sky model and the kernels leave finer ones."""
 STAR_MOTION = 0.05
 """The dipole of a star that has moved by a thirtieth of its FWHM, over its flux. Proper motion and refraction do so."""
 NEGLIGIBLE_SIGMAS = 0.3
@@ -111,7 +109,7 @@ class HostModel:
 
     def __init__(self, photometer: Photometer, site: Site, pairs: Pairs, host: Host) -> None:
         self._pairs, self._calibration = pairs, site.calibration
-        self._host_flux = host.flux
+        self._host = host
         largest_error = np.maximum(self._calibration.sum_errors, self._calibration.shape_errors)
         largest_pulls = largest_error * max(abs(host.flux), host.compact_light) * np.sqrt(pairs.weights.sum(0))
         self._matters = bool(largest_pulls.max() > NEGLIGIBLE_SIGMAS)
@@ -134,15 +132,18 @@ class HostModel:
         self._right_side = (pairs.sums @ filters[1:].conj().T).real - self._equations.response_to_flux(flux)
         change_chi2 = flux @ pairs.laplacian @ flux / (pairs.measured.sum() - 1)
         host_chi2 = median(self._equations.own[pairs.measured, 1, 1])
-        self._trust = 1 / (1 + PSF_ERROR**2 * change_chi2 + HOST_ERROR**2 * host_chi2)
+        # A part of the source's own change may have any shape, and must not pass for a residual of the host.
+        psf_error = self._calibration.margin * median(self._calibration.psf_tolerances)
+        self._trust = 1 / (1 + psf_error**2 * change_chi2 + HOST_ERROR**2 * host_chi2)
 
-    def fit(self, scale_errors: np.ndarray, *, cautious: bool = False) -> HostFit:
-        """Solve with these fractional errors of the epochs' flux scales; ``cautious`` widens the other priors."""
-        pairs = self._pairs
+    def fit(self, *, at_worst: bool) -> HostFit:
+        """Solve with the priors of a typical star; or ``at_worst``, with those of the worst, which may also move."""
+        pairs, host = self._pairs, self._host
+        brightness = max(host.flux, host.compact_light)
+        priors = self._calibration.host_priors(brightness, len(WING_WIDTHS_FWHM), at_worst=at_worst)
         if not self._matters:
-            return HostFit(pairs, np.diag((scale_errors * self._host_flux) ** 2))
-        priors = self._calibration.host_priors(scale_errors, len(WING_WIDTHS_FWHM), cautious=cautious)
-        if cautious:
+            return HostFit(pairs, np.diag((priors[:, 0] * host.flux) ** 2))
+        if at_worst:
             priors[:, _SHIFTS] = np.maximum(priors[:, _SHIFTS], self._motion(priors))
         pulls, covariance = self._equations.solve(self._right_side, priors, self._trust)
         pulls /= np.maximum(np.abs(pulls).max(1, keepdims=True) / MOST_PRIOR_SIGMAS, 1)

@@ -160,12 +160,14 @@ class Photometer:
         other._set_pairs()
         return other
 
-    def sample_at(self, x: float, y: float) -> "Photometer":
+    def sample_at(self, x: float, y: float) -> "tuple[np.ndarray, Photometer]":
         """Like `at`; but of a long series, only the deepest epochs and some that are spread over time."""
         epochs = self.series.covering(x, y)
         if len(epochs) <= FEW_EPOCHS:
-            return self.part(epochs) or self
-        return self.part(deep_and_spread(self.depths, epochs, FEW_EPOCHS), FEW_PARTNERS) or self
+            return self.at(x, y)
+        sample = deep_and_spread(self.depths, epochs, FEW_EPOCHS)
+        part = self.part(sample, FEW_PARTNERS)
+        return (np.arange(len(self.units)), self) if part is None else (sample, part)
 
     def _set_pairs(self) -> None:
         self.links = [self._links(n, partners) for n, partners in enumerate(self.series.linked)]

@@ -27,16 +27,20 @@ class Points:
     """(source, epoch)"""
 
 
-def fit_points(pairs: Pairs, space: StampSpace, starts: np.ndarray, fwhm_px: float, *, move: bool = True) -> Points:
+def fit_points(
+    pairs: Pairs, space: StampSpace, starts: np.ndarray, fwhm_px: float, *, move: np.ndarray | bool = True
+) -> Points:
     """Alternate between each source's light curve and its position, with the others taken out.
 
     Weighting each epoch's sum by its flux weights each difference by the flux that it holds, sign included, which
     is the maximum-likelihood position. The fit ends early if two points run together, which makes them one source.
+    ``move`` says which positions are free.
     """
     count = int(np.searchsorted(space.k, POSITION_BAND / fwhm_px))
     low, space = pairs.low_modes(count, space.taper), space.low_modes(count)
     inverse, laplacian, sums = low.graph.inverse, low.laplacian, low.sums.copy()
     offsets, flux = np.array(starts, float), np.zeros((len(starts), len(inverse)))
+    is_free = np.broadcast_to(move, len(starts))
     phases = [space.phase(*offset) for offset in offsets]
     models: dict[int, np.ndarray] = {}  # each about its own position
     for _ in range(MOST_STEPS):
@@ -46,7 +50,7 @@ def fit_points(pairs: Pairs, space: StampSpace, starts: np.ndarray, fwhm_px: flo
             curve = inverse @ ((sums @ phases[n]).real - sum(model @ shift.real.copy() for model, shift in others))
             gained += (curve - flux[n]) @ laplacian @ (curve - flux[n])
             flux[n], models[n], weights = curve, low.model(curve, space.taper), curve.astype(np.float32)
-            if move:
+            if is_free[n]:
                 summed = (weights @ sums.view(np.float32)).view(np.complex64) * phases[n]
                 for model, shift in others:
                     summed -= (weights @ model) * shift
@@ -54,7 +58,7 @@ def fit_points(pairs: Pairs, space: StampSpace, starts: np.ndarray, fwhm_px: flo
                 offsets[n] += step
                 phases[n] = space.phase(*offsets[n])
                 gained += chi2
-        if gained < SETTLED_CHI2 or (move and _have_met(offsets, SAME_SOURCE_FWHM * fwhm_px)):
+        if gained < SETTLED_CHI2 or (is_free.any() and _have_met(offsets, SAME_SOURCE_FWHM * fwhm_px)):
             break
     return Points(offsets, flux)
 

@@ -53,14 +53,21 @@ def light_under_psf(site: Site, space: StampSpace, passband: np.ndarray | float 
 
     ``passband`` is each epoch's sky filter, (epoch, mode).
     """
+    flux, shapes = shapes_under_psf(site, space, passband)
+    return flux, np.sqrt(flux**2 + np.sum(shapes**2, 1))
+
+
+def shapes_under_psf(
+    site: Site, space: StampSpace, passband: np.ndarray | float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """With nothing subtracted: each epoch's PSF flux, and (epoch, Mode) how the light there differs from the PSF."""
     profiles = site.psfs * space.taper * passband
     filters = profiles - profiles[:, :1] * site.sky
     filtered = filters.conj() * site.images
     response = np.sum((filters.conj() * site.psfs).real, 1)
     flux = filtered.real.sum(1) / response
     power = (profiles.conj() * site.psfs).real
-    shapes = project_shapes(filtered, power, space) / response[:, None]
-    return flux, np.sqrt(flux**2 + np.sum(shapes**2, 1))
+    return flux, project_shapes(filtered, power, space) / response[:, None]
 
 
 def project_shapes(spectra: np.ndarray, power: np.ndarray, space: StampSpace) -> np.ndarray:

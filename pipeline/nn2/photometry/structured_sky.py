@@ -8,18 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nn2.numerics.statistics import SIGMA_PER_MAD, median
+from nn2.numerics.statistics import SIGMA_PER_MAD, median, unexplained
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer, Site
 
 INNER_FWHM, OUTER_FWHM = 1.5, 4.5
 """The ring in which the scatter is measured holds about thirty independent places."""
-ROUGH_VARIANCE = 4.0
-"""Thirty places show this many times their true variance in one epoch of 10,000."""
+ROUGH_VARIANCE = 3.0
+"""Thirty places show this many times their true variance in one epoch of 1,000."""
 LEAST_LOCAL_GAIN = 2.5
 """A stronger filter must lower the variance around one position by this factor."""
-WING_ERROR = 0.005
-"""So much of a source's own change may show in that ring."""
 MOST_ROUNDS = 3
 
 
@@ -35,6 +33,11 @@ def sky_ring(photometer: Photometer) -> np.ndarray:
     """(y, x): the pixels of a stamp at which the scatter around its source is measured."""
     outer_fwhm = np.clip(photometer.clear_radius_fwhm - 1, INNER_FWHM + 1, OUTER_FWHM)
     return (photometer.radius_fwhm > INNER_FWHM) & (photometer.radius_fwhm < outer_fwhm)
+
+
+def wing_error(site: Site, flux: np.ndarray) -> np.ndarray:
+    """(epoch,): how much of a source's own change may show around it, where its PSF is a fraction as high."""
+    return site.calibration.psf_tolerances / 2 * np.ptp(flux)
 
 
 def ring_scatter(
@@ -74,11 +77,11 @@ def stronger_filters(variance: np.ndarray, present: np.ndarray, least_gain: floa
 
 
 def roughness(photometer: Photometer, site: Site, pairs: Pairs, flux: np.ndarray) -> np.ndarray:
-    """(epoch,): the variance around a source over that of the noise; 1 unless it is far above."""
+    """(epoch,): the variance around a source over that of the noise, as far as chance does not explain it."""
     scatter = ring_scatter(photometer, site, pairs, pairs.residuals(flux, photometer.space.taper), every_filter=False)
-    allowed = scatter.expected[0] + (WING_ERROR * np.ptp(flux)) ** 2
+    allowed = scatter.expected[0] + wing_error(site, flux) ** 2
     ratio = np.divide(scatter.measured[0], allowed, out=np.ones(len(flux)), where=pairs.measured)
-    return np.where(ratio > ROUGH_VARIANCE, ratio, 1)
+    return 1 + unexplained(ratio, ROUGH_VARIANCE)
 
 
 def filter_local_sky(photometer: Photometer, site: Site, pairs: Pairs) -> tuple[Site, Pairs]:
@@ -86,7 +89,7 @@ def filter_local_sky(photometer: Photometer, site: Site, pairs: Pairs) -> tuple[
     for _ in range(MOST_ROUNDS):
         flux = pairs.solve()
         scatter = ring_scatter(photometer, site, pairs, pairs.residuals(flux, photometer.space.taper))
-        variance = np.maximum(scatter.measured, scatter.expected) + (WING_ERROR * np.ptp(flux)) ** 2
+        variance = np.maximum(scatter.measured, scatter.expected) + wing_error(site, flux) ** 2
         chosen = stronger_filters(variance, site.sky_filter, LEAST_LOCAL_GAIN)
         if np.array_equal(chosen, site.sky_filter):
             break

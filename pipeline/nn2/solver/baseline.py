@@ -8,7 +8,7 @@ import numpy as np
 
 from nn2.errors import UsageError
 from nn2.solver.external import fit_external
-from nn2.solver.quiet import quiet_epochs
+from nn2.solver.quiet import TYPICAL, quiet_epochs, shows_absence
 
 Statistic = Literal["weighted", "mean", "clipmean", "median"]
 
@@ -39,6 +39,8 @@ class ZeroLevel:
     error: float
     used: np.ndarray
     rule: str
+    may_hold_light: bool = False
+    """The epochs were found automatically, beside an event that they do not show to be over."""
 
 
 def parse_baseline(text: str) -> Baseline:
@@ -79,11 +81,13 @@ def zero_level(mjd: np.ndarray, flux: np.ndarray, covariance: np.ndarray, baseli
     # A curve without errors is still a curve: its epochs count equally, and any change in it is real.
     weighing = sigma if np.all(sigma > 0) else np.full(len(epochs), 1e-6 * np.ptp(flux[epochs]) or 1.0)
     chosen, rule = _choose(mjd[epochs], flux[epochs], weighing, baseline)
+    is_beside_event = "auto: " in rule and not rule.endswith(TYPICAL)
+    may_hold_light = is_beside_event and not shows_absence(mjd[epochs], flux[epochs], chosen)
     level, shares = _average(flux[epochs][chosen], weighing[chosen], baseline)
     used[epochs[chosen]] = shares > 0
     if baseline.statistic != "weighted":
         rule += f" ({baseline.statistic})"
-    return ZeroLevel(level, float(np.linalg.norm(shares * sigma[chosen])), used, rule)
+    return ZeroLevel(level, float(np.linalg.norm(shares * sigma[chosen])), used, rule, may_hold_light)
 
 
 def _parse_range(part: str, text: str) -> tuple[float, float]:

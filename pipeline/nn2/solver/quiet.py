@@ -9,6 +9,9 @@ from scipy.optimize import isotonic_regression
 
 from nn2.numerics.statistics import SIGMA_PER_MAD
 
+TYPICAL = "typical level, with no single brightening"
+# So long before or after its peak, a supernova has no light that matters.
+_ABSENT_DAYS = 150.0
 # An epoch this many errors from its neighbours, or from the level, is an outlier.
 _OUTLIER_SIGMA = 3.0
 # Noise alone gives a best bump of about √(2 ln N) sigmas. An event must stand this far above that.
@@ -36,7 +39,7 @@ def quiet_epochs(time: np.ndarray, flux: np.ndarray, sigma: np.ndarray) -> tuple
     flux, sigma = (flux - np.median(flux)) / np.median(sigma), sigma / np.median(sigma)
     weight = sigma**-2
     smooth = _without_spikes(time, flux, sigma)
-    typical = _typical(flux, sigma), "typical level, with no single brightening"
+    typical = _typical(flux, sigma), TYPICAL
     if not _is_one_event(smooth, weight):
         return typical
     # Beside an event, a faint first or last epoch is no outlier: it may be the only one without the source.
@@ -50,6 +53,21 @@ def quiet_epochs(time: np.ndarray, flux: np.ndarray, sigma: np.ndarray) -> tuple
     level = np.average(flux[quiet], weights=weight[quiet])
     relapses = ~quiet & (smooth > flux) & (flux - level < (smooth - level) / 2)
     return typical if relapses.sum() > _BAD_EPOCHS else (quiet, reason)
+
+
+def shows_absence(mjd: np.ndarray, flux: np.ndarray, quiet: np.ndarray) -> bool:
+    """Whether the quiet epochs of a curve in time order are surely without its event.
+
+    They are if they stay flat for as long as the event is above half its peak, or if one is of another season.
+    """
+    if np.any(np.abs(mjd[quiet] - mjd[np.argmax(flux)]) > _ABSENT_DAYS):
+        return True
+    time = mjd if np.isfinite(mjd).all() else np.arange(len(mjd), dtype=float)
+    is_bright = flux > (flux.max() + flux[quiet].mean()) / 2
+    event_length = np.ptp(time[is_bright]) if is_bright.any() else 0.0
+    is_before = np.arange(len(flux)) < np.argmax(flux)
+    stretches = [time[quiet & side] for side in (is_before, ~is_before)]
+    return any(len(stretch) >= _FLAT_EPOCHS and np.ptp(stretch) >= event_length for stretch in stretches)
 
 
 def _without_spikes(time: np.ndarray, flux: np.ndarray, sigma: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from nn2.output.report.checks import HeldOutStars
 from nn2.steps import series_products as products
 from nn2.steps.photometry import Measurements
 from nn2.steps.versions import CHECKS
-from nn2.vet.judge import Reason
+from nn2.vet.detection import Reason
 
 log = logging.getLogger(__name__)
 

@@ -1,12 +1,15 @@
 """From kernels to the peaks of variation in each series."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from nn2.detect.peaks import NO_PEAKS, find_peaks
+from nn2.detect.bumps import shared_bumps
+from nn2.detect.maps import Maps, variation_maps
+from nn2.detect.peaks import BumpSearch, Peaks, find_peaks, with_lasting
 from nn2.detect.sums import add_pairs, search_blocks, valid_pixels
 from nn2.engine.context import Context
 from nn2.engine.step import Job
@@ -41,39 +44,60 @@ class _SumsPlan:
 
 
 @dataclass(frozen=True)
-class _Peaks:
-    rows: np.ndarray
+class _Band:
+    """One series in the search of a block."""
+
+    handle: SeriesHandle
+    sums: _SumsPlan
+    bumps: np.ndarray
 
 
 @dataclass(frozen=True)
-class Peaks:
-    """For the folder of each series, the rows of `nn2.detect.peaks.find_peaks`."""
+class _BlockPeaks:
+    bands: tuple[Peaks, ...]
+
+
+@dataclass(frozen=True)
+class Search:
+    """Both mappings are by the folders of the series."""
 
     reduction: Reduction
-    rows: dict[str, np.ndarray]
+    peaks: dict[str, Peaks]
+    bumps: dict[str, np.ndarray]
+    """(bump, epoch): the shapes in time that were sought. The bands of a patch have the same, each at its own times."""
 
 
-def find_peaks_in_differences(reduction: Reduction, context: Context) -> Peaks:
-    """Subtract all pairs, block by block, and list the places that may vary."""
-    jobs = {handle.folder: _block_jobs(handle, context) for handle in reduction.series}
-    found = context.cache.gather(PEAKS, jobs, _Peaks)
-    rows = {folder: np.vstack([NO_PEAKS, *(block.rows for block in blocks)]) for folder, blocks in found.items()}
-    return Peaks(reduction, rows)
+def find_peaks_in_differences(reduction: Reduction, context: Context) -> Search:
+    """Subtract all pairs, block by block, and list the places that may vary in one band or in all together."""
+    patches = reduction.series_by_patch()
+    bumps = {folder: shapes for bands in patches.values() for folder, shapes in shared_bumps(bands).items()}
+    if context.config.method == "paper":  # it knows no filter in time
+        bumps = {folder: shapes[:0] for folder, shapes in bumps.items()}
+    jobs = {name: _block_jobs(bands, bumps, context) for name, bands in patches.items()}
+    peaks = {
+        handle.folder: Peaks.joined([block.bands[n] for block in blocks])
+        for name, blocks in context.cache.gather(PEAKS, jobs, _BlockPeaks).items()
+        for n, handle in enumerate(patches[name])
+    }
+    return Search(reduction, peaks, bumps)
 
 
-def _block_jobs(handle: SeriesHandle, context: Context) -> list[Job]:
-    config, jobs = context.config, []
-    blocks = search_blocks(handle.patch.own_core, handle.patch.box.shape, len(handle.epochs))
-    recipe = PEAKS.key(handle.setup_key, config.spatial_order, config.method, blocks)
-    search = partial(_search_block, handle=handle, threshold=config.threshold, optimal=config.method == "optimal")
+def _block_jobs(handles: Sequence[SeriesHandle], bumps: dict[str, np.ndarray], context: Context) -> list[Job]:
+    config, patch, jobs = context.config, handles[0].patch, []
+    blocks = search_blocks(patch.own_core, patch.box.shape, max(len(handle.epochs) for handle in handles))
     for block in blocks:
-        sums = _plan_sums(handle.product(f"sums/{block.x0}-{block.y0}"), recipe, handle, context.store)
-        context.cache.needed.add(sums.product)
+        bands = []
+        for handle in handles:
+            recipe = PEAKS.key(handle.setup_key, config.spatial_order, config.method, blocks)
+            sums = _plan_sums(handle.product(f"sums/{block.x0}-{block.y0}"), recipe, handle, context.store)
+            context.cache.needed.add(sums.product)
+            bands.append(_Band(handle, sums, bumps[handle.folder]))
+        search = partial(_search_block, bands=bands, block=block, threshold=config.threshold)
         job = Job(
-            product=handle.product(f"peaks/{block.x0}-{block.y0}"),
-            key=PEAKS.key(handle.errors_key, sums.key, config.threshold),
-            subject=handle.label,
-            make=partial(search, plan=sums, block=block),
+            product=f"{products.SERIES_FOLDER}/{patch.name}/peaks/{block.x0}-{block.y0}",
+            key=PEAKS.key([(band.handle.errors_key, band.sums.key, band.bumps) for band in bands], config.threshold),
+            subject=f"patch {patch.name}",
+            make=partial(search, optimal=config.method == "optimal"),
         )
         jobs.append(job)
     return jobs
@@ -91,9 +115,18 @@ def _plan_sums(product: str, recipe: str, handle: SeriesHandle, store: Store) ->
     return _SumsPlan(product, f"{wanted} {make_key(extended)}", extended)
 
 
-def _search_block(
-    store: Store, handle: SeriesHandle, plan: _SumsPlan, block: Box, threshold: float, optimal: bool
-) -> _Peaks:
+def _search_block(store: Store, bands: Sequence[_Band], block: Box, threshold: float, optimal: bool) -> _BlockPeaks:
+    fwhm_px = min(band.handle.seeing_px for band in bands)
+    in_time, own_peaks = BumpSearch(len(bands[0].bumps), block, fwhm_px), []
+    for band in bands:
+        maps = _maps(store, band.handle, band.sums, block, optimal)
+        own_peaks.append(find_peaks(maps, block, threshold))
+        in_time.add_band(maps, band.bumps)
+    lasting = in_time.peaks(threshold)
+    return _BlockPeaks(tuple(with_lasting(own, lasting, fwhm_px) for own in own_peaks))
+
+
+def _maps(store: Store, handle: SeriesHandle, plan: _SumsPlan, block: Box, optimal: bool) -> Maps:
     series = products.load_series(store, handle)
     epochs = tuple(epoch.keys[handle.patch.name] for epoch in handle.epochs)
     sums, done = np.zeros((len(epochs), *block.shape), np.float32), set()
@@ -110,7 +143,7 @@ def _search_block(
     log.info(
         "%s, block at (%d, %d): subtracted %d pairs, kept %d", handle.label, block.x0, block.y0, len(new), len(done)
     )
-    return _Peaks(find_peaks(sums, valid, series, block, products.load_calibration(store, handle).floors, threshold))
+    return variation_maps(sums, valid, series, block, products.load_calibration(store, handle).floors)
 
 
 def _shortened(sums: np.ndarray) -> np.ndarray:

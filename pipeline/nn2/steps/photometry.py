@@ -13,7 +13,7 @@ from nn2.config import Config
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
-from nn2.identify.targets import warn_of_positions
+from nn2.identify.targets import warn_of_positions, warn_of_zero_levels
 from nn2.model.cover import has_data
 from nn2.model.frame import Epoch
 from nn2.model.reduction import Reduction, SeriesHandle, Source
@@ -52,6 +52,7 @@ def measure_light_curves(reduction: Reduction, context: Context) -> Measurements
     sources = identify([*targets_and_found, *fixed], reduction, context.store)
     curves = measure_sources(reduction, sources, context, totals=True)
     warn_of_positions(sources, curves, reduction)
+    warn_of_zero_levels(sources, curves)
     return Measurements(reduction, sources, curves)
 
 

@@ -122,14 +122,14 @@ def _without_unlinked(handle: SeriesHandle, context: Context) -> SeriesHandle:
 def _errors_job(handle: SeriesHandle) -> Job:
     return Job(
         product=handle.product(CALIBRATION),
-        key=ERRORS.key(handle.kernels_key),
+        key=ERRORS.key(handle.kernels_key, [epoch.camera for epoch in handle.epochs]),
         subject=handle.label,
         make=partial(_calibrate_errors, handle=handle),
     )
 
 
 def _calibrate_errors(store: Store, handle: SeriesHandle) -> Calibration:
-    calibration = calibrate(products.load_series(store, handle))
+    calibration = calibrate(products.load_series(store, handle), [epoch.camera for epoch in handle.epochs])
     for n, epoch in enumerate(handle.epochs):
         log.info("%s, %s: %s", epoch.name, handle.label, calibration.describe(n))
     return calibration

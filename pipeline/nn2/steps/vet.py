@@ -5,19 +5,21 @@ from functools import partial
 
 import numpy as np
 
+from nn2.detect.peaks import Peaks
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
 from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.steps import series_products as products
-from nn2.steps.detect import Peaks
+from nn2.steps.detect import Search
 from nn2.steps.repair import load_placement, load_warped_frame
 from nn2.steps.versions import HITS, VETTING
+from nn2.vet.detection import Detection
 from nn2.vet.field import list_sources, peaks_to_vet_early, possible_hits
 from nn2.vet.hits import weigh_in_epoch
-from nn2.vet.judge import Detection
 from nn2.vet.long_series import vet_in_series
-from nn2.vet.tracks import review
+from nn2.vet.merge import with_all_bands
+from nn2.vet.tracks import without_copies
 from nn2.warp.chip_defects import Exposure
 
 _PEAKS_PER_TASK = 24
@@ -36,32 +38,35 @@ class _Evidence:
     values: np.ndarray
 
 
-def vet_peaks(peaks: Peaks, context: Context) -> Reduction:
+def vet_peaks(search: Search, context: Context) -> Reduction:
     """Locate and judge each peak, merge the bands and patches into one list, and link the movers."""
-    return _vet_chosen(peaks, {folder: np.arange(len(rows)) for folder, rows in peaks.rows.items()}, "", context)
+    return _vet_chosen(search, {folder: np.arange(len(own)) for folder, own in search.peaks.items()}, "", context)
 
 
-def vet_peaks_on_stamps(peaks: Peaks, context: Context) -> Reduction:
+def vet_peaks_on_stamps(search: Search, context: Context) -> Reduction:
     """The same for the few peaks that may have helped to fix their own kernels.
 
     If one of those is a variable, the kernels are fitted again, and the vetting of all others would have been wasted.
     """
     chosen = {}
-    for handle in peaks.reduction.series:
+    for handle in search.reduction.series:
         setup = products.load_setup(context.store, handle)
-        chosen[handle.folder] = peaks_to_vet_early(peaks.rows[handle.folder], setup, handle.seeing_px)
-    return _vet_chosen(peaks, chosen, "on-stamps-", context)
+        chosen[handle.folder] = peaks_to_vet_early(search.peaks[handle.folder], setup, handle.seeing_px)
+    return _vet_chosen(search, chosen, "on-stamps-", context)
 
 
-def _vet_chosen(peaks: Peaks, chosen: dict[str, np.ndarray], name: str, context: Context) -> Reduction:
+def _vet_chosen(search: Search, chosen: dict[str, np.ndarray], name: str, context: Context) -> Reduction:
     """``chosen`` indexes the peaks of each series, and ``name`` starts the names of their products."""
-    reduction, threshold = peaks.reduction, context.config.threshold
-    jobs = {h.folder: _vetting_jobs(h, name, peaks.rows[h.folder], chosen[h.folder], context) for h in reduction.series}
+    reduction, threshold = search.reduction, context.config.threshold
+    jobs = {h.folder: _vetting_jobs(h, name, search, chosen[h.folder], context) for h in reduction.series}
     vetted = context.cache.gather(VETTING, jobs, _Detections)
-    detections = {
-        handle.folder: review([each for part in vetted[handle.folder] for each in part.detections], handle.seeing_px)
-        for handle in reduction.series
-    }
+    detections: dict[str, list[Detection]] = {}
+    for bands in reduction.series_by_patch().values():
+        own = [
+            without_copies([each for part in vetted[h.folder] for each in part.detections], h.seeing_px) for h in bands
+        ]
+        joined = with_all_bands(own, reduction.seeing_px(bands[0].field))
+        detections.update(zip((handle.folder for handle in bands), joined, strict=True))
     jobs = {h.folder: _hit_jobs(h, name, detections[h.folder], threshold) for h in reduction.series}
     evidence = {folder: np.full(len(own), np.nan) for folder, own in detections.items()}
     for folder, parts in context.cache.gather(HITS, jobs, _Evidence).items():
@@ -70,24 +75,31 @@ def _vet_chosen(peaks: Peaks, chosen: dict[str, np.ndarray], name: str, context:
     return list_sources(reduction, detections, evidence, threshold)
 
 
-def _vetting_jobs(
-    handle: SeriesHandle, name: str, peaks: np.ndarray, chosen: np.ndarray, context: Context
-) -> list[Job]:
+def _vetting_jobs(handle: SeriesHandle, name: str, search: Search, chosen: np.ndarray, context: Context) -> list[Job]:
     threshold, optimal = context.config.threshold, context.config.method == "optimal"
-    vet = partial(_vet, handle=handle, peaks=peaks, threshold=threshold, optimal=optimal)
+    peaks, bumps = search.peaks[handle.folder], search.bumps[handle.folder]
+    vet = partial(_vet, handle=handle, peaks=peaks, bumps=bumps, threshold=threshold, optimal=optimal)
+    common = VETTING.key(handle.errors_key, peaks, bumps, threshold, optimal)
     jobs = []
     for first in range(0, len(chosen), _PEAKS_PER_TASK):
         indices, product = chosen[first : first + _PEAKS_PER_TASK].tolist(), handle.product(f"detections/{name}{first}")
-        key = VETTING.key(handle.errors_key, peaks, indices, threshold, optimal)
+        key = VETTING.key(common, indices)
         jobs.append(Job(product=product, key=key, subject=handle.label, make=partial(vet, indices=indices)))
     return jobs
 
 
 def _vet(
-    store: Store, handle: SeriesHandle, peaks: np.ndarray, indices: list[int], threshold: float, optimal: bool
+    store: Store,
+    handle: SeriesHandle,
+    peaks: Peaks,
+    bumps: np.ndarray,
+    indices: list[int],
+    threshold: float,
+    optimal: bool,
 ) -> _Detections:
     photometer = products.load_photometer(store, handle)
-    return _Detections(tuple(filter(None, (vet_in_series(photometer, peaks, n, threshold, optimal) for n in indices))))
+    vetted = (vet_in_series(photometer, peaks, n, bumps, threshold, optimal) for n in indices)
+    return _Detections(tuple(filter(None, vetted)))
 
 
 def _hit_jobs(handle: SeriesHandle, name: str, detections: list[Detection], threshold: float) -> list[Job]:

@@ -16,7 +16,7 @@ from nn2.model.frame import Epoch
 from nn2.model.grid import Box
 from nn2.numerics.polynomial import lattice_weights
 from nn2.numerics.spare_cores import side_by_side
-from nn2.numerics.statistics import FWHM_PER_SIGMA, chi2_sigmas, robust_sigma
+from nn2.numerics.statistics import FWHM_PER_SIGMA, chi2_sigmas, robust_sigma, vertex_offset
 from nn2.psf.model import Psf
 from nn2.subtraction.basis import Basis, convolution_matrix, filtered, gaussian_taps
 from nn2.subtraction.difference import subtract_box, whole_strips
@@ -262,7 +262,7 @@ def _new_variables(
             is_peak[s] &= (distance > SAME_VARIABLE_FWHM) & ~(is_wing & (distance < 3))
         if is_peak[s].any():
             row, column = divmod(int(np.argmax(strength[s] * is_peak[s])), size)
-            dx, dy = _vertex(strength[s, row], column), _vertex(strength[s, :, column], row)
+            dx, dy = vertex_offset(strength[s, row], column), vertex_offset(strength[s, :, column], row)
             is_inside = 0 < row < size - 1 and 0 < column < size - 1
             found.append((is_inside, significance[s, row, column], x[row, column] + dx, y[row, column] + dy))
     strongest = max((sigma for _, sigma, _, _ in found), default=0)
@@ -282,11 +282,3 @@ def _strength_at(point: np.ndarray, strength: np.ndarray, positions: np.ndarray)
     pixels = np.rint(point - positions[nearby]).astype(int) + size // 2
     columns, rows = pixels.clip(0, size - 1).T
     return float(strength[nearby, rows, columns].max(initial=0))
-
-
-def _vertex(values: np.ndarray, peak: int) -> float:
-    """The offset of the top of the parabola through a peak and its two neighbours."""
-    if not 0 < peak < len(values) - 1:
-        return 0.0
-    before, at, after = values[peak - 1 : peak + 2].tolist()
-    return (after - before) / (2 * (2 * at - before - after) + 1e-30)

@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nn2.detect.peaks import Peaks
 from nn2.model.field import EpochInfo, Field
 from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.subtraction.setup import KernelSetup
-from nn2.vet.hits import judge_hits
-from nn2.vet.judge import Detection, Reason
+from nn2.vet.detection import Detection, Reason
 from nn2.vet.merge import merge_bands
 from nn2.vet.movers import Sightings, link_movers
-from nn2.vet.tracks import without_noisy_pixels
+from nn2.vet.tracks import reject_streaks
+from nn2.vet.verdict import give_verdicts
 
 MANY_PEAKS, MOST_EARLY_SHARE = 100, 0.25
 """With fewer peaks, or more of them on the stamps, an early look at those would save little."""
@@ -31,10 +32,9 @@ class _Sighting:
     flux: float
 
 
-def peaks_to_vet_early(peaks: np.ndarray, setup: KernelSetup, fwhm_px: float) -> np.ndarray:
+def peaks_to_vet_early(peaks: Peaks, setup: KernelSetup, fwhm_px: float) -> np.ndarray:
     """Indices of the peaks that may have helped to fix their own kernels, if it pays to judge those first."""
-    positions, most_sigmas = peaks[:, :2], np.sqrt(peaks[:, 2])
-    early = np.flatnonzero(setup.is_steered_by(positions, most_sigmas, fwhm_px))
+    early = np.flatnonzero(setup.is_steered_by(peaks.xy, np.sqrt(peaks.chi2), fwhm_px))
     is_worth_it = len(peaks) >= MANY_PEAKS and len(early) <= MOST_EARLY_SHARE * len(peaks)
     return early if is_worth_it else early[:0]
 
@@ -43,7 +43,8 @@ def possible_hits(detections: Sequence[Detection], threshold: float) -> dict[int
     """For each epoch of a series, the indices of the detections that rest on it and are not rejected for a cause."""
     by_epoch = defaultdict(list)
     for n, found in enumerate(detections):
-        if found.reason in ("", Reason.FAINT) and _rests_on_one_epoch(found, threshold):
+        may_pass = found.reason in ("", Reason.FAINT) or found.significance >= threshold
+        if may_pass and _rests_on_one_epoch(found, threshold):
             by_epoch[found.peak_epoch].append(n)
     return by_epoch
 
@@ -54,7 +55,7 @@ def list_sources(
     evidence: Mapping[str, np.ndarray],
     threshold: float,
 ) -> Reduction:
-    """Judge the possible hits, keep one entry for each source of all bands and patches, and link the movers.
+    """Give the verdicts, keep one entry for each source of all bands and patches, and link the movers.
 
     Parameters
     ----------
@@ -72,8 +73,11 @@ def list_sources(
     """
     sources: dict[Source, _Sighting | None] = {}
     for handle in reduction.series:
-        judged = judge_hits(detections[handle.folder], evidence[handle.folder])
-        sources |= _on_grid(handle, without_noisy_pixels(judged, threshold), threshold)
+        weighed = [
+            replace(each, features=replace(each.features, flare_evidence=own))
+            for each, own in zip(detections[handle.folder], evidence[handle.folder].tolist(), strict=True)
+        ]
+        sources |= _on_grid(handle, reject_streaks(give_verdicts(weighed, threshold), handle.seeing_px), threshold)
     seeing_px = {field: reduction.seeing_px(field) for field in sorted({handle.field for handle in reduction.series})}
     merged = merge_bands(list(sources), seeing_px, threshold)
     for field, fwhm_px in seeing_px.items():
@@ -97,7 +101,9 @@ def _on_grid(handle: SeriesHandle, detections: Sequence[Detection], threshold: f
         # The margin keeps a source on the border of two cores, whichever side each patch finds it on.
         if handle.patch.core.grown(1).contains(x, y):
             epoch = handle.epochs[found.epoch].id if found.epoch >= 0 else ""
-            source = Source(handle.field, x, y, found.significance, handle.band, epoch, str(found.reason))
+            source = Source(
+                handle.field, x, y, found.significance, handle.band, epoch, str(found.reason), score=found.score
+            )
             is_sighting = _rests_on_one_epoch(found, threshold)
             sources[source] = _Sighting(handle.epochs[found.peak_epoch], found.flux) if is_sighting else None
     return sources
@@ -114,8 +120,10 @@ def _movers(own: dict[Source, _Sighting], field: Field, fwhm_px: float, first_tr
     )
     tracks = link_movers(seen, _epoch_area_px(field) / fwhm_px**2)
     return {
-        source: replace(source, reason=str(Reason.MOVER), epoch=sighting.epoch.id, track=first_track + int(track) - 1)
-        for (source, sighting), track in zip(own.items(), tracks, strict=True)
+        source: replace(
+            source, reason=str(Reason.MOVER), epoch=sighting.epoch.id, track=first_track + track - 1, score=0.0
+        )
+        for (source, sighting), track in zip(own.items(), tracks.tolist(), strict=True)
         if track
     }
 

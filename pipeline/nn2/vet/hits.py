@@ -4,7 +4,7 @@ The warp and the kernels make a faint hit look much like a star. Before them it 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -17,11 +17,8 @@ from nn2.model.grid import Box
 from nn2.psf.model import Psf
 from nn2.register.placement import Placement
 from nn2.subtraction.series import Series
-from nn2.vet.judge import Detection, Reason
 from nn2.warp.chip_defects import Exposure
 
-LEAST_ODDS = 50.0
-"""For a flare against a hit. Of those that are accepted on the very limit, one in fifty is a hit."""
 HIT_SIZE_SHARES = 0.35, 0.3, 0.2, 0.15
 """Of faint hits of one to four pixels. Larger ones are bright enough to be flagged in their frame."""
 CORNER_WEIGHT = 0.2
@@ -37,8 +34,6 @@ BRIGHT_SCENE = 2.0
 SCENE_EPOCHS = 4
 SEARCH_FWHM = 0.4
 """The source is sought this far around its fitted position."""
-PRIOR_FLARES, PRIOR_HITS = 1.0, 0.02
-"""Added to a series' counts. With no other hit in sight, a source that fits both as well is given the benefit."""
 
 
 @dataclass(frozen=True)
@@ -102,37 +97,6 @@ def flare_evidence(own: OwnFrame, x: float, y: float) -> float:
     if stamp.near_hit:  # the unflagged rim of a hit is as likely there as a new hit on all the rest of the frame
         as_hit -= np.log(_share_near_hits(own.frame))
     return float(as_flare - as_hit)
-
-
-def judge_hits(detections: Sequence[Detection], evidence: np.ndarray) -> list[Detection]:
-    """Reject the detections that cannot be told from the hits of their series.
-
-    Parameters
-    ----------
-    detections
-        All of one series.
-    evidence : ndarray, shape (detection,)
-        From `flare_evidence`; NaN for those that were not weighed.
-    """
-    # What the other epochs show counts for a source: a hit leaves them constant.
-    rest = np.array([max(each.rest_sigmas, 0) for each in detections])
-    evidence = evidence + np.maximum(rest**2 - 2**2, 0) / 2
-    weighed = evidence[np.isfinite(evidence)]
-    known_hits = sum(each.reason == Reason.COSMIC_RAY and each.epoch >= 0 for each in detections)
-    log_prior = 0.0
-    for _ in range(20):  # the shares of flares and hits are those that the verdicts themselves give
-        flares = float(np.sum(special.expit(weighed + log_prior)))
-        log_prior = np.log((flares + PRIOR_FLARES) / (weighed.size - flares + known_hits + PRIOR_HITS))
-    judged = []
-    for each, own in zip(detections, evidence, strict=True):
-        flares = float(np.sum(special.expit(weighed + log_prior)) - special.expit(own + log_prior))
-        hits = weighed.size - 1 - flares + known_hits
-        log_odds = own + np.log((flares + PRIOR_FLARES) / (max(hits, 0) + PRIOR_HITS))
-        if log_odds < np.log(LEAST_ODDS) and not each.reason:
-            reason = Reason.COSMIC_RAY if own < -np.log(LEAST_ODDS) else Reason.LIKE_A_HIT
-            each = replace(each, reason=reason, epoch=each.peak_epoch)
-        judged.append(each)
-    return judged
 
 
 def _stamp(own: OwnFrame, x: float, y: float) -> _Stamp | None:

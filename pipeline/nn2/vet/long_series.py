@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from nn2.detect.peaks import MARGIN_SIGMAS, REST_SIGMAS, STANDOUTS
+from nn2.detect.peaks import MARGIN_SIGMAS, Peaks
 from nn2.numerics.statistics import chi2_sigmas
 from nn2.photometry.photometer import Photometer, Site
 from nn2.subtraction.pairs import FEW_EPOCHS, FEW_PARTNERS, deep_and_spread
-from nn2.vet.judge import Detection, Reason, vet_peak
+from nn2.vet.detection import Detection, Reason
+from nn2.vet.judge import vet_peak
 
 SAMPLED_EPOCHS = 12
 QUIET_SIGMAS = 3.5
@@ -20,41 +21,42 @@ QUIET_SIGMAS = 3.5
 
 
 def vet_in_series(
-    photometer: Photometer, peaks: np.ndarray, index: int, threshold: float, optimal: bool
+    photometer: Photometer, peaks: Peaks, index: int, bumps: np.ndarray, threshold: float, optimal: bool
 ) -> Detection | None:
     """`vet_peak`, on as few epochs and pairs as the verdict needs."""
-    covering = photometer.series.covering(*peaks[index, :2])
+
+    def vet_on(epochs: np.ndarray, part: Photometer, least_sigmas: float = threshold) -> Detection | None:
+        found = vet_peak(part, peaks, index, bumps[:, epochs], least_sigmas, optimal)
+        return found and _renumbered(found, epochs)
+
+    covering = photometer.series.covering(*peaks.xy[index])
     if len(covering) <= FEW_EPOCHS:
-        covering, here = photometer.at(*peaks[index, :2])
-        found = vet_peak(here, peaks, index, threshold, optimal)
-        return found and _renumbered(found, covering)
-    standouts = peaks[index, STANDOUTS].astype(int)
+        return vet_on(*photometer.at(*peaks.xy[index]))
+    standouts = peaks.standouts[index]
     sample = deep_and_spread(photometer.depths, covering, SAMPLED_EPOCHS, standouts[standouts >= 0])
-    if part := photometer.part(sample):
+    if not peaks.is_fixed[index] and (part := photometer.part(sample)):
         # The largest of many epochs' deviations is the larger by chance.
         chance_chi2 = 2 * np.log(len(covering) / len(sample))
-        found = vet_peak(part, peaks, index, np.sqrt(threshold**2 + chance_chi2), optimal)
+        found = vet_on(sample, part, np.sqrt(threshold**2 + chance_chi2))
         if found is None:
             return None
-        is_settled = _is_plain_artefact(found, peaks[index], len(sample) / len(covering), threshold)
+        is_settled = _is_plain_artefact(found, standouts, len(sample) / len(covering), threshold)
         if not is_settled and (found.reason or found.epoch >= 0):
-            is_settled = _is_brief(photometer, peaks[index], threshold)
+            is_settled = _is_brief(photometer, peaks, index, threshold)
         if is_settled:
-            significance = np.sqrt(max(found.significance**2 - chance_chi2, 0))
-            return _renumbered(replace(found, significance=float(significance)), sample)
+            return replace(found, significance=float(np.sqrt(max(found.significance**2 - chance_chi2, 0))))
     part = photometer.part(covering, FEW_PARTNERS)
-    if part is None:
-        return vet_peak(photometer, peaks, index, threshold, optimal)
-    found = vet_peak(part, peaks, index, threshold, optimal)
-    return found and _renumbered(found, covering)
+    return vet_on(np.arange(len(photometer.units)), photometer) if part is None else vet_on(covering, part)
 
 
-def _is_brief(photometer: Photometer, peak: np.ndarray, threshold: float) -> bool:
+def _is_brief(photometer: Photometer, peaks: Peaks, index: int, threshold: float) -> bool:
     """Whether the epochs that do not stand out are quiet: on the search's map, or else under their own PSFs."""
-    if peak[REST_SIGMAS] < QUIET_SIGMAS:
+    if peaks.is_lasting[index]:
+        return False
+    if peaks.rest_sigmas[index] < QUIET_SIGMAS:
         return True
-    site = photometer.look(peak[0], peak[1])
-    used = site.usable & (site.flags == 0) & ~np.isin(np.arange(len(site.usable)), peak[STANDOUTS])
+    site = photometer.look(*peaks.xy[index])
+    used = site.usable & (site.flags == 0) & ~np.isin(np.arange(len(site.usable)), peaks.standouts[index])
     return _sigmas_without_kernels(photometer, site, used) < threshold - MARGIN_SIGMAS
 
 
@@ -66,19 +68,21 @@ def _sigmas_without_kernels(photometer: Photometer, site: Site, used: np.ndarray
     if used.sum() < 2:
         return 0.0
     psfs, images, weights = site.psfs[used], site.images[used], (1 / site.noise[used]).astype(np.float32)
-    scene = weights @ (psfs.conj() * images) / (weights @ np.abs(psfs) ** 2 + np.float32(1e-30))
+    matched = weights @ (psfs.conj() * images)  # (mode,)
+    psf_power = weights @ np.abs(psfs) ** 2
+    coadd = matched / (psf_power + np.float32(1e-30))
     profiles = psfs * photometer.space.taper * photometer.sky_filters[site.sky_filter[used]]
     filters = profiles - profiles[:, :1] * site.sky
-    sums = np.vecdot(filters, images - psfs * scene).real
+    sums = np.vecdot(filters, images - psfs * coadd).real
     chi2 = np.sum(weights * sums**2 / np.vecdot(filters, filters).real)
     return float(chi2_sigmas(chi2, used.sum() - 1))
 
 
-def _is_plain_artefact(found: Detection, peak: np.ndarray, sampled_share: float, threshold: float) -> bool:
+def _is_plain_artefact(found: Detection, standouts: np.ndarray, sampled_share: float, threshold: float) -> bool:
     """Whether the sample rejects it for a cause that the other epochs could not take away."""
     if found.reason == Reason.SATURATED or (found.reason and found.significance >= threshold):
         return True
-    if found.significance < QUIET_SIGMAS and np.all(peak[STANDOUTS] >= 0):
+    if found.significance < QUIET_SIGMAS and np.all(standouts >= 0):
         return True  # the exact filter finds nothing in the epochs that stand out most: the map has erred
     # What a star leaves behind is plain in the sample, and all epochs together would not lift it over its floor.
     is_residual = found.reason in (Reason.RESIDUAL, Reason.DIPOLE)

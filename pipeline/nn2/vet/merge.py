@@ -1,16 +1,60 @@
-"""One list of sources from those of all bands and patches."""
+"""Add up the evidence of all bands, and make one list of sources from those of all bands and patches."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from nn2.detect.bumps import lasting_sigmas, signed_chi2
 from nn2.model.reduction import Source
 from nn2.photometry.neighbours import SAME_SOURCE_FWHM, distinct
-from nn2.vet.judge import Reason
+from nn2.vet.detection import Detection, Reason
+from nn2.vet.judge import SINGLE_EPOCH_SIGMAS
 
 CAUSES_ON_THE_SKY = Reason.DIPOLE, Reason.RESIDUAL, Reason.EXTENDED
 """A star that moves or subtracts badly does so in every band. A hit or a column spoils only its own."""
+
+
+def with_all_bands(bands: Sequence[Sequence[Detection]], fwhm_px: float) -> list[list[Detection]]:
+    """Give the detections of one patch the significance of their bumps in all bands together.
+
+    Only the band that shows a bump best gets it, so that the features which decide are those of its light.
+
+    Parameters
+    ----------
+    bands
+        The detections of each band.
+    fwhm_px
+        The typical seeing.
+
+    Returns
+    -------
+    list of list of Detection
+        The same, in the same order.
+    """
+    trees = [KDTree(np.reshape([(each.x, each.y) for each in own], (-1, 2))) for own in bands]
+
+    def joined(detection: Detection, band: int) -> Detection:
+        others = []
+        for other in set(range(len(bands))) - {band}:
+            distance_px, nearest = trees[other].query((detection.x, detection.y))
+            if distance_px < SAME_SOURCE_FWHM * fwhm_px:
+                others.append(bands[other][nearest].bump_pulls[0])
+        if not others or not detection.bump_pulls.size:
+            return detection
+        chi2 = np.abs(signed_chi2(detection.bump_pulls) + signed_chi2(np.array(others)).sum(axis=0))  # (2, bump)
+        best = chi2[0].argmax()
+        sigmas, rest_sigmas = lasting_sigmas(chi2.max(axis=1), len(bands), chi2.shape[1]).tolist()
+        is_best_band = abs(detection.bump_pulls[0, best]) >= np.abs(others)[:, best].max()
+        return replace(
+            detection,
+            significance=max(detection.significance, sigmas * is_best_band),
+            rest_sigmas=max(detection.rest_sigmas, rest_sigmas),
+            epoch=detection.epoch if detection.reason or rest_sigmas < SINGLE_EPOCH_SIGMAS else -1,
+        )
+
+    return [[joined(each, band) for each in own] for band, own in enumerate(bands)]
 
 
 def merge_bands(sources: Sequence[Source], seeing_px: Mapping[int, float], threshold: float) -> list[Source]:
@@ -25,7 +69,7 @@ def merge_bands(sources: Sequence[Source], seeing_px: Mapping[int, float], thres
     seeing_px
         For the index of each field, its typical FWHM.
     threshold
-        Least significance of a candidate. A rejection counts for at least this, since its errors were widened.
+        Least significance of a candidate.
 
     Returns
     -------
@@ -53,5 +97,11 @@ def _verdict(accepted: Source, copies: Sequence[Source], threshold: float) -> So
         if each.reason in CAUSES_ON_THE_SKY and not each.epoch and each.band not in in_favour
     }
     chi2_in_favour = sum(each.significance**2 for each in in_favour.values())
-    chi2_against = sum(max(each.significance, threshold) ** 2 for each in against.values())
+    chi2_against = sum(_weight_against(each, threshold) for each in against.values())
     return accepted if chi2_in_favour >= chi2_against else max(against.values(), key=lambda each: each.significance)
+
+
+def _weight_against(rejected: Source, threshold: float) -> float:
+    """A dipole's errors were widened to take it up. A residual is only too faint beside its star, and says nothing."""
+    is_too_faint = rejected.reason == Reason.RESIDUAL and rejected.significance < threshold
+    return 0.0 if is_too_faint else max(rejected.significance, threshold) ** 2

@@ -1,4 +1,4 @@
-"""Rejections that need the whole list: copies of one source, noisy pixels, and sources of one epoch that line up."""
+"""What only the whole list of a series shows: copies of one source, and sources of one epoch that line up."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,8 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nn2.photometry.neighbours import SAME_SOURCE_FWHM, distinct
-from nn2.vet.excess_noise import noisy_pixel_limit
-from nn2.vet.judge import Detection, Reason
+from nn2.vet.detection import Detection, Reason
 
 STREAKS_OF_BAD_EPOCH = 8
 """With this many streaks and ghosts all over it, as after a jump of the telescope, an epoch's flares are not real."""
@@ -17,26 +16,16 @@ TRAIL_GAP_FWHM = 40.0
 TRAIL_WIDTH_FWHM = 0.7
 
 
-def review(detections: Sequence[Detection], fwhm_px: float) -> list[Detection]:
-    """Merge the detections of one series, and reject trails.
+def without_copies(detections: Sequence[Detection], fwhm_px: float) -> list[Detection]:
+    """One detection for each source of a series, the most significant first."""
+    positions = np.array([(each.x, each.y) for each in detections]).reshape(-1, 2)
+    significance = np.array([each.significance for each in detections])
+    return [detections[n] for n in distinct(positions, significance, SAME_SOURCE_FWHM * fwhm_px)]
 
-    Parameters
-    ----------
-    detections
-        Accepted and rejected ones.
-    fwhm_px
-        The typical seeing.
 
-    Returns
-    -------
-    list of Detection
-        One for each source, the most significant first.
-    """
-    positions = np.array([(d.x, d.y) for d in detections]).reshape(-1, 2)
-    merged = [
-        detections[n]
-        for n in distinct(positions, np.array([d.significance for d in detections]), SAME_SOURCE_FWHM * fwhm_px)
-    ]
+def reject_streaks(detections: Sequence[Detection], fwhm_px: float) -> list[Detection]:
+    """Overrule the verdicts on a series' detections that lie on a trail, or in an epoch that is full of streaks."""
+    merged = list(detections)
     lone = np.array([n for n, d in enumerate(merged) if d.epoch >= 0 and d.flux > 0], int)
     points = np.array([(merged[n].x, merged[n].y) for n in lone]).reshape(-1, 2) / fwhm_px
     epochs = np.array([merged[n].epoch for n in lone], int)
@@ -48,20 +37,10 @@ def review(detections: Sequence[Detection], fwhm_px: float) -> list[Detection]:
         scattered = suspect[own] & ~_on_trail(points[own], suspect[own], STREAKS_OF_BAD_EPOCH)
         if np.count_nonzero(scattered) >= max(STREAKS_OF_BAD_EPOCH, len(accepted)):
             for n in accepted:
-                merged[n] = replace(merged[n], reason=Reason.BAD_EPOCH)
+                merged[n] = replace(merged[n], reason=Reason.BAD_EPOCH, score=0.0)
         for n in lone[own][_on_trail(points[own], suspect[own], TRAIL_POINTS)]:
-            merged[n] = replace(merged[n], reason=Reason.TRAIL)
+            merged[n] = replace(merged[n], reason=Reason.TRAIL, score=0.0)
     return merged
-
-
-def without_noisy_pixels(detections: Sequence[Detection], threshold: float) -> list[Detection]:
-    """Reject those of one series' sources that its noisy pixels could have made."""
-    caught = np.array([each.significance for each in detections if each.reason == Reason.NOISY])
-    limit = noisy_pixel_limit(caught, threshold)
-    return [
-        replace(each, reason=Reason.LIKE_NOISE) if not each.reason and each.significance < limit else each
-        for each in detections
-    ]
 
 
 def _on_trail(points: np.ndarray, suspect: np.ndarray, least_points: int) -> np.ndarray:

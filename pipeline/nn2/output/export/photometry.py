@@ -27,6 +27,8 @@ class Band:
     """Which epochs set the zero level."""
     zpsys: str
     matrices: Matrices
+    outside_error: float = 0.0
+    """That of a zero level which no epoch set, such as the constant point source."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def level_shares(band: Band) -> np.ndarray:
 
 
 def level_error(band: Band) -> float:
-    return float(np.linalg.norm(level_shares(band) * band.error))
+    return band.outside_error or float(np.linalg.norm(level_shares(band) * band.error))
 
 
 def flux_covariance(band: Band) -> np.ndarray:
@@ -80,6 +82,8 @@ def flux_covariance(band: Band) -> np.ndarray:
     That is P C Pᵀ, with P = 1 − shares. It is singular, because the mean of the baseline is now zero exactly.
     Giving that mean its own variance back mends this, and changes no χ² of a model that is zero on the baseline.
     """
+    if band.outside_error:
+        return band.matrices.covariance + band.outside_error**2
     shares = level_shares(band)
     projection, quiet = np.eye(len(shares)) - shares, shares > 0
     covariance = projection @ band.matrices.covariance @ projection.T + level_error(band) ** 2 * np.outer(quiet, quiet)
@@ -104,6 +108,8 @@ def _band(run: FinishedRun, rows: Table, request: Request) -> Band:
     kept = np.isin(whole.epochs, rows["epoch"])
     squares = (whole.differences, whole.errors, whole.weights, whole.covariance)
     a, e, weights, covariance = (square[np.ix_(kept, kept)] for square in squares)
+    levels = run.zero_levels
+    (level,) = levels[(levels["id"] == rows["id"][0]) & (levels["band"] == name)]
     return Band(
         name=request.band_name(name),
         mjd=np.array(np.ma.filled(rows["mjd"], np.nan)),
@@ -112,4 +118,5 @@ def _band(run: FinishedRun, rows: Table, request: Request) -> Band:
         baseline=np.array(rows["baseline"]),
         zpsys=str(rows["zpsys"][0]),
         matrices=Matrices(whole.epochs[kept], a, e, weights, covariance, whole.chi2, whole.dof),
+        outside_error=0.0 if level["epochs"] else float(level["error"]),
     )

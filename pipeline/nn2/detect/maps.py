@@ -1,0 +1,145 @@
+"""From the sums of differences to maps of how much each epoch, and the whole series, varies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sep
+from scipy import ndimage
+
+from nn2.detect.sums import WINGS
+from nn2.model.grid import Box
+from nn2.numerics.statistics import FWHM_PER_SIGMA, robust_sigma
+from nn2.subtraction.basis import gaussian_taps
+from nn2.subtraction.difference import smoothed, whole_strips
+from nn2.subtraction.series import Series
+from nn2_kernels.variation import add_epoch, sum_weights
+
+SAMPLE_FWHM = 0.8
+"""Spacing of the pixels from which a map's sky and noise are taken."""
+_SKY_MESH = 20
+_LEAST_SAMPLES, _ENOUGH_SAMPLES = 200, 4000
+SKY_FILTER_FWHM = 1.0
+"""Sigma of the Gaussian that is taken out, twice over, where the sky has fringes or ghosts."""
+ROUGH_SKY = 0.5
+"""White noise leaves a correlation of under 0.2 between samples 1.6 FWHM apart. A sky with more is tried filtered."""
+SMOOTH_FWHM = 6
+"""Light that is even over this width counts as a smooth host."""
+MOST_FLOOR = 0.05
+"""The maps cannot tell a host, or a source's own light, from a star. Beyond this, the fit of the host decides."""
+PHOTON_EXCESS = 1.4
+"""A fitted flux has this many times the photon variance of a plain sum."""
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Of one band on one block. All but the first three are (y, x)."""
+
+    pulls: np.ndarray
+    """(epoch, y, x): the excess of its flux over that of its partners, in units of the error."""
+    shares: np.ndarray
+    """(epoch, y, x): of a degree of freedom; zero where it has no data."""
+    depths: np.ndarray
+    """(epoch,): the inverse variance of a flux on blank sky."""
+    plain_chi2: np.ndarray
+    """Against the noise of the sky alone."""
+    chi2: np.ndarray
+    """Against that, the photons, and what the kernels may leave of the constant light."""
+    largest_chi2: np.ndarray
+    """Of one epoch."""
+    dof: np.ndarray
+
+
+def variation_maps(sums: np.ndarray, valid: np.ndarray, series: Series, block: Box, floors: np.ndarray) -> Maps:
+    """Compare each epoch with its partners, at every pixel of a block.
+
+    Parameters
+    ----------
+    sums, valid : ndarray, shape (epoch, y, x)
+        As `nn2.detect.sums.add_pairs` has them. ``sums`` becomes `Maps.pulls`.
+    series, block
+        The series, and the pixels of its patch that ``sums`` covers.
+    floors : ndarray, shape (epoch,)
+        The fraction of the constant light that each epoch's subtractions may leave behind.
+
+    Returns
+    -------
+    Maps
+    """
+    shares = np.zeros(sums.shape, np.float16)
+    weights, unit = series.depths.astype(np.float32), series.coadd.noise
+    coadd, step = _coadd_flux(series, block), max(1, round(SAMPLE_FWHM * series.coadd.fwhm_px))
+    sample = np.s_[step // 2 :: step, step // 2 :: step]
+    # A smooth host leaves a smooth residual, which goes with the local sky.
+    smooth = ndimage.grey_opening(coadd[sample], round(SMOOTH_FWHM / SAMPLE_FWHM))
+    light = np.array([coadd, np.maximum(coadd - _enlarged(smooth, step, block), 0)])
+    faint = coadd[sample] <= max(np.median(coadd[sample]), 3 / np.sqrt(np.median(weights)))
+    totals, others = np.zeros((4, *block.shape), np.float32), np.empty(block.shape, np.float32)
+    for n, (epoch, psf) in enumerate(zip(series.epochs, series.psfs, strict=True)):
+        measured = valid[n][sample] > 0
+        if measured.any():
+            sum_weights(valid, np.flatnonzero(series.linked[n]), weights, others)
+            measured &= others[sample] > 0
+        if not measured.any():
+            sums[n] = 0
+            continue
+        inverse, blank = 1 / np.maximum(others[sample], np.float32(1e-20)), measured & faint
+        excess = sums[n][sample] * inverse
+        sky = sep.Background(excess, mask=~measured, bw=_SKY_MESH, bh=_SKY_MESH).back()
+        excess -= sky
+        has_samples = np.count_nonzero(blank) > _LEAST_SAMPLES
+        if has_samples and _is_rough(excess, blank):
+            whole = sums[n] / np.maximum(others, np.float32(1e-20)) - _enlarged(sky, step, block)
+            filtered = _without_smooth_part(whole, valid[n] * others > 0, psf.fwhm_px)
+            if robust_sigma(filtered[sample][blank]) < robust_sigma(excess[blank]):  # a source stands out better
+                sums[n], excess, sky = filtered * others, filtered[sample], np.zeros_like(sky)
+        variance = epoch.variance[block.slices] * np.float32(psf.noise_area_px / unit**2)
+        pulls = (excess / np.sqrt(variance[sample] + inverse))[blank]
+        # Few samples, or identical images, must not make the noise look small.
+        factor = max(float(robust_sigma(pulls)) ** 2, 0.6) if has_samples else 1.0
+        photons = PHOTON_EXCESS / ((psf.gain or np.inf) * unit)
+        figures = float(weights[n]), factor, float(photons), float(min(floors[n], MOST_FLOOR))
+        add_epoch(sums[n], valid[n], others, _widened(sky, step, block), step, variance, light, figures, totals)
+        shares[n] = others
+    plain_chi2, chi2, largest_chi2, dof = totals
+    return Maps(sums, shares, weights, plain_chi2, chi2, largest_chi2, dof)
+
+
+def _is_rough(samples: np.ndarray, blank: np.ndarray) -> bool:
+    """Whether the sky of a map is alike over distances at which noise is not."""
+    values, stride = np.where(blank, samples, np.nan), max(np.count_nonzero(blank) // _ENOUGH_SAMPLES, 1)
+    rows, columns = values[::stride], values[:, ::stride]
+    steps = np.concatenate([(rows[:, 2:] - rows[:, :-2]).ravel(), (columns[2:] - columns[:-2]).ravel()])
+    steps, scatter = steps[np.isfinite(steps)], robust_sigma(samples[blank][::stride])
+    return bool(len(steps) and robust_sigma(steps) ** 2 < 2 * (1 - ROUGH_SKY) * scatter**2)
+
+
+def _without_smooth_part(excess: np.ndarray, valid: np.ndarray, fwhm_px: float) -> np.ndarray:
+    """A map without its fringes and ghosts, in which a point source keeps its height."""
+    sigma_px, (height, width) = SKY_FILTER_FWHM * fwhm_px, excess.shape
+
+    def blurred(image: np.ndarray) -> np.ndarray:
+        return smoothed(image, whole_strips(Box(0, 0, width, height)), gaussian_taps(sigma_px**2))[:, :width]
+
+    coverage = blurred(valid.astype(np.float32)) + np.float32(1e-6)
+    filtered = excess * valid
+    for _ in range(2):
+        filtered = (filtered - blurred(filtered) / coverage) * valid
+    source_variance = 2 * WINGS * (fwhm_px / FWHM_PER_SIGMA) ** 2  # of a point source on the map
+    once, twice = (source_variance / (source_variance + n * sigma_px**2) for n in (1, 2))
+    return filtered / np.float32(1 - 2 * once + twice)
+
+
+def _coadd_flux(series: Series, block: Box) -> np.ndarray:
+    """The constant light as the flux of a point source, spread a little to cover the residuals around stars."""
+    variance = WINGS * (series.coadd.fwhm_px / FWHM_PER_SIGMA) ** 2
+    taps = gaussian_taps(round(2 * variance, 1))
+    light = smoothed(series.coadd.image, whole_strips(block), taps)[:, : block.shape[1]]
+    return np.maximum(light, 0) * np.float32(6 * np.pi * variance / series.coadd.noise)
+
+
+def _widened(sample: np.ndarray, step: int, block: Box) -> np.ndarray:
+    return sample.take(np.arange(block.shape[1]) // step, axis=1, mode="clip")
+
+
+def _enlarged(sample: np.ndarray, step: int, block: Box) -> np.ndarray:
+    return _widened(sample, step, block).take(np.arange(block.shape[0]) // step, axis=0, mode="clip")

@@ -1,0 +1,163 @@
+"""The one rule that decides on a detection: each explanation has odds against a variable point source.
+
+The features give each explanation's evidence, and the other detections of the series give its prior. The score is the
+chance that is left for the source, and the reason is the likeliest of the others. All odds are natural logarithms.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from nn2.vet.detection import Detection, Features, Reason
+
+PLAIN_SIGMAS = 5.0
+"""An artefact shows its fault at least so plainly, in the root of a χ². Halfway is 3.5σ, as for a source in 4,000."""
+RIPPLE_SHARE = 0.6
+"""Of its χ², an artefact's other parts have this share: the detection is the strongest of them."""
+DARK_SIGMAS, LEAST_LIT_SHARE = 3.0, 0.4
+"""A dark defect digs at least so deep, and never has this share of its change as light."""
+NEGATIVE_CHANCE = 0.02
+"""Of real sources that are barely significant, at most this share is lost because noise took them below zero."""
+ESCAPES = 0.25
+"""For each noisy pixel that is caught, so many swing mostly upwards and pass."""
+RESTLESS_RING = 1.7
+"""The ring holds some forty independent places, which scatter this many times their noise once in a thousand."""
+MOST_RESTLESS = 2.5
+"""A ring that scatters more holds the residuals of stars, or sky so rough that the errors allow for it already."""
+HIT_COST = 50.0
+"""A series can have thousands of hits, so each weighs this many times in the prior: else one in fifty would pass."""
+_PRIOR_ROUNDS = 10
+_CERTAIN = 1e30
+
+
+def give_verdicts(detections: Sequence[Detection], threshold: float) -> list[Detection]:
+    """Give each detection of one series its score and, if that is under a half, its reason.
+
+    Parameters
+    ----------
+    detections
+        With their features.
+    threshold
+        The significance at which noise and a source are equally likely, in Gaussian sigmas.
+
+    Returns
+    -------
+    list of Detection
+        In the same order.
+    """
+    if not detections:
+        return []
+    significance = np.array([each.significance for each in detections])
+    rows = [_evidence(each.features, threshold) for each in detections]
+    evidence = {reason: np.fmax([row[reason] for row in rows], -np.inf) for reason in rows[0]}
+    odds = {
+        Reason.FAINT: _noise_odds(significance, threshold),
+        Reason.SATURATED: np.array([_CERTAIN if each.features.is_saturated else -np.inf for each in detections]),
+        Reason.LIKE_A_HIT: _hit_odds(detections, threshold),
+    }
+    scores, chances = np.zeros(len(detections)), dict.fromkeys(evidence, np.zeros(len(detections)))
+    for _ in range(_PRIOR_ROUNDS):  # the priors are the shares that the verdicts themselves give
+        log_sources = np.log1p(_of_others(scores))
+        for reason, own in evidence.items():
+            odds[reason] = own + np.log1p(_of_others(chances[reason])) - log_sources
+        odds[Reason.LIKE_NOISE] = _escape_density(significance, chances[Reason.NOISY], threshold) - log_sources
+        against = special.logsumexp(list(odds.values()), axis=0)
+        scores = special.expit(-against)
+        is_significant = special.expit(-odds[Reason.FAINT])
+        chances = {reason: is_significant * special.expit(odds[reason]) for reason in evidence}
+    return [
+        _with_verdict(each, float(scores[n]), {reason: float(own[n]) for reason, own in odds.items()})
+        for n, each in enumerate(detections)
+    ]
+
+
+def fault_odds(fault_chi2: float, dof: float, signal_chi2: float) -> float:
+    """For an artefact, whose fault is as strong as its point source, against a source that has none."""
+    of_source = np.sqrt(dof)
+    gap = np.maximum(np.sqrt(dof + signal_chi2) - of_source, PLAIN_SIGMAS)
+    return float(gap * (np.sqrt(fault_chi2) - of_source - gap / 2))
+
+
+def _noise_odds(significance: np.ndarray, threshold: float) -> np.ndarray:
+    return (threshold**2 - significance**2) / 2
+
+
+def _evidence(features: Features, threshold: float) -> dict[Reason, float]:
+    """The Bayes factors of the artefacts. One that has two conditions is as likely as the weaker."""
+    signal = features.signal_chi2
+    # The fit of the position takes up two of the five modes. A map's largest of many places counts as two.
+    misshapen = [
+        fault_odds(features.misshapen_chi2, features.misshapen_dof, signal),
+        fault_odds(features.along_chi2, 3, signal),
+        fault_odds(features.ripple_chi2, 2, RIPPLE_SHARE * signal),
+    ]
+    dipole = [
+        fault_odds(features.lobe_chi2, 1, features.lobe_signal_chi2),
+        -fault_odds(features.summed_share * signal, 0, signal),
+    ]
+    is_deep = DARK_SIGMAS * (features.depth_sigmas - DARK_SIGMAS)
+    never_shines = np.sqrt(signal) * (LEAST_LIT_SHARE - features.lit_share)
+    swings_below = np.log(NEGATIVE_CHANCE / np.maximum(features.negative_chance, np.finfo(float).tiny))
+    is_restless = PLAIN_SIGMAS**2 * (features.ring_scatter - RESTLESS_RING)
+    above_ring = features.noise_sigmas / np.clip(features.ring_scatter, 1, MOST_RESTLESS)
+    return {
+        Reason.EXTENDED: np.fmax.reduce(misshapen),
+        Reason.DIPOLE: np.fmax.reduce(dipole),
+        Reason.DARK: np.minimum(is_deep, never_shines),
+        Reason.NOISY: np.minimum(swings_below, _noise_odds(np.array(features.positive_sigmas), threshold)),
+        Reason.GHOST: np.minimum(is_restless, _noise_odds(above_ring, threshold)),
+    }
+
+
+def _of_others(chances: np.ndarray) -> np.ndarray:
+    """For each detection, how many of the others are of a kind. None is its own prior."""
+    return np.maximum(chances.sum() - chances, 0)
+
+
+def _hit_odds(detections: Sequence[Detection], threshold: float) -> np.ndarray:
+    """For those that were weighed in their own frames. The prior is the series' ratio of hits to flares."""
+    for_flare = np.array([each.features.flare_evidence for each in detections])
+    # What the other epochs show beyond 2σ counts for a source: a hit leaves them constant.
+    rest_sigmas = np.array([each.rest_sigmas for each in detections])
+    for_flare = for_flare + np.maximum(rest_sigmas**2 - 2**2, 0) / 2
+    is_weighed, for_hit = np.isfinite(for_flare), np.fmax(-for_flare, -np.inf)
+    is_sharp = np.array([each.features.if_faint == Reason.COSMIC_RAY and each.epoch >= 0 for each in detections])
+    is_faint = np.array([each.significance < threshold for each in detections])
+    known_hits, hits = np.count_nonzero(is_sharp & is_faint), np.zeros(len(detections))
+    for _ in range(_PRIOR_ROUNDS):
+        other_hits, other_flares = _of_others(hits) + known_hits, _of_others(is_weighed - hits)
+        hits = special.expit(for_hit + np.log((1 / HIT_COST + other_hits) / (1 + other_flares)))
+    return for_hit + np.log((1 + HIT_COST * other_hits) / (1 + other_flares))
+
+
+def _escape_density(significance: np.ndarray, caught: np.ndarray, threshold: float) -> np.ndarray:
+    """How many noisy pixels that swung mostly upwards are as significant, over the chance that a source is.
+
+    ``caught`` is the chance that each detection is one that did not. Their significances fall off exponentially above
+    the threshold, and those far above it never escape. Those of sources fall off as the inverse square.
+    """
+    excess = np.maximum(significance - threshold, 0)
+    marginal = caught * np.exp(-((excess / 2) ** 4))
+    tail = (marginal @ excess + 1 / 2) / (marginal.sum() + 1)
+    of_sources = threshold / (threshold + excess) ** 2
+    with np.errstate(divide="ignore"):
+        return np.log(ESCAPES * _of_others(marginal) / tail / of_sources) - excess / tail
+
+
+def _with_verdict(detection: Detection, score: float, odds: dict[Reason, float]) -> Detection:
+    if score > 1 / 2:
+        return replace(detection, score=score, reason="")
+    features, likeliest = detection.features, max(odds, key=odds.__getitem__)
+    is_faint = odds[Reason.FAINT] > 0
+    if likeliest == Reason.EXTENDED and (not is_faint or features.if_faint in (Reason.RESIDUAL, Reason.DIPOLE)):
+        reason = features.if_misshapen
+    elif is_faint and likeliest != Reason.SATURATED:
+        reason = features.if_faint
+    elif likeliest == Reason.LIKE_A_HIT:
+        is_sure = features.flare_evidence < -np.log(HIT_COST)
+        reason, detection = Reason.COSMIC_RAY if is_sure else likeliest, replace(detection, epoch=detection.peak_epoch)
+    else:
+        reason = likeliest
+    return replace(detection, score=score, reason=str(reason))

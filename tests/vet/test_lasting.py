@@ -1,0 +1,89 @@
+"""The search in time and across bands, and the drifts of constant stars that it must not take for events."""
+
+import numpy as np
+import pytest
+
+import nn2
+from nn2.detect.bumps import bump_pulls, bump_shapes, lasting_sigmas, signed_chi2
+from nn2.photometry.variation import Variation
+from plain_series import SUPERNOVA, nearest, write
+from plain_series import draw as draw_frames
+from synthetic_series import Night, curve_at, detect, draw_all, photometer_of, star_field, subtract_all
+
+TWO_SEASONS = np.r_[np.arange(8) * 6.5, 360 + np.arange(5) * 6.5]
+
+
+@pytest.mark.parametrize("width_days", [4, 10, 25])
+@pytest.mark.parametrize("peak_day", [0, 17, 370])
+def test_some_bump_matches_any_lasting_event(width_days, peak_day):
+    phase = (TWO_SEASONS - peak_day) / width_days
+    event = np.exp(-np.abs(phase) * np.where(phase < 0, 2, 0.6))
+    variation = Variation.of(event, np.eye(13), np.ones(13, bool))
+    best = max(variation.along(bump_shapes(TWO_SEASONS)).max(), np.sqrt(variation.single_chi2.max()))
+    assert best > 0.9 * np.sqrt(variation.chi2)
+
+
+@pytest.mark.parametrize("bands", [1, 3])
+def test_noise_reaches_a_significance_no_more_often_than_that_says(bands):
+    rng, pixels = np.random.default_rng(1), 200_000
+    shapes = bump_shapes(np.add.outer(0.02 * np.arange(bands), TWO_SEASONS).ravel())
+    chi2 = 0
+    for own in np.split(shapes, bands, axis=1):
+        weights = (rng.uniform(0.3, 1, (13, 1)) * (rng.random((13, pixels)) < 0.8)).astype(np.float32)
+        flux = rng.normal(size=(13, pixels)) / np.sqrt(weights + 1e-9)
+        chi2 = chi2 + signed_chi2(bump_pulls(weights * flux, weights, own))
+    sigmas = lasting_sigmas(np.abs(chi2).max(axis=0), bands, len(shapes))
+    # A Gaussian exceeds 3.5σ in 47 of so many trials.
+    assert 10 < np.count_nonzero(sigmas > 3.5) < 94
+
+
+def test_times_that_are_unknown_or_equal_give_no_bumps():
+    assert [len(bump_shapes(np.array(times))) for times in ([1, np.nan, 3, 4], [5.0] * 6, [1.0, 2])] == [0, 0, 0]
+
+
+def test_a_supernova_that_no_band_shows_by_itself_is_found_in_all_together(tmp_path):
+    """Its change is about 4.5σ in each of the four bands."""
+    for band in "griz":
+        write(tmp_path / "images", draw_frames(band=band, flux=np.array([0, 0, 6.5, 6.5])), prefix=band)
+    reference = tmp_path / "images/g0.fits"
+    run = nn2.run(tmp_path / "images", tmp_path / "run", reference=reference, jobs=1)
+    found = nearest(run, *SUPERNOVA)
+    assert len(run.candidates) == 1 and found["score"] > 0.9
+    for band in "griz":
+        curve = run.lightcurve(found["id"])
+        curve = curve[curve["band"] == band]
+        assert Variation.of(np.array(curve["flux"]), np.diag(curve["fluxerr"] ** 2), np.ones(4, bool)).sigmas < 5.5
+    paper = nn2.run(tmp_path / "images", tmp_path / "run", reference=reference, method="paper", jobs=1)
+    assert not len(paper.candidates)
+
+
+def series_of(changes, count, **variable):
+    """Each star has its own fractional change in each epoch. ``variable`` adds (x, y, flux per epoch)."""
+    stars = star_field(30, avoid=[each[:2] for each in variable.values()])
+    nights = [Night(3 + 0.15 * (n % 4)) for n in range(count)]
+    for n, night in enumerate(nights):
+        night.extra = [(x, y, flux * (1 + changes[k, n])) for k, (x, y, flux) in enumerate(stars)]
+        night.extra += [(x, y, flux[n]) for x, y, flux in variable.values()]
+    return stars, subtract_all(draw_all([], nights))
+
+
+def test_the_colours_of_stars_in_two_cameras_make_no_candidate_and_are_in_the_errors():
+    cameras = ["A"] * 6 + ["B"] * 6
+    changes = np.outer(np.random.default_rng(2).normal(0, 0.02, 30), np.array(cameras) == "B")
+    stars, series = series_of(changes, 12)
+    photometer = photometer_of(series, cameras)
+    assert [each for each in detect(photometer) if not each.reason] == []
+    step = np.where(np.array(cameras) == "B", 1, -1) / 6
+    curves = [curve_at(photometer, x, y) for x, y, _ in stars]
+    pulls = [step @ curve.flux / np.sqrt(step @ curve.covariance @ step) for curve in curves]
+    assert 0.7 < np.sqrt(np.mean(np.square(pulls))) < 1.5
+
+
+def test_a_bright_star_that_varies_smoothly_by_ten_times_its_error_is_found():
+    here, count = (150.3, 140.8), 20
+    scatter = np.random.default_rng(3).normal(0, 0.005, (30, count))
+    flux = 8e4 * (1 + 0.06 * np.sin(np.linspace(0, np.pi, count)) ** 2)
+    photometer = photometer_of(series_of(scatter, count, star=(*here, flux))[1])
+    assert 8 < np.ptp(flux) / np.median(curve_at(photometer, *here).external) < 13
+    (found,) = [each for each in detect(photometer) if not each.reason]
+    assert np.hypot(found.x - here[0], found.y - here[1]) < 0.5 and found.score > 0.99
