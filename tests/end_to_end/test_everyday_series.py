@@ -107,7 +107,7 @@ def test_a_doubt_reaches_the_record_the_report_and_the_flags(tmp_path):
     assert run.candidates["flags"][0] & SourceFlag.UNRELIABLE
 
 
-def test_a_supernova_that_its_host_could_hide_is_found_or_the_run_says_where_to_look(tmp_path):
+def test_an_empty_list_says_where_a_host_could_hide_a_supernova(tmp_path):
     cases.draw("random", tmp_path, 1009)
     run = nn2.run(tmp_path / "images", tmp_path / "out", jobs=1)
-    assert check(tmp_path, tmp_path / "out")[0] or "could hide" in run.doubts[0]
+    assert not len(run.candidates) and "could hide" in run.doubts[0]

@@ -215,3 +215,19 @@ def test_solve_replaces_only_its_own_files(run, tmp_path):
     table = shutil.copy(run.folder / "lightcurves.ecsv", tmp_path / "mine.ecsv")
     assert command("solve", pairs, "-o", table).returncode == 1
     assert table.read_bytes() == (run.folder / "lightcurves.ecsv").read_bytes()
+
+
+def test_a_steady_target_is_centred_on_its_star_but_not_on_a_host_or_a_blend(tmp_path):
+    frames, blend = plain_series.draw(host=3.0, flux=np.zeros(4)), PLACES[4]
+    for n, (pixels, header) in enumerate(frames):
+        psf, light = Moffat(3 * plain_series.SEEING[n], 0.93, n), np.zeros(pixels.shape)
+        flux = 10 ** (0.4 * (header["PHOTZP"] - MAGNITUDES[4]))
+        add_stars(light, psf, np.array([blend + plain_series.DITHERS[n] + (3, 0)]), np.array([flux]))
+        pixels += light
+    images, host = plain_series.write(tmp_path / "images", frames), np.add(SUPERNOVA, (-14, 9))
+    targets = {"star": sky(PLACES[CONSTANT], 1.7), "host": sky(host, 1.7), "blend": sky(blend)}
+    run = nn2.run(images, tmp_path / "run", reference=images / "frame0.fits", target=targets, jobs=1)
+    places = {row["name"]: (row["x"], row["y"]) for row in run.candidates if row["target"]}
+    assert places["star"] == pytest.approx(tuple(PLACES[CONSTANT]), abs=0.05)
+    assert places["host"] == pytest.approx((host[0] + 1.7, host[1]), abs=0.01)
+    assert places["blend"] == pytest.approx(tuple(blend), abs=0.01)

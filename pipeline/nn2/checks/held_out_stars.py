@@ -7,7 +7,7 @@ from nn2.checks.refit import Refits
 from nn2.numerics.polynomial import lattice_weights
 from nn2.photometry.covariance import error_terms
 from nn2.photometry.photometer import Photometer
-from nn2.photometry.source import assess
+from nn2.photometry.source import first_look, reweigh
 from nn2.photometry.variation import Variation
 
 MOST_STARS = 25
@@ -46,7 +46,7 @@ def measure_held_out_stars(refits: Refits, stamps: np.ndarray, constant: np.ndar
 
 
 def _scatter(photometer: Photometer, x: float, y: float) -> tuple[float, float, float] | None:
-    source = assess(photometer, photometer.look(x, y), is_centred=True)
+    source = reweigh(photometer, first_look(photometer, photometer.look(x, y), is_centred=True))
     used = source.pairs.measured
     if not used.any() or (flux := float(np.median(source.total[used]))) <= 0:
         return None

@@ -5,7 +5,7 @@ import numpy as np
 from nn2.checks.doubt import Doubt, MeasuredSource
 from nn2.checks.refit import Refits
 from nn2.photometry.photometer import Photometer
-from nn2.photometry.source import assess
+from nn2.photometry.source import first_look
 from nn2.subtraction.variables import on_stamps
 
 HARMLESS_SHARE = 0.03
@@ -35,7 +35,7 @@ def check_leaving_out(refits: Refits, source: MeasuredSource) -> list[Doubt]:
 
 
 def _curve(photometer: Photometer, position: np.ndarray) -> np.ndarray:
-    source = assess(photometer, photometer.look(*position), is_centred=True)
+    source = first_look(photometer, photometer.look(*position), is_centred=True)
     return np.where(source.pairs.measured, source.flux * photometer.series.coadd.noise, np.nan)
 
 

@@ -11,7 +11,7 @@ from nn2.model.reduction import SeriesHandle
 from nn2.numerics.statistics import chi2_sigmas
 
 WIDTH_RATIO = 2.5
-"""From each width to the next. An event between two of them keeps 95% of its significance."""
+"""From each width to the next. The best bump then has 85 to 100% of the significance of a lopsided event."""
 SAME_SHAPE = 0.93
 """A bump that correlates better with another, or with a single epoch, would add a trial and nothing else."""
 MOST_BUMPS = 64

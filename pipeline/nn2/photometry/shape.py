@@ -36,6 +36,11 @@ class Residuals:
     sigma: np.ndarray
     """(epoch,): the noise of each of those; infinite for an epoch that is not measured."""
 
+    @property
+    def misfit(self) -> np.ndarray:
+        """(epoch,): the square of the misshapen flux, in five modes: those of `shapes`, or five places of the map."""
+        return np.maximum(np.sum(self.shapes**2, 1, dtype=float), len(Mode) * np.mean(self.maps**2, 1, dtype=float))
+
 
 def residual_shapes(pairs: Pairs, flux: np.ndarray, photometer: Photometer) -> Residuals:
     measured, space = pairs.measured, photometer.space

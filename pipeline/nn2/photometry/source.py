@@ -11,15 +11,13 @@ from nn2.photometry.host import Host, HostFit, HostModel, describe_host
 from nn2.photometry.pairs import Pairs, Places, measure_pairs
 from nn2.photometry.photometer import Photometer, Site
 from nn2.photometry.position import Points, fit_points
-from nn2.photometry.shape import Mode, Residuals, light_under_psf, residual_shapes
+from nn2.photometry.shape import Residuals, light_under_psf, residual_shapes
 from nn2.photometry.structured_sky import filter_local_sky, roughness
 
-SHAPE_CHI2 = 16.0
-"""Noise exceeds this, with five degrees of freedom, in one epoch of 150. Its error then begins to grow."""
+SHAPE_CHI2 = 14.0
+"""Noise exceeds this, with five degrees of freedom, in one epoch of 60. Its error then begins to grow."""
 PSF_SIGMAS = 3.0
 """A source may be misshapen by so many errors of the PSF: they are larger where the stars are few."""
-DEFECT_FLUX = 1.5
-"""A defect shifts the flux by up to about this many times the misshapen part that gives it away."""
 MOST_OFFSET_FWHM = 0.5
 """A source this near to the position is the one that was meant. That it is off centre is no fault of an epoch."""
 SMOOTH_HOST_VARIANCE, SMOOTH_HOST_CORE = 0.4, 0.35
@@ -52,6 +50,7 @@ class Assessment:
     """The PSF flux with nothing subtracted."""
     light: np.ndarray
     """All the light at the position, constant or not."""
+    is_centred: bool
 
     @cached_property
     def typical(self) -> HostFit:
@@ -80,19 +79,21 @@ def without_neighbours(photometer: Photometer, site: Site, pairs: Pairs, others:
     return replace(site, images=images), float(1 / max(1 - np.sum(correlations**2), 0.05))
 
 
-def assess(
+def assess(photometer: Photometer, site: Site, blending: float = 1.0, places: Places | None = None) -> Assessment:
+    """`first_look` and then `reweigh`, at a position that may be a little off its source."""
+    return reweigh(photometer, first_look(photometer, site, blending, places), places)
+
+
+def first_look(
     photometer: Photometer,
     site: Site,
     blending: float = 1.0,
     places: Places | None = None,
-    first: Pairs | None = None,
+    pairs: Pairs | None = None,
     *,
     is_centred: bool = False,
 ) -> Assessment:
-    """Measure a site, and weigh each epoch by how well its residual follows the PSF.
-
-    One defect shows in every epoch's residual, because each is compared with the others. It is strongest in its own,
-    so the weights are iterated until it shows there alone.
+    """Measure a site with its sky and its host allowed for, while all epochs still have their full weight.
 
     Parameters
     ----------
@@ -102,8 +103,8 @@ def assess(
         By what factor fitting the neighbours has raised the variance.
     places
         Blank sky to measure with the same filters.
-    first
-        The pairs of this site, if they are at hand.
+    pairs
+        Those of this site, if they are at hand.
     is_centred
         The position was fitted. Otherwise it may be a little off its source.
 
@@ -111,44 +112,68 @@ def assess(
     -------
     Assessment
     """
-    site, smooth_penalty, fit = _fit_sky_and_host(photometer, site, blending, places, first)
+    site, penalty, fit = _fit_sky_and_host(photometer, site, blending, places, pairs)
     total, light = light_under_psf(site, photometer.space, photometer.sky_filters[site.sky_filter])
     if site.sky_filter.any():  # a sky filter digs a moat around every bright neighbour
         total = np.maximum(total, light_under_psf(site, photometer.space)[0])
-    light = np.maximum(light, fit.host.compact_light)
-    tolerance = _tolerance(site, fit.host)
-
-    def residuals_of(pairs: Pairs) -> Residuals:
-        centred = pairs if is_centred else _on_its_source(photometer, pairs)
-        return residual_shapes(centred, centred.flux_of_sums(), photometer)
-
-    residuals = first_residuals = residuals_of(fit.at_worst.pairs)
-    expected = np.where(fit.pairs.measured, first_residuals.sigma**2 + tolerance**2, 1)
-    own_variance = site.noise * smooth_penalty / np.sum(np.abs(site.psfs) ** 2, 1)
-    factors = np.ones(len(total))
-    for _ in range(MOST_ROUNDS):
-        misfit = np.maximum(np.sum(residuals.shapes**2, 1), len(Mode) * np.mean(residuals.maps**2, 1))
-        defect_variance = DEFECT_FLUX**2 * expected * unexplained(misfit / expected, SHAPE_CHI2)
-        wanted = 1 + defect_variance / own_variance
-        if np.allclose(wanted, factors, rtol=SETTLED):
-            break
-        factors = wanted
-        fit = _Fit.of(photometer, site, smooth_penalty * factors, places)
-        residuals = residuals_of(fit.at_worst.pairs)
-    return Assessment(
+    residuals = fit.residuals(photometer, is_centred)
+    source = Assessment(
         site=site,
         pairs=fit.pairs,
         host=fit.host,
         host_model=fit.model,
         at_worst=fit.at_worst,
-        penalty=smooth_penalty * factors,
-        misshapen=factors > 2,
-        first=first_residuals,
+        penalty=penalty,
+        misshapen=np.zeros(len(total), bool),
+        first=residuals,
         residuals=residuals,
-        tolerance=tolerance,
+        tolerance=_tolerance(site, fit.host),
         total=total,
-        light=light,
+        light=np.maximum(light, fit.host.compact_light),
+        is_centred=is_centred,
     )
+    return replace(source, misshapen=_defect_factors(source, residuals) > 2)
+
+
+def reweigh(photometer: Photometer, first: Assessment, places: Places | None = None) -> Assessment:
+    """Measure again, with each epoch weighted by how well its residual follows the PSF.
+
+    One defect shows in every epoch's residual, because each is compared with the others. It is strongest in its own,
+    so the weights are iterated until it shows there alone.
+    """
+    source, factors = first, np.ones(len(first.penalty))
+    for _ in range(MOST_ROUNDS):
+        wanted = _defect_factors(first, source.residuals)
+        if np.allclose(wanted, factors, rtol=SETTLED):
+            break
+        factors = wanted
+        fit = _Fit.of(photometer, first.site, first.penalty * factors, places)
+        source = replace(
+            first,
+            pairs=fit.pairs,
+            host=fit.host,
+            host_model=fit.model,
+            at_worst=fit.at_worst,
+            penalty=first.penalty * factors,
+            misshapen=factors > 2,
+            residuals=fit.residuals(photometer, first.is_centred),
+        )
+    return source
+
+
+def _defect_factors(first: Assessment, residuals: Residuals) -> np.ndarray:
+    """(epoch,): the factor on each variance. A defect shifts a flux by about as much as the misshapen part shows.
+
+    What noise does not explain of that part is a defect, as far as it is not within the tolerance of the PSF. New
+    weights can only show that it was another epoch's, so it never grows.
+    """
+    misfit = np.minimum(first.first.misfit, residuals.misfit)
+    noise = np.where(first.pairs.measured, first.first.sigma**2, 1)
+    beyond_noise = noise * unexplained(misfit / noise, SHAPE_CHI2)
+    tolerated = SHAPE_CHI2 * first.tolerance**2
+    defect_share = misfit**2 / (misfit**2 + tolerated**2 + 1e-300)
+    own_variance = first.site.noise * first.penalty / np.sum(np.abs(first.site.psfs) ** 2, 1)
+    return 1 + defect_share * beyond_noise / own_variance
 
 
 @dataclass(frozen=True)
@@ -168,6 +193,10 @@ class _Fit:
         host = describe_host(photometer, site, pairs)
         model = HostModel(photometer, site, pairs, host)
         return _Fit(pairs, host, model, model.fit(at_worst=True))
+
+    def residuals(self, photometer: Photometer, is_centred: bool) -> Residuals:
+        pairs = self.at_worst.pairs if is_centred else _on_its_source(photometer, self.at_worst.pairs)
+        return residual_shapes(pairs, pairs.flux_of_sums(), photometer)
 
     def roughness(self, photometer: Photometer, site: Site) -> np.ndarray:
         return roughness(photometer, site, self.at_worst.pairs, self.at_worst.pairs.solve())

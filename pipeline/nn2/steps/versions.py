@@ -8,7 +8,7 @@ from nn2.engine.step import Step
 
 _SINCE_0_3 = (
     "All cameras are detrended alike, frames are sorted into fields by their stars, and new sky is searched. "
-    "Fluxes change by a small part of their errors."
+    "The search adds up epochs and bands, errors allow for drifts, and a zero level for light in every epoch."
 )
 
 MASTERS = Step("masters", "Building masters", follows=None, version=2, change=_SINCE_0_3)

@@ -12,7 +12,7 @@ from nn2.photometry.neighbours import BLEND_FWHM, SAME_SOURCE_FWHM, neighbours_o
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer, Site
 from nn2.photometry.position import Points, fit_points, paper_position
-from nn2.photometry.source import Assessment, assess, without_neighbours
+from nn2.photometry.source import Assessment, first_look, reweigh, without_neighbours
 from nn2.photometry.variation import Variation, variation_of
 from nn2.vet.detection import Detection, Features
 from nn2.vet.features import masked_reason, measure_features
@@ -20,6 +20,8 @@ from nn2.vet.verdict import give_verdicts
 
 ONE_CAUSE = 0.8
 """Two peaks whose light curves correlate this well, with no dip between them, are parts of one residual."""
+QUIET_SIGMAS = 3.5
+"""A variation of less makes no candidate, even with the help of other bands."""
 SINGLE_EPOCH_SIGMAS = 2.5
 """A source lives in one epoch if the others vary by less than this, and that one stands out by twice as much."""
 
@@ -57,10 +59,13 @@ def vet_peak(
     points = _fit_with_neighbours(photometer, site, pairs, peaks, index)
     if points is None:
         return None
-    source = _assess_at(photometer, site, pairs, points, is_centred=not peaks.is_fixed[index])
+    source = _look_at(photometer, site, pairs, points, is_centred=not peaks.is_fixed[index])
     if not source.pairs.measured.any():
         return _unmeasured(source.site, len(bumps))
     variation = variation_of(source)
+    if np.abs(np.r_[variation.sigmas, variation.along(bumps)]).max() > QUIET_SIGMAS:  # less weight cannot bring it back
+        source = reweigh(photometer, source)
+        variation = variation_of(source)
     peak_epoch = _peak_epoch(source, variation)
     rest = _without_epoch(source, peak_epoch)
     bump_pulls = np.array([variation.along(bumps), rest.along(bumps)])
@@ -91,7 +96,7 @@ def _unmeasured(site: Site, bumps: int) -> Detection:
     return Detection(site.x, site.y, 0.0, reason, features=Features(if_faint=reason), bump_pulls=np.zeros((2, bumps)))
 
 
-def _assess_at(photometer: Photometer, site: Site, pairs: Pairs, points: Points, is_centred: bool) -> Assessment:
+def _look_at(photometer: Photometer, site: Site, pairs: Pairs, points: Points, is_centred: bool) -> Assessment:
     """At the first of the points, without the others."""
     shift = points.offsets[0]
     if np.hypot(*shift) > 2 * photometer.fwhm_px:  # there is no peak here, only a slope
@@ -99,11 +104,11 @@ def _assess_at(photometer: Photometer, site: Site, pairs: Pairs, points: Points,
     others = Points(points.offsets[1:] - shift, points.flux[1:])
     if len(others.offsets) or np.abs(shift).max() > 1:
         site = photometer.look(site.x + shift[0], site.y + shift[1])
-        return assess(photometer, *without_neighbours(photometer, site, pairs, others), is_centred=is_centred)
+        return first_look(photometer, *without_neighbours(photometer, site, pairs, others), is_centred=is_centred)
     # Within a pixel the filters are the same, and only their phase changes.
     phase = photometer.space.phase(*shift)
     site = replace(site, x=site.x + shift[0], y=site.y + shift[1], images=site.images * phase, sky=site.sky * phase)
-    return assess(photometer, site, first=replace(pairs, sums=pairs.sums * phase), is_centred=is_centred)
+    return first_look(photometer, site, pairs=replace(pairs, sums=pairs.sums * phase), is_centred=is_centred)
 
 
 def _fit_with_neighbours(photometer: Photometer, site: Site, pairs: Pairs, peaks: Peaks, index: int) -> Points | None:

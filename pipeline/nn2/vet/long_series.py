@@ -13,11 +13,9 @@ from nn2.numerics.statistics import chi2_sigmas
 from nn2.photometry.photometer import Photometer, Site
 from nn2.subtraction.pairs import FEW_EPOCHS, FEW_PARTNERS, deep_and_spread
 from nn2.vet.detection import Detection, Reason
-from nn2.vet.judge import vet_peak
+from nn2.vet.judge import QUIET_SIGMAS, vet_peak
 
 SAMPLED_EPOCHS = 12
-QUIET_SIGMAS = 3.5
-"""If the epochs that do not stand out vary by less, the sample holds all that there is to see."""
 
 
 def vet_in_series(

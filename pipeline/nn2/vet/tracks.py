@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from nn2.photometry.neighbours import SAME_SOURCE_FWHM, distinct
 from nn2.vet.detection import Detection, Reason
+from nn2.vet.verdict import PLAIN_SIGMAS
 
 STREAKS_OF_BAD_EPOCH = 8
 """With this many streaks and ghosts all over it, as after a jump of the telescope, an epoch's flares are not real."""
@@ -29,18 +30,26 @@ def reject_streaks(detections: Sequence[Detection], fwhm_px: float) -> list[Dete
     lone = np.array([n for n, d in enumerate(merged) if d.epoch >= 0 and d.flux > 0], int)
     points = np.array([(merged[n].x, merged[n].y) for n in lone]).reshape(-1, 2) / fwhm_px
     epochs = np.array([merged[n].epoch for n in lone], int)
-    suspect = np.array([merged[n].reason in (Reason.TRAIL, Reason.EXTENDED) for n in lone], bool)
+    suspect = np.array([_is_streak(merged[n]) for n in lone], bool)
     for epoch in np.unique(epochs):
         own = epochs == epoch
         accepted = [n for n in lone[own] if not merged[n].reason]
         # Among many streaks, short rows come by chance. Only a long one is a satellite, which spoils nothing else.
         scattered = suspect[own] & ~_on_trail(points[own], suspect[own], STREAKS_OF_BAD_EPOCH)
-        if np.count_nonzero(scattered) >= max(STREAKS_OF_BAD_EPOCH, len(accepted)):
+        points_alone = sum(not _is_streak(merged[n]) for n in accepted)
+        if np.count_nonzero(scattered) >= max(STREAKS_OF_BAD_EPOCH, points_alone):
             for n in accepted:
                 merged[n] = replace(merged[n], reason=Reason.BAD_EPOCH, score=0.0)
         for n in lone[own][_on_trail(points[own], suspect[own], TRAIL_POINTS)]:
             merged[n] = replace(merged[n], reason=Reason.TRAIL, score=0.0)
     return merged
+
+
+def _is_streak(detection: Detection) -> bool:
+    """Whether it is drawn out, even if too slightly to be rejected by itself."""
+    features, drawn_out = detection.features, (Reason.TRAIL, Reason.EXTENDED)
+    is_plainly_misshapen = features.ripple_chi2 > PLAIN_SIGMAS**2
+    return detection.reason in drawn_out or (is_plainly_misshapen and features.if_misshapen in drawn_out)
 
 
 def _on_trail(points: np.ndarray, suspect: np.ndarray, least_points: int) -> np.ndarray:

@@ -58,15 +58,16 @@ def give_verdicts(detections: Sequence[Detection], threshold: float) -> list[Det
         Reason.LIKE_A_HIT: _hit_odds(detections, threshold),
     }
     scores, chances = np.zeros(len(detections)), dict.fromkeys(evidence, np.zeros(len(detections)))
+    # A prior matters only where the evidence is weak, so it is taken from those that are little above the threshold.
+    is_marginal = special.expit(-odds[Reason.FAINT]) * special.expit(2 * threshold - significance)
     for _ in range(_PRIOR_ROUNDS):  # the priors are the shares that the verdicts themselves give
-        log_sources = np.log1p(_of_others(scores))
+        log_sources = np.log1p(_of_others(is_marginal * scores))
         for reason, own in evidence.items():
             odds[reason] = own + np.log1p(_of_others(chances[reason])) - log_sources
         odds[Reason.LIKE_NOISE] = _escape_density(significance, chances[Reason.NOISY], threshold) - log_sources
         against = special.logsumexp(list(odds.values()), axis=0)
         scores = special.expit(-against)
-        is_significant = special.expit(-odds[Reason.FAINT])
-        chances = {reason: is_significant * special.expit(odds[reason]) for reason in evidence}
+        chances = {reason: is_marginal * special.expit(odds[reason]) for reason in evidence}
     return [
         _with_verdict(each, float(scores[n]), {reason: float(own[n]) for reason, own in odds.items()})
         for n, each in enumerate(detections)
