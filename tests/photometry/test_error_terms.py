@@ -7,6 +7,7 @@ import pytest
 
 from nn2.model.flags import PixelFlag
 from nn2.photometry import host_equations
+from nn2.photometry.constant_stars import psf_errors
 from nn2.photometry.photometer import Photometer
 from synthetic_series import Night, add_star, curve_at, draw_all, photometer_of, star_field, subtract_all
 
@@ -43,6 +44,29 @@ def pull(photometer, truth=0.0):
 def test_the_flux_scale_of_a_bright_source(blank):
     truth = 1e5 * ONLY_FAULTY
     assert 0.5 < pull(with_sources(blank, (*HERE, 1.03 * truth), flux_errors=np.full(5, 0.02)), truth) < 2.5
+
+
+def test_the_error_of_the_psf_is_measured_and_counts_for_a_bright_source(blank):
+    assert np.all(blank.calibration.psf_errors < 0.005)
+    psfs = list(blank.series.psfs)
+    too_wide = psfs[FAULTY].variation.copy()
+    too_wide[0, 3] += 0.05
+    psfs[FAULTY] = replace(psfs[FAULTY], variation=too_wide)
+    wrong = Photometer(replace(blank.series, psfs=tuple(psfs)), blank.calibration)
+    errors = psf_errors(wrong)
+    assert 0.01 < errors[FAULTY] < 0.05 and np.all(np.delete(errors, FAULTY) < 0.005)
+    truth = 1e5 * ONLY_FAULTY
+    assert 0.5 < pull(with_sources(blank, (*HERE, 1.03 * truth), psf_errors=np.full(5, 0.02)), truth) < 2.5
+
+
+@pytest.mark.parametrize(("claimed_gain", "tolerance"), [(0.02, 2.5), (1.0, 1), (50.0, 2.5)])
+def test_the_stars_overrule_a_gain_that_their_photon_noise_belies(claimed_gain, tolerance):
+    nights = [replace(night, gain=1.0) for night in NIGHTS * 2]
+    series = subtract_all(draw_all(star_field(40), nights))
+    epochs = tuple(replace(epoch, gain=claimed_gain) for epoch in series.epochs)
+    psfs = tuple(replace(psf, gain=claimed_gain) for psf in series.psfs)
+    gains = photometer_of(replace(series, epochs=epochs, psfs=psfs)).calibration.gains
+    assert np.abs(np.log(gains)).max() <= np.log(tolerance)
 
 
 def test_the_flux_scale_of_a_point_like_host(blank):

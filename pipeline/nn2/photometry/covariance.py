@@ -20,7 +20,7 @@ SEAM_ERROR = 0.03
 
 @dataclass(frozen=True)
 class ErrorTerms:
-    """Each is (epoch, epoch), in the square of the site's unit. docs/errors.md derives them."""
+    """Each is (epoch, epoch), in the square of the site's unit. docs/method.md derives them."""
 
     noise: np.ndarray
     """Of the sky and of the photons, carried from every pixel through every pair."""
