@@ -27,6 +27,7 @@ MJD = 58000.2 + 5 * np.arange(5)
 class Sky:
     stars: Table
     supernovae: dict
+    flux: tuple = tuple(FLUX)
 
     @staticmethod
     def make(seed=1):
@@ -71,7 +72,7 @@ class Sky:
         magnitudes = stars["r"] + COLOUR_TERMS[camera] * (stars["g"] - stars["r"] - 0.7)
         supernovae = [self.supernovae[each] for each, (where, *_) in SUPERNOVAE.items() if where == sky]
         xy = wcs.wcs_world2pix(np.vstack([np.c_[stars["ra"], stars["dec"]], supernovae]), 0)
-        flux = np.r_[10 ** (0.4 * (25 - magnitudes)), [FLUX[night]] * len(supernovae)]
+        flux = np.r_[10 ** (0.4 * (25 - magnitudes)), [self.flux[night]] * len(supernovae)]
         is_near = np.all((xy > -10) & (xy < np.add(SHAPE[::-1], 10)), axis=1)
         light = np.zeros(SHAPE)
         add_stars(light, Moffat(SEEING_PX[night] * rng.uniform(0.87, 1.13), 0.95, night), xy[is_near], flux[is_near])

@@ -2,13 +2,14 @@
 
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import nn2
-from nn2.model.flags import SourceFlag
-from plain_series import DITHERS, View, command, draw, pulls, tables_of, work_of, write
+from nn2.model.flags import PointFlag, SourceFlag
+from plain_series import DITHERS, PIXEL_DEG, View, command, draw, pulls, tables_of, work_of, write
 from plain_survey import CAMERAS, COLOUR_TERMS, FLUX, MJD, Sky
 from simulators import make_raw_survey, score_survey
 
@@ -119,6 +120,30 @@ def test_stacking_by_night_keeps_overlapping_pointings_right(tmp_path):
     assert len(run.candidates) == 2 and not run.doubts
     for name in ("A", "AB"):
         assert_true(run.lightcurve(SKY.row_of(run, name)["id"]))
+
+
+def test_pointings_that_share_no_star_lose_no_supernova_and_list_none_twice(tmp_path):
+    from_middle_px = np.abs((SKY.stars["ra"] + 180) % 360 - 180) * np.cos(np.radians(19)) / PIXEL_DEG
+    sky = replace(SKY, stars=SKY.stars[from_middle_px > 44], flux=(0, 0, 0, 120, 0))
+    images = sky.observe(sky.observe(tmp_path / "images", "A", [0, 1, 2, 4]), "B", [0, 1, 3])
+    apart = nn2.run(images, tmp_path / "run", jobs=1)
+    joined = nn2.run(images, tmp_path / "run", catalog=sky.write_catalog(tmp_path / "stars.csv"), jobs=1)
+    assert (set(apart.epochs["field"]), set(joined.epochs["field"])) == ({1, 2}, {1})
+    row = sky.row_of(joined, "AB")
+    curve = joined.lightcurve(row["id"])
+    assert row["id"] == sky.row_of(apart, "AB")["id"] and row["flags"] & SourceFlag.MISSING_EPOCHS
+    assert np.count_nonzero(curve["flags"] & PointFlag.DISCONNECTED) == 4
+    assert curve["flux"].compressed() == pytest.approx([0, 0, 120], abs=8)
+
+
+def test_a_field_keeps_its_number_when_all_frames_are_registered_afresh(tmp_path):
+    images = SKY.observe(tmp_path / "images", "A", range(2))
+    before = nn2.run(images, tmp_path / "run", at_pixel=[(60.0, 70.0)], jobs=1).candidates
+    after = nn2.run(
+        SKY.observe(images, "C", range(3)), tmp_path / "run", at_pixel=[(60.0, 70.0)], sky_box_px=100, jobs=1
+    )
+    (forced,) = after.candidates[after.candidates["forced"]]
+    assert tuple(forced["id", "field", "ra", "dec"]) == pytest.approx(tuple(before[0]["id", "field", "ra", "dec"]))
 
 
 def test_sky_that_could_not_be_searched_raises_a_doubt(tmp_path):

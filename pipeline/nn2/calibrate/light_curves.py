@@ -12,7 +12,7 @@ from nn2.photometry.curve import Curve
 from nn2.photometry.measure import Measurement
 from nn2.solver.baseline import Baseline, ZeroLevel, zero_level
 
-HIDDEN_SIGMAS, PLAIN_POINT_SIGMAS = 2.0, 8.0
+HIDDEN_SIGMAS, PLAIN_POINT_SIGMAS = 3.0, 8.0
 """Of the constant point source. Its error holds half the light just around it, so a host's cusp stays below these 8."""
 MOST_OF_CHANGE = 2.0
 """A source whose constant light is more, over its change, is more likely a star or a nucleus than a transient."""
@@ -72,7 +72,8 @@ def finish_curve(
         there are none.
     """
     curve, scale = measured.curve, reduction.scale_of(handle)
-    flags = dict.fromkeys(left_out, int(PointFlag.DISCONNECTED))
+    apart = [handle.epochs[n].id for n in measured.apart]
+    flags = dict.fromkeys([*left_out, *apart], int(PointFlag.DISCONNECTED))
     flags |= {handle.epochs[n].id: int(flag) for n, flag in zip(measured.epochs, curve.point_flags, strict=True)}
     epochs = reduction.epochs(handle.field, handle.band)
     if not reduction.is_one_pointing:

@@ -52,7 +52,9 @@ def find_peaks(maps: Maps, block: Box, threshold: float) -> Peaks:
     """The places of a block whose flux varies in one band, with either sign: by their χ², or in a single epoch."""
     least = threshold - MARGIN_SIGMAS
     # Either test needs at least this χ², so the logarithms are taken of few pixels.
-    near = np.nonzero((maps.chi2 > maps.dof + least * np.sqrt(2 * maps.dof)) | (maps.largest_chi2 > least**2))
+    may_vary = maps.chi2 > maps.dof + least * np.sqrt(2 * maps.dof)
+    may_flare = maps.largest_chi2 > least**2
+    near = np.nonzero(may_vary | may_flare)
     dof = maps.dof[near]
     sigmas = np.maximum(chi2_sigmas(maps.chi2[near], dof), best_of_sigmas(maps.largest_chi2[near], dof + 1))
     # The floor flattens the top of a bright variable, so its peak is taken from the plain statistic.
@@ -67,9 +69,16 @@ def find_peaks(maps: Maps, block: Box, threshold: float) -> Peaks:
     except Exception as error:  # sep has no class for its overflows
         raise FitError(f"the differences near ({block.x0}, {block.y0}) are too ragged to search: {error}") from None
     x, y = found["xpeak"], found["ypeak"]
-    rest_sigmas, standouts = _standouts(maps.pulls[:, y, x].T ** 2, maps.chi2[y, x], maps.dof[y, x])
-    xy, neither = np.c_[x + block.x0, y + block.y0].astype(float), np.zeros(len(x), bool)
-    return Peaks(xy, found["peak"].astype(float) ** 2, rest_sigmas, standouts, neither, neither)
+    epoch_chi2 = maps.pulls[:, y, x].T ** 2  # (peak, epoch)
+    rest_sigmas, standouts = _standouts(epoch_chi2, maps.chi2[y, x], maps.dof[y, x])
+    return Peaks(
+        xy=np.c_[x + block.x0, y + block.y0].astype(float),
+        chi2=found["peak"].astype(float) ** 2,
+        rest_sigmas=rest_sigmas,
+        standouts=standouts,
+        is_lasting=np.zeros(len(x), bool),
+        is_fixed=np.zeros(len(x), bool),
+    )
 
 
 class BumpSearch:
@@ -105,8 +114,14 @@ class BumpSearch:
             for row, column in zip(rows[is_significant], columns[is_significant], strict=True)
         ]
         x, y, heights = np.reshape(samples, (-1, 3)).T
-        xy, all_true = self._step * np.c_[x, y] + (self._block.x0, self._block.y0), np.ones(len(x), bool)
-        return Peaks(xy, heights, np.sqrt(heights), np.full((len(x), MOST_STANDOUTS), -1), all_true, all_true)
+        return Peaks(
+            xy=self._step * np.c_[x, y] + (self._block.x0, self._block.y0),
+            chi2=heights,
+            rest_sigmas=np.sqrt(heights),
+            standouts=np.full((len(x), MOST_STANDOUTS), -1),
+            is_lasting=np.ones(len(x), bool),
+            is_fixed=np.ones(len(x), bool),
+        )
 
 
 def with_lasting(own: Peaks, lasting: Peaks, fwhm_px: float) -> Peaks:

@@ -76,7 +76,10 @@ def carry_numbers(known: Identities, old: FramesOnGrid, now: Sequence[FramesOnGr
     key, keys = old.grid.key, [each.grid.key for each in now]
     members = np.flatnonzero([kind.split()[0] == key for kind in known.kinds])
     xy, is_fixed = known.positions[members], np.array([known.kinds[n].endswith("forced") for n in members], bool)
-    owners, moved = (np.full(len(xy), keys.index(key)), xy.copy()) if key in keys else carry_by_frames(xy, old, now)
+    if key in keys:
+        owners, moved = np.full(len(xy), keys.index(key)), xy.copy()
+    else:
+        owners, moved = carry_by_frames(xy, old, now)
     if key not in keys or now[keys.index(key)].grid.wcs != old.grid.wcs:
         follows_sky = is_fixed & (KDTree(on_sky).query(xy)[0] < SAME_FORCED_PX)
         owners[follows_sky], moved[follows_sky] = carry_by_sky(xy[follows_sky], old.grid, [each.grid for each in now])

@@ -118,7 +118,9 @@ def _noise_maps(series: Series) -> np.ndarray:
             of_epochs[epoch].append(variance)
     variance = np.ma.array([np.ma.median(np.ma.masked_invalid(maps), 0) for maps in of_epochs])
     own = np.ma.maximum(variance - np.ma.median(variance, 0) / 2, variance / 4)
-    return np.sqrt(np.where(np.ma.getmaskarray(own), np.ma.median(own, 1).filled(0)[:, None], own.filled(0)))
+    typical = np.ma.median(own, 1).filled(0)[:, None]
+    is_beyond_its_sky = np.ma.getmaskarray(own)
+    return np.sqrt(np.where(is_beyond_its_sky, typical, own.filled(0)))
 
 
 def _gains(series: Series) -> np.ndarray:
@@ -142,7 +144,8 @@ def _scales(photometer: Photometer, weights: np.ndarray) -> tuple[np.ndarray, np
     x, y = (places * series.shape[::-1]).T
     is_shared = cover_near(series.cover, places, np.diff(_SCALE_LATTICE).max() / 2)  # (epoch, epoch, place)
     trust = np.where(is_shared, 1, EXTRAPOLATED_WEIGHT)
-    levels = np.array([_log_scales(photometer, x[n], y[n], weights * trust[..., n]) for n in range(len(places))])
+    local_weights = np.moveaxis(weights[..., None] * trust, -1, 0)  # (place, epoch, epoch)
+    levels = np.array([_log_scales(photometer, *at) for at in zip(x, y, local_weights, strict=True)])
     is_there = np.diagonal(is_shared)  # (place, epoch)
     terms = spatial_terms(x, y, series.shape, term_count(SCALE_ORDER))
     stamp_terms = spatial_terms(series.stamps[:, 0], series.stamps[:, 1], series.shape, terms.shape[1])

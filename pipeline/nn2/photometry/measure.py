@@ -1,6 +1,6 @@
 """Measure some of a patch's sources, each in just the epochs that cover it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -21,6 +21,8 @@ class Measurement:
     curve: Curve
     mean: MeanFlux | None
     """The point source in the mean of the epochs, if it was asked for."""
+    apart: tuple[int, ...] = ()
+    """Other epochs that cover it, and that no kernel joins to these."""
 
 
 def measure_positions(
@@ -32,14 +34,23 @@ def measure_positions(
     totals: bool,
 ) -> list[Measurement]:
     """The light curves of the ``wanted`` rows of ``positions``, (source, 2). The others are their neighbours."""
-    covering = {index: tuple(photometer.series.covering(*positions[index]).tolist()) for index in wanted.tolist()}
-    results = {}
-    for shared in dict.fromkeys(covering.values()):  # sources under the same epochs share their blank sky
-        members = [index for index, epochs in covering.items() if epochs == shared]
-        epochs, here = photometer.at(*positions[members[0]])
+    members: dict[tuple[int, ...], list[int]] = {}
+    for index in wanted.tolist():
+        for group in photometer.series.groups_at(*positions[index]):
+            members.setdefault(tuple(group.tolist()), []).append(index)
+    results: dict[int, list[Measurement]] = {index: [] for index in wanted.tolist()}
+    for shared, indices in members.items():  # sources under the same epochs share their blank sky
+        epochs, here = photometer.of(np.array(shared, int))
         blank_sky = BlankSky(here, positions)
-        for index in members:
+        for index in indices:
             site, neighbours = here.look(*positions[index]), companions(positions, index, here.fwhm_px)
             curve = measure_curve(here, blank_sky, site, neighbours, method, external_fit)
-            results[index] = Measurement(epochs, curve, measure_mean_flux(here, site, curve) if totals else None)
-    return [results[index] for index in wanted.tolist()]
+            mean = measure_mean_flux(here, site, curve) if totals else None
+            results[index].append(Measurement(epochs, curve, mean))
+    return [_most_telling(own) for own in results.values()]
+
+
+def _most_telling(groups: list[Measurement]) -> Measurement:
+    """Of groups of epochs that no kernel joins, the one in which the source varies most."""
+    best = max(groups, key=lambda each: (each.curve.significance, len(each.epochs)))
+    return replace(best, apart=tuple(n for each in groups if each is not best for n in each.epochs.tolist()))

@@ -136,7 +136,10 @@ class Photometer:
 
         If no two of them were subtracted, it is for all: their masks then tell why there is nothing to measure.
         """
-        epochs = self.series.covering(x, y)
+        return self.of(self.series.covering(x, y))
+
+    def of(self, epochs: np.ndarray) -> "tuple[np.ndarray, Photometer]":
+        """`at`, for given epochs."""
         part = self.part(epochs)
         return (np.arange(len(self.units)), self) if part is None else (epochs, part)
 

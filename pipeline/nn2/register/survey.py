@@ -32,7 +32,7 @@ def register_survey(
     catalog: SkyStars | None = None,
     patch_px: int | None = None,
     previous: Sequence[Registration] = (),
-    former_references: Collection[str] = (),
+    former: Sequence[Registration] = (),
 ) -> Registrations:
     """Put the frames of each field on one grid, and each of its bands on one flux scale.
 
@@ -49,8 +49,9 @@ def register_survey(
     previous
         The fields of an earlier run, which keep their grids, tiles and placements. Frames are known by name, so leave
         out the placement of any whose file has changed.
-    former_references
-        Those of earlier fields that cannot be kept. A new field that holds one continues its pixels.
+    former
+        Earlier fields that cannot be kept. A new field that holds their frames takes over their number, and continues
+        the pixels of their reference.
 
     Returns
     -------
@@ -63,22 +64,32 @@ def register_survey(
     if reference is not None and reference not in seen.frames:
         raise UsageError(f"The reference {reference} is not among the usable frames. Choose another --reference.")
     kept = _fields_that_hold(previous, seen, reference, catalog)
-    former = {*former_references, *(field.grid.reference or "" for field in previous)}
-    sorter = _Sorter(kept, seen, catalog, reference, former)
+    earlier = [*former, *previous]
+    sorter = _Sorter(kept, seen, catalog, reference, {field.grid.reference or "" for field in earlier})
     sorter.sort()
 
-    taken = {field.number for field in sorter.fields}
-    free_numbers = (number for number in itertools.count(1) if number not in taken)
     fields = []
-    for field in sorter.fields:
-        numbered = replace(field, number=field.number or next(free_numbers))
+    for numbered in _numbered(sorter.fields, earlier, reference):
         fields.append(finish_field(numbered, seen, catalog, patch_px))
         grid = fields[-1].grid
-        log.info("field %d: %s on the grid of %s, in %d patches", numbered.number,
-                 counted(len(field.placements), "frame"), grid.reference or "a plane", len(grid.patches))  # fmt: skip
+        log.info("field %d: %d frames on the grid of %s, in %d patches", numbered.number, len(numbered.placements),
+                 grid.reference or "a plane", len(grid.patches))  # fmt: skip
     most_placed = max(len(seen.stars[name]) for field in fields for name in field.placements)
     refused = {name: _refusal(seen, name, most_placed) for name in sorted(sorter.strangers)}
     return Registrations(tuple(sorted(fields, key=lambda field: field.number)), refused)
+
+
+def _numbered(
+    fields: Sequence[Registration], earlier: Sequence[Registration], reference: str | None
+) -> list[Registration]:
+    """The reference's field is the first. Others keep the lowest number that their frames had, or get a free one."""
+    former_numbers = {name: field.number for field in earlier for name in field.placements}
+    numbers = [field.number or int(reference in field.placements) for field in fields]
+    for n, field in enumerate(fields):
+        had = {former_numbers[name] for name in field.placements if name in former_numbers}
+        numbers[n] = numbers[n] or min(had - set(numbers), default=0)
+    free = (number for number in itertools.count(1) if number not in numbers)
+    return [replace(field, number=number or next(free)) for field, number in zip(fields, numbers, strict=True)]
 
 
 def _fields_that_hold(
@@ -95,6 +106,8 @@ def _fields_that_hold(
             continue
         has_new_catalog = catalog is not None and catalog.checksum != field.catalog
         if field.is_plane and catalog is not None and has_new_catalog and not grids.agrees_with(field, seen, catalog):
+            continue
+        if has_new_catalog and kept and not field.on_catalog:  # the catalogue may join it to an earlier one
             continue
         kept.append(field)
     return kept

@@ -180,7 +180,8 @@ class _Coverage:
         if useful.sum() * self.cell**2 < SLIVER_PX**2:
             return None
         x, y = x[useful.any(axis=0)], y[useful.any(axis=1)]
-        return Box(floor(x[0]), floor(y[0]), ceil(x[-1]) + 1, ceil(y[-1]) + 1).grown(self.cell - 1).overlap(box)
+        centres = Box(floor(x[0]), floor(y[0]), ceil(x[-1]) + 1, ceil(y[-1]) + 1)
+        return centres.grown(self.cell - 1).overlap(box)
 
     def _paint(self, image: np.ndarray, outline: np.ndarray) -> None:
         """Fill each row between its first and last crossing of a polygon."""

@@ -83,10 +83,9 @@ def _plan(frames: Frames, before: Places, context: Context) -> tuple[Places, Job
     wanted = Places(frames=contents, recipe=recipe, made_for=made_for)
     names = unchanged_frames(before, wanted)
     earlier = [field.renamed(names) for field in before.survey.fields]
-    previous = earlier if before.recipe == recipe else []
-    former = [name for field in earlier for name in field.placements if name == field.grid.reference]
+    previous, former = (earlier, []) if before.recipe == recipe else ([], earlier)
     make = partial(_register, handles=handles, reference=inputs.reference, catalog=_sky_stars(frames))
-    make = partial(make, patch_px=config.patch_px, previous=previous, former_references=former)
+    make = partial(make, patch_px=config.patch_px, previous=previous, former=former)
     return wanted, Job(product=_PRODUCT, key=REGISTRATION.key(made_for, previous, former), subject="", make=make)
 
 
@@ -106,7 +105,7 @@ def _register(
     catalog: SkyStars | None,
     patch_px: int | None,
     previous: Sequence[Registration],
-    former_references: Sequence[str],
+    former: Sequence[Registration],
 ) -> Registrations:
     return register_survey(
         [handle.summary(store) for handle in handles],
@@ -114,7 +113,7 @@ def _register(
         catalog=catalog,
         patch_px=patch_px,
         previous=previous,
-        former_references=former_references,
+        former=former,
     )
 
 

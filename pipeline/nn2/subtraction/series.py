@@ -10,6 +10,7 @@ from nn2.model.cover import has_data, sampled_cover
 from nn2.model.frame import Epoch
 from nn2.psf.coadd import Coadd, epoch_depths
 from nn2.psf.model import Psf
+from nn2.solver.graph import components
 from nn2.subtraction.basis import Basis
 from nn2.subtraction.kernel import Kernel
 from nn2.subtraction.stamps import NO_POSITIONS
@@ -53,6 +54,16 @@ class Series:
     def covering(self, x: float, y: float) -> np.ndarray:
         """The epochs that have data at a position."""
         return np.flatnonzero(has_data(self.epochs, np.array([[x, y]])))
+
+    def groups_at(self, x: float, y: float) -> list[np.ndarray]:
+        """The covering epochs, split into the groups that kernels join. Usually there is one.
+
+        Pointings that share too few stars for a kernel still overlap, and nothing ties the flux in one to the other's.
+        """
+        covering = self.covering(x, y)
+        labels = components(self.linked[np.ix_(covering, covering)]) if len(covering) else covering
+        groups = [covering[labels == label] for label in np.flatnonzero(np.bincount(labels) > 1)]
+        return groups if len(groups) > 1 else [covering]
 
     def part(self, epochs: np.ndarray, linked: np.ndarray) -> "Series":
         """Some of the epochs, with the pairs among them that ``linked``, (epoch, epoch), marks."""

@@ -21,15 +21,27 @@ SAMPLED_EPOCHS = 12
 def vet_in_series(
     photometer: Photometer, peaks: Peaks, index: int, bumps: np.ndarray, threshold: float, optimal: bool
 ) -> Detection | None:
-    """`vet_peak`, on as few epochs and pairs as the verdict needs."""
+    """`vet_peak`, on as few epochs and pairs as the verdict needs: of several groups, on that which shows most."""
+    groups = photometer.series.groups_at(*peaks.xy[index])
+    found = (_vet_in_group(photometer, group, peaks, index, bumps, threshold, optimal) for group in groups)
+    return max(filter(None, found), key=lambda each: (not each.reason, each.significance), default=None)
 
+
+def _vet_in_group(
+    photometer: Photometer,
+    covering: np.ndarray,
+    peaks: Peaks,
+    index: int,
+    bumps: np.ndarray,
+    threshold: float,
+    optimal: bool,
+) -> Detection | None:
     def vet_on(epochs: np.ndarray, part: Photometer, least_sigmas: float = threshold) -> Detection | None:
         found = vet_peak(part, peaks, index, bumps[:, epochs], least_sigmas, optimal)
         return found and _renumbered(found, epochs)
 
-    covering = photometer.series.covering(*peaks.xy[index])
     if len(covering) <= FEW_EPOCHS:
-        return vet_on(*photometer.at(*peaks.xy[index]))
+        return vet_on(*photometer.of(covering))
     standouts = peaks.standouts[index]
     sample = deep_and_spread(photometer.depths, covering, SAMPLED_EPOCHS, standouts[standouts >= 0])
     if not peaks.is_fixed[index] and (part := photometer.part(sample)):

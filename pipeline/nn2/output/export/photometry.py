@@ -108,8 +108,6 @@ def _band(run: FinishedRun, rows: Table, request: Request) -> Band:
     kept = np.isin(whole.epochs, rows["epoch"])
     squares = (whole.differences, whole.errors, whole.weights, whole.covariance)
     a, e, weights, covariance = (square[np.ix_(kept, kept)] for square in squares)
-    levels = run.zero_levels
-    (level,) = levels[(levels["id"] == rows["id"][0]) & (levels["band"] == name)]
     return Band(
         name=request.band_name(name),
         mjd=np.array(np.ma.filled(rows["mjd"], np.nan)),
@@ -118,5 +116,11 @@ def _band(run: FinishedRun, rows: Table, request: Request) -> Band:
         baseline=np.array(rows["baseline"]),
         zpsys=str(rows["zpsys"][0]),
         matrices=Matrices(whole.epochs[kept], a, e, weights, covariance, whole.chi2, whole.dof),
-        outside_error=0.0 if level["epochs"] else float(level["error"]),
+        outside_error=0.0 if rows["baseline"].any() else _stated_level_error(run, int(rows["id"][0]), name),
     )
+
+
+def _stated_level_error(run: FinishedRun, id: int, band: str) -> float:
+    levels = run.zero_levels
+    (error,) = levels["error"][(levels["id"] == id) & (levels["band"] == band)]
+    return float(error)

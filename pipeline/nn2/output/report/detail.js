@@ -22,6 +22,7 @@ function lookUps({ ra, dec }) {
 function describeSource(source) {
   const fact = (label, text) => html("span", {}, `${label} `, html("b", {}, text));
   const facts = [fact("significance", `${fixed(source.significance, 1)}σ`)];
+  if (known(source.score)) facts.push(fact("score", fixed(source.score, 2)));
   if (known(source.ra)) {
     const sky = `${sexagesimal(source.ra / 15, 2)} ${source.dec < 0 ? "-" : "+"}${sexagesimal(source.dec, 1)}`;
     facts.push(fill(fact("RA Dec", sky), { title: `${source.ra.toFixed(6)}, ${source.dec.toFixed(6)}` }, []));

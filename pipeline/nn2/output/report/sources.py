@@ -106,7 +106,7 @@ def track_rows(movers: Table) -> list[dict[str, Any]]:
 
 
 def _positions(table: Table) -> dict[str, list[Any]]:
-    digits = {"ra": 10, "dec": 10, "x": 8, "y": 8, "significance": 4}
+    digits = {"ra": 10, "dec": 10, "x": 8, "y": 8, "significance": 4, "score": 3}
     return {"field": table["field"].tolist()} | {name: numbers(table[name], n) for name, n in digits.items()}
 
 
