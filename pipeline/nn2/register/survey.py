@@ -98,7 +98,7 @@ def _fields_that_hold(
     """The earlier fields that can stay as they are, without the frames that are gone."""
     if previous and reference not in (None, previous[0].grid.reference, previous[0].asked_reference):
         return []
-    kept = []
+    kept: list[Registration] = []
     for field in previous:
         field = replace(field, placements={name: at for name, at in field.placements.items() if name in seen.frames})
         has_its_frames = bool(field.placements) and field.grid.reference in (None, *field.placements)
