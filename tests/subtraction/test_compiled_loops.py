@@ -81,10 +81,12 @@ def test_statistics_of_variation_match_numpy():
     sums, variance, coadd = rng.random((3, 9, 37)).astype(np.float32)
     sky, totals = rng.random((4, 37)).astype(np.float32), np.zeros((4, 9, 37), np.float32)
     share, inverse = valid[1] * others / (others + 9), 1 / np.maximum(others, 1)
-    squares, of_sky = (sums * inverse - sky[[0, 0, 1, 1, 2, 2, 3, 3, 3]]) ** 2 * (share > 0), 1.5 * (variance + inverse)
+    excess = (sums * inverse - sky[[0, 0, 1, 1, 2, 2, 3, 3, 3]]) * (share > 0)
+    squares, of_sky = excess**2, 1.5 * (variance + inverse)
     term = squares / (of_sky + 0.5 * coadd + (0.1 * coadd) ** 2)
     add_epoch(sums, valid[1], others, sky, 2, variance, np.array([coadd, coadd / 2]), (9.0, 1.5, 0.5, 0.2), totals)
-    np.testing.assert_allclose(sums, term, atol=1e-6)
+    np.testing.assert_allclose(sums, np.sign(excess) * np.sqrt(term), atol=1e-6)
+    np.testing.assert_allclose(others, share, atol=1e-6)
     np.testing.assert_allclose(totals, [share * squares / of_sky, share * term, term, share], atol=1e-6)
 
 

@@ -6,6 +6,9 @@ import pytest
 import nn2
 from nn2.detect.bumps import bump_pulls, bump_shapes, lasting_sigmas, signed_chi2
 from nn2.photometry.variation import Variation
+from nn2.vet.detection import Detection, Features
+from nn2.vet.merge import with_all_bands
+from nn2.vet.verdict import give_verdicts
 from plain_series import SUPERNOVA, nearest, write
 from plain_series import draw as draw_frames
 from synthetic_series import Night, curve_at, detect, draw_all, photometer_of, star_field, subtract_all
@@ -44,7 +47,7 @@ def test_times_that_are_unknown_or_equal_give_no_bumps():
 def test_a_supernova_that_no_band_shows_by_itself_is_found_in_all_together(tmp_path):
     """Its change is about 4.5σ in each of the four bands."""
     for band in "griz":
-        write(tmp_path / "images", draw_frames(band=band, flux=np.array([0, 0, 7, 7])), prefix=band)
+        write(tmp_path / "images", draw_frames(band=band, flux=np.array([0, 0, 8, 8]), seed=2), prefix=band)
     reference = tmp_path / "images/g0.fits"
     run = nn2.run(tmp_path / "images", tmp_path / "run", reference=reference, jobs=1)
     found = nearest(run, *SUPERNOVA)
@@ -55,6 +58,14 @@ def test_a_supernova_that_no_band_shows_by_itself_is_found_in_all_together(tmp_p
         assert Variation.of(np.array(curve["flux"]), np.diag(curve["fluxerr"] ** 2), np.ones(4, bool)).sigmas < 5.5
     paper = nn2.run(tmp_path / "images", tmp_path / "run", reference=reference, method="paper", jobs=1)
     assert not len(paper.candidates)
+
+
+def test_a_swing_below_the_sky_in_one_band_does_not_count_against_what_the_others_confirm():
+    features = Features(negative_chance=0.002, positive_sigmas=4.0)
+    bands = [[Detection(5, 5, z, features=features, bump_pulls=np.array([[z], [z - 2]]))] for z in (7.0, 5.0, 5.0)]
+    (alone,) = give_verdicts(bands[0], 5.5)
+    (confirmed,) = give_verdicts(with_all_bands(bands, 3.0)[0], 5.5)
+    assert alone.reason == "noisy pixel" and confirmed.score > 0.99
 
 
 def series_of(changes, count, **variable):

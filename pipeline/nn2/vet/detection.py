@@ -57,6 +57,8 @@ class Features:
     """Of the sky around it, along the light curve, over the noise."""
     noise_sigmas: float = np.nan
     """The significance if the kernels were perfect."""
+    other_bands_sigmas: float = 0.0
+    """What the other bands add to the significance, in quadrature. A fault of this band's frames cannot explain it."""
     is_saturated: bool = False
     """In most epochs."""
     flare_evidence: float = np.nan

@@ -47,9 +47,12 @@ def with_all_bands(bands: Sequence[Sequence[Detection]], fwhm_px: float) -> list
         best = chi2[0].argmax()
         sigmas, rest_sigmas = lasting_sigmas(chi2.max(axis=1), len(bands), chi2.shape[1]).tolist()
         is_best_band = abs(detection.bump_pulls[0, best]) >= np.abs(others)[:, best].max()
+        significance = max(detection.significance, sigmas * is_best_band)
+        from_others = float(np.sqrt(significance**2 - detection.significance**2))
         return replace(
             detection,
-            significance=max(detection.significance, sigmas * is_best_band),
+            features=replace(detection.features, other_bands_sigmas=from_others),
+            significance=significance,
             rest_sigmas=max(detection.rest_sigmas, rest_sigmas),
             epoch=detection.epoch if detection.reason or rest_sigmas < SINGLE_EPOCH_SIGMAS else -1,
         )

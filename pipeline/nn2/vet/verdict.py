@@ -103,12 +103,14 @@ def _evidence(features: Features, threshold: float) -> dict[Reason, float]:
     swings_below = np.log(NEGATIVE_CHANCE / np.maximum(features.negative_chance, np.finfo(float).tiny))
     is_restless = PLAIN_SIGMAS**2 * (features.ring_scatter - RESTLESS_RING)
     above_ring = features.noise_sigmas / np.clip(features.ring_scatter, 1, MOST_RESTLESS)
+    without_ghost = np.hypot(above_ring, features.other_bands_sigmas)
+    without_swings = np.hypot(features.positive_sigmas, features.other_bands_sigmas)
     return {
         Reason.EXTENDED: np.fmax.reduce(misshapen),
         Reason.DIPOLE: np.fmax.reduce(dipole),
         Reason.DARK: np.minimum(is_deep, never_shines),
-        Reason.NOISY: np.minimum(swings_below, _noise_odds(np.array(features.positive_sigmas), threshold)),
-        Reason.GHOST: np.minimum(is_restless, _noise_odds(above_ring, threshold)),
+        Reason.NOISY: np.minimum(swings_below, _noise_odds(without_swings, threshold)),
+        Reason.GHOST: np.minimum(is_restless, _noise_odds(without_ghost, threshold)),
     }
 
 
