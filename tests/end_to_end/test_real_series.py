@@ -127,3 +127,9 @@ def test_xo1_is_centred_on_its_star_although_the_wcs_is_off(real_data, tmp_path)
     run = nn2.run(real_data / "arcsat-xo1/frames", tmp_path, target={"XO-1": (240.549375, 28.169556)}, jobs=1)
     assert tuple(run.candidates[0]["x", "y"]) == pytest.approx((524.1, 560.1), abs=0.5)
     assert np.array(run.lightcurve(1)["mag_total"]) == pytest.approx([10.75, 10.75], abs=0.1)
+
+
+def test_both_places_of_pluto_are_found(real_data, tmp_path):
+    data = real_data / "nickel-pluto"
+    run = nn2.run(data, tmp_path, reference=next(data.rglob("d3099.fits*")), jobs=1)
+    assert {nearest(run, x, y, 1)["id"] for x, y in [(479.3, 435.4), (521.5, 456.3)]} == {1, 2}

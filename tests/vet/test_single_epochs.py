@@ -109,3 +109,22 @@ def test_streaks_all_over_an_epoch_condemn_its_flares_and_a_satellite_does_not(i
     streaks = [Detection(x, y, 9.0, Reason.TRAIL, 2, 1.0) for x, y in (knots if is_satellite else beside_stars)]
     flares = [Detection(260.0, 460.0, 30.0, "", 2, 1.0), Detection(60.0, 400.0, 20.0, "", 3, 1.0)]
     assert [each.reason for each in reject_streaks(flares + streaks, 2.0)[:2]] == [reason, ""]
+
+
+def test_many_flares_of_one_epoch_that_are_all_slightly_misshapen_are_its_artefacts():
+    places = np.random.default_rng(1).uniform(0, 900, (12, 2))
+
+    def reasons(ripple_sigmas):
+        flares = [Detection(x, y, 9.0, "", 2, 1.0, features=Features(ripple_chi2=ripple_sigmas**2)) for x, y in places]
+        return {each.reason for each in reject_streaks(flares, 3.0)}
+
+    assert reasons(2.5) == {""} and reasons(4.0) == {Reason.BAD_EPOCH}
+
+
+@pytest.mark.parametrize(("others", "reason"), [(2, Reason.TRAIL), (50, "")])
+def test_a_source_is_not_lost_to_a_row_that_chance_explains(others, reason):
+    row = [Detection(400.0 + 60 * n, 500.0, 9.0, Reason.TRAIL if n else "", 2, 1.0) for n in range(4)]
+    faint = [
+        Detection(x, y, 4.0, Reason.FAINT, 2, 1.0) for x, y in np.random.default_rng(1).uniform(0, 1000, (others, 2))
+    ]
+    assert reject_streaks(row + faint, 5.0)[0].reason == reason

@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 from scipy.spatial import KDTree
 
 from nn2.photometry.neighbours import SAME_SOURCE_FWHM, distinct
 from nn2.vet.detection import Detection, Reason
-from nn2.vet.verdict import PLAIN_SIGMAS
+from nn2.vet.movers import FALSE_TRACKS
 
 STREAKS_OF_BAD_EPOCH = 8
 """With this many streaks and ghosts all over it, as after a jump of the telescope, an epoch's flares are not real."""
+RIPPLED_SIGMAS = 3.5
+"""Beside one real source in fifty, noise makes something this strong. Beside most of an epoch's, it cannot."""
 TRAIL_POINTS = 4
 TRAIL_GAP_FWHM = 40.0
 TRAIL_WIDTH_FWHM = 0.7
@@ -47,22 +50,32 @@ def reject_streaks(detections: Sequence[Detection], fwhm_px: float) -> list[Dete
 
 def _is_streak(detection: Detection) -> bool:
     """Whether it is drawn out, even if too slightly to be rejected by itself."""
-    features, drawn_out = detection.features, (Reason.TRAIL, Reason.EXTENDED)
-    is_plainly_misshapen = features.ripple_chi2 > PLAIN_SIGMAS**2
-    return detection.reason in drawn_out or (is_plainly_misshapen and features.if_misshapen in drawn_out)
+    if not detection.reason:
+        return detection.features.ripple_chi2 > RIPPLED_SIGMAS**2
+    return detection.reason in (Reason.TRAIL, Reason.EXTENDED)
 
 
 def _on_trail(points: np.ndarray, suspect: np.ndarray, least_points: int) -> np.ndarray:
     """Points of one epoch in a straight row, of which some are drawn out. Bright knots in a trail look like stars."""
     found = np.zeros(len(points), bool)
-    for a, b in sorted(KDTree(points).query_pairs(TRAIL_GAP_FWHM)):
+    pairs = [(a, b) for a, b in sorted(KDTree(points).query_pairs(TRAIL_GAP_FWHM)) if suspect[a] or suspect[b]]
+    for a, b in pairs:
         along = points[b] - points[a]
-        if not (suspect[a] or suspect[b]) or (found[a] and found[b]) or np.hypot(*along) < 5:
+        if (found[a] and found[b]) or np.hypot(*along) < 5:
             continue
         along /= np.hypot(*along)
         offsets = points - points[a]
         in_row = np.abs(offsets @ (-along[1], along[0])) < TRAIL_WIDTH_FWHM
         in_row &= np.abs(offsets @ along) < 2 * TRAIL_GAP_FWHM
-        if in_row.sum() >= least_points and np.count_nonzero(in_row & suspect) >= 2:
+        is_trail_like = in_row.sum() >= least_points and np.count_nonzero(in_row & suspect) >= 2
+        if is_trail_like and len(pairs) * _chance_of_row(points, in_row) < FALSE_TRACKS:
             found |= in_row
     return found
+
+
+def _chance_of_row(points: np.ndarray, in_row: np.ndarray) -> float:
+    """That as many lie in line with one pair, if all are strewn as densely as those beside the row."""
+    density = np.count_nonzero(~in_row) / np.ptp(points, axis=0).max() ** 2
+    row_area = 2 * TRAIL_WIDTH_FWHM * 4 * TRAIL_GAP_FWHM
+    beyond_the_pair = np.count_nonzero(in_row) - 2
+    return float(special.gammainc(beyond_the_pair, density * row_area))
