@@ -194,7 +194,7 @@ def test_aavso_reports_have_limits_for_a_transient_and_totals_for_a_star(run, tm
 def test_exports_for_fitters_work_as_they_are_written(first, tmp_path, caplog):
     run = nn2.open_run(first.root / "run")
     run.export("sncosmo", tmp_path / "known", band_map={"B": "bessellb"})
-    assert not caplog.text
+    assert caplog.messages == ["The zero level is uncertain, and this format cannot say so: 2. See zero_levels.ecsv."]
     run.export("sncosmo", tmp_path / "unknown")
     assert "will not know the band B" in caplog.text and "B=bessellb" in caplog.text
 
@@ -217,7 +217,7 @@ def test_solve_replaces_only_its_own_files(run, tmp_path):
     assert table.read_bytes() == (run.folder / "lightcurves.ecsv").read_bytes()
 
 
-def test_a_steady_target_is_centred_on_its_star_but_not_on_a_host_or_a_blend(tmp_path):
+def test_a_steady_target_is_centred_on_its_star_but_not_on_a_host_or_a_blend(tmp_path, caplog):
     frames, blend = plain_series.draw(host=3.0, flux=np.zeros(4)), PLACES[4]
     for n, (pixels, header) in enumerate(frames):
         psf, light = Moffat(3 * plain_series.SEEING[n], 0.93, n), np.zeros(pixels.shape)
@@ -229,5 +229,6 @@ def test_a_steady_target_is_centred_on_its_star_but_not_on_a_host_or_a_blend(tmp
     run = nn2.run(images, tmp_path / "run", reference=images / "frame0.fits", target=targets, jobs=1)
     places = {row["name"]: (row["x"], row["y"]) for row in run.candidates if row["target"]}
     assert places["star"] == pytest.approx(tuple(PLACES[CONSTANT]), abs=0.05)
+    assert caplog.text.count("centred on a steady star 1.7 px away") == 1
     assert places["host"] == pytest.approx((host[0] + 1.7, host[1]), abs=0.01)
     assert places["blend"] == pytest.approx(tuple(blend), abs=0.01)

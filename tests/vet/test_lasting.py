@@ -5,11 +5,13 @@ import pytest
 
 import nn2
 from nn2.detect.bumps import bump_pulls, bump_shapes, lasting_sigmas, signed_chi2
+from nn2.photometry.epoch_errors import weak_ties
 from nn2.photometry.variation import Variation
+from nn2.validation.rendering import Moffat, add_stars
 from nn2.vet.detection import Detection, Features
 from nn2.vet.merge import with_all_bands
 from nn2.vet.verdict import give_verdicts
-from plain_series import SUPERNOVA, nearest, write
+from plain_series import DITHERS, SEEING, SUPERNOVA, nearest, write
 from plain_series import draw as draw_frames
 from synthetic_series import Night, curve_at, detect, draw_all, photometer_of, star_field, subtract_all
 
@@ -68,6 +70,21 @@ def test_a_swing_below_the_sky_in_one_band_does_not_count_against_what_the_other
     assert alone.reason == "noisy pixel" and confirmed.score > 0.99
 
 
+@pytest.mark.parametrize(("distance_px", "peak_flux"), [(11, 440), (14, 3000)])
+def test_a_bright_lasting_variable_has_one_peak_and_spares_a_supernova_beside_it(tmp_path, distance_px, peak_flux):
+    supernova, neighbour = np.array([0, 0, 37, 83.0]), peak_flux * np.array([0.7, 1, 0.2, 0])
+    frames, place = draw_frames(flux=supernova), np.add(SUPERNOVA, (distance_px, 0))
+    for n, (pixels, header) in enumerate(frames):
+        light, counts = np.zeros(pixels.shape), neighbour[[n]] * 10 ** (0.4 * (header["PHOTZP"] - 25))
+        add_stars(light, Moffat(3 * SEEING[n], 0.93, n), np.array([place + DITHERS[n]]), counts)
+        pixels += light
+    images = write(tmp_path / "images", frames)
+    run = nn2.run(images, tmp_path / "run", reference=images / "frame0.fits", jobs=1)
+    assert np.array(run.lightcurve(nearest(run, *SUPERNOVA)["id"])["flux"]) == pytest.approx(supernova, abs=8)
+    assert run.lightcurve(nearest(run, *place)["id"])["fluxerr"].max() < 0.01 * peak_flux
+    assert np.all(np.hypot(run.rejected["x"] - place[0], run.rejected["y"] - place[1]) > 15)
+
+
 def series_of(changes, count, **variable):
     """Each star has its own fractional change in each epoch. ``variable`` adds (x, y, flux per epoch)."""
     stars = star_field(30, avoid=[each[:2] for each in variable.values()])
@@ -88,6 +105,18 @@ def test_the_colours_of_stars_in_two_cameras_make_no_candidate_and_are_in_the_er
     curves = [curve_at(photometer, x, y) for x, y, _ in stars]
     pulls = [step @ curve.flux / np.sqrt(step @ curve.covariance @ step) for curve in curves]
     assert 0.7 < np.sqrt(np.mean(np.square(pulls))) < 1.5
+
+
+def test_pointings_that_barely_overlap_differ_by_a_step_that_does_not_average_down():
+    is_second = np.arange(12) >= 7
+    is_across = is_second != is_second[:, None]
+    errors = 0.004 * np.exp(np.random.default_rng(1).normal(0, 0.1, (12, 12)))
+    errors = np.where(np.eye(12), np.nan, (errors + errors.T) / 2)
+    assert weak_ties(errors).shape == (12, 0)
+    errors[is_across] = 0.02
+    errors[0, 8] = errors[8, 0] = np.nan
+    (step,) = weak_ties(errors).T
+    assert np.abs(step[is_second, None] - step[~is_second]) == pytest.approx(0.02, rel=0.05)
 
 
 def test_a_bright_star_that_varies_smoothly_by_ten_times_its_error_is_found():

@@ -108,24 +108,40 @@ def finish_curve(
     # The mean image holds the constant light, and the same mean of the curve.
     mean_of_curve = np.nansum(spread(measured.mean.weights, 1.0) * finished.flux)
     constant = float(measured.mean.flux * scale.factor - mean_of_curve)
-    return with_true_zero(LightCurve(epochs, scale, finished, zero, constant, measured.mean.error * scale.factor))
+    return LightCurve(epochs, scale, finished, zero, constant, measured.mean.error * scale.factor)
 
 
-def with_true_zero(each: LightCurve) -> LightCurve:
-    """Allow for light that is in every epoch, which no difference shows.
+def with_true_zeros(bands: Sequence[LightCurve]) -> list[LightCurve]:
+    """Allow for light that is in every epoch of one source, which no difference shows.
 
     Where the quiet epochs may still hold some, the constant point source is the most that they can hold. If that is a
-    plain point and not far brighter than the change, it is the transient's own light, and becomes the zero level.
-    Otherwise it may be a host's cusp, a nucleus or a star, and the curve is only flagged.
+    plain point and in no band far brighter than the change, it is the transient's own light, and becomes the zero
+    level. Otherwise it may be a host's cusp, a nucleus or a star, and the curve is only flagged.
     """
-    curve, zero = each.curve, each.zero
-    if not (zero.may_hold_light and each.constant > HIDDEN_SIGMAS * max(each.constant_error, zero.error)):
-        return each
-    flagged = replace(curve, flags=curve.flags | int(SourceFlag.UNCERTAIN_ZERO))
-    is_plain_point = each.constant > PLAIN_POINT_SIGMAS * each.constant_error
-    if not (is_plain_point and each.constant < MOST_OF_CHANGE * np.nanmax(curve.flux)):
-        return replace(each, curve=flagged)
-    error = float(np.hypot(each.constant_error, zero.error))
+    is_star = any(_is_plain_point(each) and not _may_be_own_light(each) for each in bands)
+    curves = []
+    for each in bands:
+        if each.zero.may_hold_light and each.constant > HIDDEN_SIGMAS * max(each.constant_error, each.zero.error):
+            flagged = replace(each.curve, flags=each.curve.flags | int(SourceFlag.UNCERTAIN_ZERO))
+            each = replace(each, curve=flagged)
+            if _is_plain_point(each) and not is_star:
+                each = _from_constant(each)
+        curves.append(each)
+    return curves
+
+
+def _is_plain_point(each: LightCurve) -> bool:
+    return each.constant > PLAIN_POINT_SIGMAS * each.constant_error
+
+
+def _may_be_own_light(each: LightCurve) -> bool:
+    return bool(each.zero.may_hold_light and each.constant < MOST_OF_CHANGE * np.nanmax(each.curve.flux))
+
+
+def _from_constant(each: LightCurve) -> LightCurve:
+    """The curve with the constant point source in its flux."""
+    error = float(np.hypot(each.constant_error, each.zero.error))
     rule = "auto: the constant point source, since it shines in every epoch"
-    true_zero = ZeroLevel(zero.level - each.constant, error, np.zeros_like(zero.used), rule)
-    return replace(each, curve=replace(flagged, flux=curve.flux + each.constant), zero=true_zero, constant=0.0)
+    true_zero = ZeroLevel(each.zero.level - each.constant, error, np.zeros_like(each.zero.used), rule)
+    whole = replace(each.curve, flux=each.curve.flux + each.constant)
+    return replace(each, curve=whole, zero=true_zero, constant=0.0)

@@ -88,12 +88,16 @@ class BumpSearch:
         self._block, self._fwhm_px, self._bands = block, fwhm_px, 0
         self._step = max(int(fwhm_px / SAMPLES_PER_FWHM), 1)
         self._chi2 = np.zeros((bumps, *(-(-side // self._step) for side in block.shape)), np.float32)
+        # Clipped pulls give a bright source a flat top. What was clipped gives it its one summit back.
+        self._clipped_chi2 = np.zeros(self._chi2.shape[1:], np.float32)
 
     def add_band(self, maps: Maps, shapes: np.ndarray) -> None:
         """``shapes``, (bump, epoch), has the bumps at the times of this band's epochs."""
         self._bands += 1
         pulls, shares = (planes[:, :: self._step, :: self._step] for planes in (maps.pulls, maps.shares))
         depths = maps.depths[:, None]
+        samples = np.s_[:: self._step, :: self._step]
+        self._clipped_chi2 += np.where(maps.largest_chi2[samples] > STANDOUT_SIGMAS**2, maps.plain_chi2[samples], 0)
         for top in range(0, pulls.shape[1] if len(shapes) else 0, _ROWS_AT_ONCE):
             rows = np.s_[:, top : top + _ROWS_AT_ONCE]
             clipped = np.clip(pulls[rows], -STANDOUT_SIGMAS, STANDOUT_SIGMAS).reshape(len(depths), -1)
@@ -107,20 +111,24 @@ class BumpSearch:
             return Peaks()
         chi2 = np.maximum(self._chi2.max(axis=0), -self._chi2.min(axis=0))
         side = 2 * round(self._fwhm_px / self._step / 2) + 1
-        rows, columns = np.nonzero((chi2 > threshold**2) & (chi2 == ndimage.maximum_filter(chi2, max(side, 3))))
+        height = chi2 + self._clipped_chi2
+        is_summit = height == ndimage.maximum_filter(height, max(side, 3))
+        rows, columns = np.nonzero(is_summit & (chi2 > threshold**2))
         is_significant = lasting_sigmas(chi2[rows, columns], self._bands, len(self._chi2)) > threshold - MARGIN_SIGMAS
-        samples = [
-            (column + vertex_offset(chi2[row], column), row + vertex_offset(chi2[:, column], row), chi2[row, column])
-            for row, column in zip(rows[is_significant], columns[is_significant], strict=True)
+        rows, columns = rows[is_significant], columns[is_significant]
+        offsets = [
+            (vertex_offset(height[row], column), vertex_offset(height[:, column], row))
+            for row, column in zip(rows.tolist(), columns.tolist(), strict=True)
         ]
-        x, y, heights = np.reshape(samples, (-1, 3)).T
+        samples = np.c_[columns, rows] + np.reshape(offsets, (-1, 2))
+        peak_chi2 = chi2[rows, columns].astype(float)
         return Peaks(
-            xy=self._step * np.c_[x, y] + (self._block.x0, self._block.y0),
-            chi2=heights,
-            rest_sigmas=np.sqrt(heights),
-            standouts=np.full((len(x), MOST_STANDOUTS), -1),
-            is_lasting=np.ones(len(x), bool),
-            is_fixed=np.ones(len(x), bool),
+            xy=self._step * samples + (self._block.x0, self._block.y0),
+            chi2=peak_chi2,
+            rest_sigmas=np.sqrt(peak_chi2),
+            standouts=np.full((len(rows), MOST_STANDOUTS), -1),
+            is_lasting=np.ones(len(rows), bool),
+            is_fixed=np.ones(len(rows), bool),
         )
 
 

@@ -27,9 +27,15 @@ def undetected(targets: Sequence[Source], reduction: Reduction) -> list[Source]:
 
 def at_best_refit(target: Source, refits: Sequence[Refit], reduction: Reduction) -> Source:
     """A target at the position that its most significant band gives. Any variation counts for more than a star."""
-    dx, dy = max(refits, key=lambda refit: (refit.significance, refit.star_sigmas)).shift if refits else (0.0, 0.0)
-    stays_on_grid = reduction.series_at(target.field, target.x + dx, target.y + dy)
-    return replace(target, x=target.x + dx, y=target.y + dy) if stays_on_grid else target
+    best = max(refits, key=lambda refit: (refit.significance, refit.star_sigmas), default=Refit((0.0, 0.0)))
+    moved = replace(target, x=target.x + best.shift[0], y=target.y + best.shift[1])
+    if not reduction.series_at(moved.field, moved.x, moved.y):
+        return target
+    distance_px = _distance_px(target, moved)
+    if best.star_sigmas and distance_px > BESIDE_FWHM[0] * reduction.seeing_px(target.field):
+        log.warning("Nothing varies at the target %s, so it is centred on a steady star %.1f px away. If that is not "
+                    "the source, give its position to --at.", label(target), distance_px)  # fmt: skip
+    return moved
 
 
 def join_targets(targets: Sequence[Source], refitted: dict[Source, Source], reduction: Reduction) -> list[Source]:

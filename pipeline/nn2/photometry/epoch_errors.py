@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from nn2.model.cover import cover_near, has_data
 from nn2.numerics.polynomial import LATTICE_SIDE, spatial_terms, term_count
@@ -64,6 +65,7 @@ def calibrate(series: Series, cameras: Sequence[str] = ()) -> Calibration:
         stars, calibration = constant_stars.measure_stars(photometer), photometer.calibration
     camera_numbers = np.unique(list(cameras) or [""] * count, return_inverse=True)[1]
     drifts = constant_stars.measure_drifts(stars, camera_numbers, calibration.flux_errors)
+    drifts = np.hstack([drifts, weak_ties(flux_errors)])
     table = constant_stars.scatter_table(stars, drifts)
     return replace(
         photometer.calibration,
@@ -100,6 +102,32 @@ def _per_epoch(pair_errors: np.ndarray) -> np.ndarray:
     """Each epoch's share of the errors of its pairs, and no less than half the error of its best pair."""
     best_pair = np.fmin.reduce(pair_errors, 1)
     return np.nan_to_num(np.maximum(fit_external(pair_errors), 0.5 * best_pair))
+
+
+def weak_ties(pair_errors: np.ndarray) -> np.ndarray:
+    """The steps of the flux scale between groups of epochs that share few stars, as pointings that barely overlap do.
+
+    All pairs across such a border rest on the same stars, so their error does not average down.
+
+    Parameters
+    ----------
+    pair_errors : ndarray, shape (epoch, epoch)
+        The fractional error of each pair's flux scale; NaN where there is no pair.
+
+    Returns
+    -------
+    ndarray, shape (epoch, pattern)
+        As `Calibration.drifts`. There is no pattern if each epoch's own error explains all pairs.
+    """
+    own_variance = _per_epoch(pair_errors) ** 2
+    excess = np.maximum(pair_errors**2 - own_variance - own_variance[:, None], 0)
+    # The best chain of pairs counts, so a few poor pairs within a group make no step.
+    step_variance = csgraph.shortest_path(csgraph.csgraph_from_dense(excess, null_value=np.inf), directed=False)
+    step_variance[np.isinf(step_variance)] = 0  # epochs that no chain joins share no light curve
+    centring = np.eye(len(excess)) - 1 / len(excess)
+    variances, patterns = np.linalg.eigh(-centring @ step_variance @ centring / 2)
+    is_step = variances > np.median(own_variance)
+    return patterns[:, is_step] * np.sqrt(variances[is_step])
 
 
 def _noise_maps(series: Series) -> np.ndarray:

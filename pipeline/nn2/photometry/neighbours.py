@@ -20,11 +20,12 @@ def distinct(positions: np.ndarray, priority: np.ndarray, radius: float) -> np.n
 
 
 def neighbours_of(positions: np.ndarray, index: int, fwhm_px: float, stronger: np.ndarray | bool = True) -> np.ndarray:
-    """Indices of the sources that are fitted along with one of them, nearest first."""
+    """Indices of the sources that are fitted along with one of them: the stronger ones first, and then the nearest."""
     distance = np.hypot(*(positions - positions[index]).T) / fwhm_px
-    near = np.flatnonzero((distance < BLEND_FWHM) | (stronger & (distance < NEIGHBOUR_FWHM)))
+    is_stronger = np.broadcast_to(stronger, len(positions))
+    near = np.flatnonzero((distance < BLEND_FWHM) | (is_stronger & (distance < NEIGHBOUR_FWHM)))
     near = near[near != index]
-    return near[np.argsort(distance[near], kind="stable")][:MOST_NEIGHBOURS]
+    return near[np.lexsort((distance[near], ~is_stronger[near]))][:MOST_NEIGHBOURS]
 
 
 def companions(positions: np.ndarray, index: int, fwhm_px: float) -> np.ndarray:

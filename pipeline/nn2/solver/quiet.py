@@ -58,16 +58,19 @@ def quiet_epochs(time: np.ndarray, flux: np.ndarray, sigma: np.ndarray) -> tuple
 def shows_absence(mjd: np.ndarray, flux: np.ndarray, quiet: np.ndarray) -> bool:
     """Whether the quiet epochs of a curve in time order are surely without its event.
 
-    They are if they stay flat for as long as the event is above half its peak, or if one is of another season.
+    They are if one is of another season; if they stay flat for as long as the event is above half its peak; or if
+    they precede it, and stay flat for as long as it then takes to rise.
     """
     if np.any(np.abs(mjd[quiet] - mjd[np.argmax(flux)]) > _ABSENT_DAYS):
         return True
     time = mjd if np.isfinite(mjd).all() else np.arange(len(mjd), dtype=float)
     is_bright = flux > (flux.max() + flux[quiet].mean()) / 2
     event_length = np.ptp(time[is_bright]) if is_bright.any() else 0.0
-    is_before = np.arange(len(flux)) < np.argmax(flux)
-    stretches = [time[quiet & side] for side in (is_before, ~is_before)]
-    return any(len(stretch) >= _FLAT_EPOCHS and np.ptp(stretch) >= event_length for stretch in stretches)
+    peak = int(np.argmax(flux))
+    before, after = time[:peak][quiet[:peak]], time[peak:][quiet[peak:]]
+    if len(before) >= _FLAT_EPOCHS and np.ptp(before) >= min(event_length, time[peak] - before[-1]):
+        return True
+    return bool(len(after) >= _FLAT_EPOCHS and np.ptp(after) >= event_length)
 
 
 def _without_spikes(time: np.ndarray, flux: np.ndarray, sigma: np.ndarray) -> np.ndarray:

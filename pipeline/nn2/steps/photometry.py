@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from nn2.calibrate.light_curves import LightCurve, finish_curve
+from nn2.calibrate.light_curves import LightCurve, finish_curve, with_true_zeros
 from nn2.config import Config
 from nn2.engine.context import Context
 from nn2.engine.step import Job
@@ -82,7 +82,7 @@ def measure_sources(
                 covering = [name for name, epoch in left_out.items() if has_data([epoch], position).item()]
                 if curve := finish_curve(measured, handle, reduction, baseline, covering):
                     results[near[index]].append(curve)
-    return results
+    return [with_true_zeros(bands) for bands in results]
 
 
 def _left_out_epochs(handle: SeriesHandle, reduction: Reduction, store: Store) -> dict[str, Epoch]:

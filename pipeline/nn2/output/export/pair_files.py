@@ -30,6 +30,11 @@ def _format(candidate: Candidate) -> str:
         for band in candidate.bands
         if np.isnan(band.mjd).any()
     ]
+    notes += [
+        f"# Band {band.name} counts from the constant point source: shift it to a mean of {band.flux.mean():.6g}.\n"
+        for band in candidate.bands
+        if band.outside_error
+    ]
     return format_pairs(map(_pairs, bands)) + "".join(notes)
 
 

@@ -7,9 +7,11 @@ import numpy as np
 from astropy.table import Table
 
 from nn2.errors import NN2Error, UsageError
+from nn2.model.flags import SourceFlag
 from nn2.output.export.request import Request
 from nn2.output.finished import FinishedRun
 from nn2.output.matrices import Matrices
+from nn2.wording import list_names
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +65,9 @@ def calibrated_candidates(run: FinishedRun, request: Request, *, need_times: boo
             candidates.append(Candidate(int(row["id"]), int(row["field"]), sky, bands))
         else:
             log.warning("Candidate %d has no flux to export, and is left out.", row["id"])
+    if uncertain := [str(row["id"]) for row in rows if row["flags"] & SourceFlag.UNCERTAIN_ZERO]:
+        log.warning("The zero level is uncertain, and this format cannot say so: %s. See zero_levels.ecsv.",
+                    list_names(uncertain))  # fmt: skip
     return candidates
 
 
