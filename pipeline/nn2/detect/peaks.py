@@ -97,7 +97,8 @@ class BumpSearch:
         pulls, shares = (planes[:, :: self._step, :: self._step] for planes in (maps.pulls, maps.shares))
         depths = maps.depths[:, None]
         samples = np.s_[:: self._step, :: self._step]
-        self._clipped_chi2 += np.where(maps.largest_chi2[samples] > STANDOUT_SIGMAS**2, maps.plain_chi2[samples], 0)
+        clipped_share = 1 - STANDOUT_SIGMAS**2 / np.maximum(maps.largest_chi2[samples], STANDOUT_SIGMAS**2)
+        self._clipped_chi2 += clipped_share * maps.plain_chi2[samples]
         for top in range(0, pulls.shape[1] if len(shapes) else 0, _ROWS_AT_ONCE):
             rows = np.s_[:, top : top + _ROWS_AT_ONCE]
             clipped = np.clip(pulls[rows], -STANDOUT_SIGMAS, STANDOUT_SIGMAS).reshape(len(depths), -1)
