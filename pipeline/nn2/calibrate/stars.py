@@ -116,7 +116,7 @@ def _constant_flux(photometer: Photometer, position: np.ndarray, is_own: np.ndar
     if not clean.any():
         return np.nan, np.nan, str(Unused.MASKED)
     fluxes = light_under_psf(site, photometer.space, photometer.sky_filters[_LOCAL_SKY_FILTER])[0][clean]
-    weights = (np.sum(np.abs(site.psfs) ** 2, 1) / site.noise)[clean]
+    weights = (site.psf_squares / site.noise)[clean]
     unit = photometer.series.coadd.noise
     flux, error = unit * weighted_median(fluxes, weights), unit * weights.sum() ** -0.5
     return flux, error, "" if flux > LEAST_SIGNAL_TO_NOISE * error else str(Unused.FAINT)

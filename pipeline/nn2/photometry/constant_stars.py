@@ -141,7 +141,7 @@ def psf_errors(photometer: Photometer) -> np.ndarray:
         fractions = shapes[is_clean] / flux[is_clean, None]
         misses = np.mean((fractions - np.median(fractions, axis=0)) ** 2, axis=1)
         excess, variance = np.zeros(count), np.full(count, np.inf)
-        variance[is_clean] = (site.noise / np.sum(np.abs(site.psfs) ** 2, 1))[is_clean] / flux[is_clean] ** 2
+        variance[is_clean] = (site.noise / site.psf_squares)[is_clean] / flux[is_clean] ** 2
         excess[is_clean] = misses - variance[is_clean]
         excesses, variances = np.vstack([excesses, excess]), np.vstack([variances, variance])
     errors = np.full(count, LEAST_PSF_ERROR)

@@ -224,7 +224,7 @@ def _solve_optimal(photometer: Photometer, source: Assessment, noise: np.ndarray
     noise = noise + sky * (inflation - 1)
     terms = error_terms(source, noise, weights)
     covariance = terms.total + np.diag(bias**2)
-    own_variance = noise / np.sum(np.abs(source.site.psfs) ** 2, 1)
+    own_variance = noise / source.site.psf_squares
     own_variance += np.diag(terms.systematic - terms.host - terms.drifts) + bias**2
     external, covariance = _share_errors(covariance, own_variance, pairs.measured)
     return _Fit(

@@ -77,6 +77,11 @@ class Site:
     calibration: Calibration
     """At this position."""
 
+    @property
+    def psf_squares(self) -> np.ndarray:
+        """(epoch,): the sum of the PSF's squared pixels. A pixel's variance over this is that of a PSF flux."""
+        return np.sum(np.abs(self.psfs) ** 2, 1)
+
 
 @dataclass(frozen=True)
 class Links:

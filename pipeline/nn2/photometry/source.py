@@ -172,7 +172,7 @@ def _defect_factors(first: Assessment, residuals: Residuals) -> np.ndarray:
     beyond_noise = noise * unexplained(misfit / noise, SHAPE_CHI2)
     tolerated = SHAPE_CHI2 * first.tolerance**2
     defect_share = misfit**2 / (misfit**2 + tolerated**2 + 1e-300)
-    own_variance = first.site.noise * first.penalty / np.sum(np.abs(first.site.psfs) ** 2, 1)
+    own_variance = first.site.noise * first.penalty / first.site.psf_squares
     return 1 + defect_share * beyond_noise / own_variance
 
 

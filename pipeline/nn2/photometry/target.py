@@ -78,7 +78,7 @@ def _on_star(photometer: Photometer, position: np.ndarray) -> Refit | None:
     site = photometer.look(*(position + shift))
     if not site.usable.any():
         return None
-    weights = site.usable * np.sum(np.abs(site.psfs) ** 2, 1) / site.noise
+    weights = site.usable * site.psf_squares / site.noise
     flux, shapes = (np.average(each, 0, weights) for each in shapes_under_psf(site, photometer.space))
     noise = weights.sum() ** -0.5
     tolerance = site.calibration.margin * np.median(site.calibration.psf_tolerances) * flux

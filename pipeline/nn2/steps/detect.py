@@ -85,19 +85,19 @@ def find_peaks_in_differences(reduction: Reduction, context: Context) -> Search:
 def _block_jobs(handles: Sequence[SeriesHandle], bumps: dict[str, np.ndarray], context: Context) -> list[Job]:
     config, patch, jobs = context.config, handles[0].patch, []
     blocks = search_blocks(patch.own_core, patch.box.shape, max(len(handle.epochs) for handle in handles))
+    recipes = [PEAKS.key(handle.setup_key, config.spatial_order, config.method, blocks) for handle in handles]
+    search = partial(_search_block, threshold=config.threshold, optimal=config.method == "optimal")
     for block in blocks:
         bands = []
-        for handle in handles:
-            recipe = PEAKS.key(handle.setup_key, config.spatial_order, config.method, blocks)
+        for handle, recipe in zip(handles, recipes, strict=True):
             sums = _plan_sums(handle.product(f"sums/{block.x0}-{block.y0}"), recipe, handle, context.store)
             context.cache.needed.add(sums.product)
             bands.append(_Band(handle, sums, bumps[handle.folder]))
-        search = partial(_search_block, bands=bands, block=block, threshold=config.threshold)
         job = Job(
             product=f"{products.SERIES_FOLDER}/{patch.name}/peaks/{block.x0}-{block.y0}",
             key=PEAKS.key([(band.handle.errors_key, band.sums.key, band.bumps) for band in bands], config.threshold),
             subject=f"patch {patch.name}",
-            make=partial(search, optimal=config.method == "optimal"),
+            make=partial(search, bands=bands, block=block),
         )
         jobs.append(job)
     return jobs

@@ -206,4 +206,4 @@ def _shape_reason(source: Assessment, residuals: Residuals) -> str:
 
 def _gap_depths(source: Assessment) -> np.ndarray:
     """(epoch,): how far below the local sky a PSF flux may lie, in a gap between the stars of a crowd."""
-    return source.site.confusion / np.sum(np.abs(source.site.psfs) ** 2, 1)
+    return source.site.confusion / source.site.psf_squares
