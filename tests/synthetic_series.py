@@ -1,6 +1,6 @@
 """Epochs with known content, already on one grid, and the shortest way from them to light curves."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -74,9 +74,10 @@ def draw_all(stars, nights, seed=1, shape=SHAPE):
     return [draw(stars, night, rng, shape) for night in nights]
 
 
-def subtract_all(epochs, partners=None):
+def subtract_all(epochs, partners=None, gain=None):
     coadd = make_coadd(epochs)
     psfs = [fit_psf(epoch, coadd.stars) for epoch in epochs]
+    psfs = [replace(psf, gain=gain or psf.gain) for psf in psfs]
     setup = set_up_kernels(coadd, epochs, psfs)
     basis, stamps = setup.basis, setup.stamps
     sides = [setup.side(epoch, psf) for epoch, psf in zip(epochs, psfs, strict=True)]
@@ -86,7 +87,7 @@ def subtract_all(epochs, partners=None):
     ):
         fits = fit_kernels(sides[convolved], [sides[n] for n in targets], stamps, basis)
         kernels.update({(convolved, target): fit.kernel for target, fit in zip(targets, fits, strict=True)})
-    return Series(tuple(epochs), tuple(psfs), coadd, basis, stamps, kernels, setup.variables)
+    return Series(tuple(epochs), tuple(side.psf for side in sides), coadd, basis, stamps, kernels, setup.variables)
 
 
 def photometer_of(series, cameras=()):

@@ -62,10 +62,7 @@ def test_the_error_of_the_psf_is_measured_and_counts_for_a_bright_source(blank):
 @pytest.mark.parametrize(("claimed_gain", "tolerance"), [(0.02, 2.5), (1.0, 1), (50.0, 2.5)])
 def test_the_stars_overrule_a_gain_that_their_photon_noise_belies(claimed_gain, tolerance):
     nights = [replace(night, gain=1.0) for night in NIGHTS * 2]
-    series = subtract_all(draw_all(star_field(40), nights))
-    epochs = tuple(replace(epoch, gain=claimed_gain) for epoch in series.epochs)
-    psfs = tuple(replace(psf, gain=claimed_gain) for psf in series.psfs)
-    gains = photometer_of(replace(series, epochs=epochs, psfs=psfs)).calibration.gains
+    gains = photometer_of(subtract_all(draw_all(star_field(40), nights), gain=claimed_gain)).calibration.gains
     assert np.abs(np.log(gains)).max() <= np.log(tolerance)
 
 

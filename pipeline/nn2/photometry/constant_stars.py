@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from nn2.numerics.statistics import unexplained, weighted_median
+from nn2.numerics.statistics import weighted_median
 from nn2.photometry.error_model import LEAST_MARGIN, LEAST_PSF_ERROR, MOST_MARGIN
 from nn2.photometry.neighbours import BLEND_FWHM
 from nn2.photometry.pairs import measure_pairs
@@ -26,9 +26,6 @@ VARIABLE_FACTOR = 3.0
 MOST_SCATTER = 0.2
 """No flat field or detector changes a star by this fraction. In a sparse field, most faint stamps may be transients."""
 
-
-SOUND_GAIN = 3.0
-"""Within this factor a gain stands: stars that helped to fix their kernels scatter so much less than others."""
 _TRIAL_ERRORS = np.r_[0, np.geomspace(MOST_SCATTER / 1000, MOST_SCATTER / 2, 60)]
 _TAIL_DOF = 4
 """Of the Student's t that the stars' amplitudes are taken to follow, so that a variable among them counts little."""
@@ -43,14 +40,8 @@ class Star:
     epochs: np.ndarray
     """Those of the series that measure it."""
     changes: np.ndarray
-    sky_noise: np.ndarray
-    """Their covariance from the sky."""
-    photon_noise: np.ndarray
-    """And from the star's own photons."""
-
-    @property
-    def noise(self) -> np.ndarray:
-        return self.sky_noise + self.photon_noise
+    noise: np.ndarray
+    """Their covariance from the sky and the star's own photons."""
 
 
 def measure_stars(photometer: Photometer) -> list[Star]:
@@ -62,24 +53,6 @@ def measure_stars(photometer: Photometer) -> list[Star]:
     chosen = np.unique(np.r_[np.arange(BRIGHTEST_STARS), fainter].astype(int))
     stars = [_measure_star(photometer, *stamps[n].tolist()) for n in chosen[chosen < len(stamps)]]
     return sorted(filter(None, stars), key=lambda star: star.flux)
-
-
-def photon_factor(stars: Sequence[Star]) -> float:
-    """By what factor the stars' photon noise differs from what the gains predict. 1 unless they plainly say so.
-
-    Its variance falls as the flux, that of the sky as its square, and an error of the flux scale not at all. So stars
-    of many brightnesses tell the three apart.
-    """
-    factors, scatters = np.geomspace(1e-3, 1e3, 61)[:, None], _TRIAL_ERRORS[::2]
-    costs = _TAIL_DOF * np.log1p(np.log(factors) ** 2) + 0 * scatters  # (factor, scatter)
-    for star in stars:
-        precision, dof = precision_about_mean(star.noise), len(star.epochs) - 1
-        of_sky, of_photons = (np.sum(precision * each) for each in (star.sky_noise, star.photon_noise))
-        expected_chi2 = of_sky + factors * of_photons + scatters**2 * np.trace(precision)
-        chi2 = dof * (star.changes @ precision @ star.changes) / expected_chi2
-        costs += dof * np.log(expected_chi2) + (_TAIL_DOF + dof) * np.log1p(chi2 / _TAIL_DOF)
-    log_factor = np.log(factors[np.argmin(costs.min(axis=1)), 0])
-    return float(np.exp(np.sign(log_factor) * np.sqrt(unexplained(log_factor**2, np.log(SOUND_GAIN) ** 2))))
 
 
 def measure_drifts(stars: Sequence[Star], cameras: np.ndarray, flux_errors: np.ndarray) -> np.ndarray:
@@ -188,8 +161,8 @@ def _measure_star(photometer: Photometer, x: float, y: float) -> Star | None:
     flux = float(np.median(light_under_psf(site, photometer.space)[0][used]))
     if flux <= 0:
         return None
-    of_sky, of_all = (pairs.covariance(each)[np.ix_(used, used)] / flux**2 for each in (site.sky_variance, site.noise))
-    return Star(flux, epochs[used], pairs.solve()[used] / flux, of_sky, of_all - of_sky)
+    noise = pairs.covariance(site.noise)[np.ix_(used, used)]
+    return Star(flux, epochs[used], pairs.solve()[used] / flux, noise / flux**2)
 
 
 def _amplitudes(star: Star, patterns: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -60,9 +60,6 @@ def calibrate(series: Series, cameras: Sequence[str] = ()) -> Calibration:
     photometer = photometer.recalibrated(sky_filter=choose_sky_filters(photometer))
     photometer = photometer.recalibrated(noise_factors=noise_factors(photometer))
     stars = constant_stars.measure_stars(photometer)
-    if (factor := constant_stars.photon_factor(stars)) != 1:
-        photometer = _with_photon_noise(photometer, stars, factor)
-        stars, calibration = constant_stars.measure_stars(photometer), photometer.calibration
     camera_numbers = np.unique(list(cameras) or [""] * count, return_inverse=True)[1]
     drifts = constant_stars.measure_drifts(stars, camera_numbers, calibration.flux_errors)
     drifts = np.hstack([drifts, weak_ties(flux_errors)])
@@ -75,16 +72,6 @@ def calibrate(series: Series, cameras: Sequence[str] = ()) -> Calibration:
         psf_errors=constant_stars.psf_errors(photometer),
         drifts=drifts,
     )
-
-
-def _with_photon_noise(photometer: Photometer, stars: Sequence[constant_stars.Star], factor: float) -> Photometer:
-    """Correct the gains. If the stamps are quieter than their kernels were told, the kernels are the better for it."""
-    calibration, brighter = photometer.calibration, stars[len(stars) // 2 :]
-    ratios = [np.trace(star.sky_noise + factor * star.photon_noise) / np.trace(star.noise) for star in brighter]
-    quieter = min(np.sqrt(np.median(ratios)), 1)
-    names = "flux_errors", "shape_errors", "sum_errors", "noise_maps"
-    errors = {name: quieter * getattr(calibration, name) for name in names}
-    return photometer.recalibrated(gains=calibration.gains / factor, **errors)
 
 
 def with_flux_scales(series: Series, calibration: Calibration) -> Calibration:

@@ -162,10 +162,12 @@ class HostModel:
 
     def _motion(self, priors: np.ndarray) -> float:
         """The RMS shift of the host, if it is let move as a star may. Most hosts stand still, and need no allowance."""
+        compact_share = min(self._host.compact_light / (abs(self._host.flux) + 1e-30), 1)
+        most = STAR_MOTION * compact_share**2  # a galaxy does not move
         free = priors.copy()
-        free[:, _SHIFTS] = np.maximum(free[:, _SHIFTS], STAR_MOTION)
+        free[:, _SHIFTS] = np.maximum(free[:, _SHIFTS], most)
         shifts = (self._equations.pulls(self._right_side, free, self._trust) * free)[self._pairs.measured, _SHIFTS]
-        return min(float(np.sqrt(np.mean(np.sum(shifts**2, 1)))), STAR_MOTION)
+        return min(float(np.sqrt(np.mean(np.sum(shifts**2, 1)))), most)
 
 
 def _kernel_errors(photometer: Photometer, pairs: Pairs) -> np.ndarray:

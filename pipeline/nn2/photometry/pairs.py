@@ -58,6 +58,8 @@ class Pairs:
     """(epoch, epoch, place): A at the blank places."""
     signed_sum: np.ndarray
     """(mode,): the filtered differences, each times its ``emphasis``, added up."""
+    sky_share: np.ndarray
+    """(mode,): what a point source adds to the local sky, over its filtered sum in the first mode."""
 
     def solve(self, weights: np.ndarray | None = None, differences: np.ndarray | None = None) -> np.ndarray:
         """The fluxes V, which sum to zero."""
@@ -114,7 +116,8 @@ class Pairs:
 
     def residuals(self, flux: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """`sums` without a source that has this light curve."""
-        return self.sums - self.model(flux, taper)
+        model = self.model(flux, taper)
+        return self.sums - model + model[:, :1] * self.sky_share
 
     def own_response(self, taper: np.ndarray) -> np.ndarray:
         """(epoch, mode): what a unit source in one epoch alone adds to that epoch's sum."""
@@ -219,6 +222,7 @@ def measure_pairs(
         information=information,
         blanks=(blanks.transpose(1, 0, 2) - blanks) * inverse[..., None],
         signed_sum=signed_sum,
+        sky_share=site.sky.conj() * np.mean(site.psfs / site.psfs[:, :1], axis=0),
     )
 
 

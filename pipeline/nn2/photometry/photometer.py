@@ -99,7 +99,8 @@ class Photometer:
         self.series, self.calibration = series, calibration
         seeings = np.array([psf.fwhm_px for psf in series.psfs])
         self.fwhm_px = float(np.median(seeings))
-        self.space = space = StampSpace(_stamp_size(series, seeings), seeings.min())
+        self.sharpest_px = float(seeings.min())
+        self.space = space = StampSpace(_stamp_size(series, seeings), self.sharpest_px)
         self.units = (calibration.scales * series.coadd.noise).astype(np.float32)
         self.psf_modes = np.array([space.spectra(space.centred(psf.modes)) for psf in series.psfs])
         terms = max(len(psf.variation) for psf in series.psfs)

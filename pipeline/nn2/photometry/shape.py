@@ -11,6 +11,8 @@ from nn2.photometry.photometer import Photometer, Site
 from nn2_kernels.products import row_products
 
 SURROUNDINGS_FWHM = 2.5
+FLUX_BAND = 5.0
+"""Wavenumber × FWHM. Finer modes hold a few per cent of what is known of a flux, so what is wrong there spares it."""
 
 
 class Mode(IntEnum):
@@ -35,11 +37,8 @@ class Residuals:
     """(epoch, pixel): what the source's filter finds at each pixel around it."""
     sigma: np.ndarray
     """(epoch,): the noise of each of those; infinite for an epoch that is not measured."""
-
-    @property
-    def misfit(self) -> np.ndarray:
-        """(epoch,): the square of the misshapen flux, in five modes: those of `shapes`, or five places of the map."""
-        return np.maximum(np.sum(self.shapes**2, 1, dtype=float), len(Mode) * np.mean(self.maps**2, 1, dtype=float))
+    misfit: np.ndarray
+    """(epoch,): the sum of the squared `shapes`, on the scales that carry the flux."""
 
 
 def residual_shapes(pairs: Pairs, flux: np.ndarray, photometer: Photometer) -> Residuals:
@@ -50,7 +49,10 @@ def residual_shapes(pairs: Pairs, flux: np.ndarray, photometer: Photometer) -> R
     shapes = project_shapes(left, pairs.sum_variances, space) / response[:, None]
     maps = space.sums_at(left, photometer.radius_fwhm < SURROUNDINGS_FWHM)
     sigma = np.where(measured, np.sqrt(variance) / response, np.inf)
-    return Residuals(pairs.sums.real.sum(1) / response, shapes, maps / response[:, None], sigma)
+    passband = 1 / (1 + (space.k * np.float32(photometer.sharpest_px / FLUX_BAND)) ** 8)
+    coarse = project_shapes(left * passband, pairs.sum_variances * passband**2, space) / response[:, None]
+    misfit = np.sum(coarse**2, 1, dtype=float)
+    return Residuals(pairs.sums.real.sum(1) / response, shapes, maps / response[:, None], sigma, misfit)
 
 
 def light_under_psf(site: Site, space: StampSpace, passband: np.ndarray | float = 1.0) -> tuple[np.ndarray, np.ndarray]:

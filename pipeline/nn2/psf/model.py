@@ -1,6 +1,6 @@
 """The PSF of an epoch: a mean image, and small changes of its centre, size and shape over the field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -31,6 +31,10 @@ class Psf:
     stars: int
     gain: float | None
     """Electrons per unit: the epoch's, or else measured from the stars' photon noise."""
+
+    def with_photon_noise(self, factor: float) -> "Psf":
+        """The same with a gain that gives so many times the variance."""
+        return self if factor == 1 or self.gain is None else replace(self, gain=self.gain / factor)
 
     def amounts(self, x: float, y: float) -> np.ndarray:
         return spatial_terms(x, y, self.field_shape, len(self.variation)) @ self.variation

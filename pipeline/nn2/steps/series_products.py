@@ -204,7 +204,7 @@ def _series(wanted: _ByKey) -> Series:
     setup = load_setup(store, handle)
     return Series(
         epochs=tuple(load_epochs(store, handle)),
-        psfs=load_psfs(store, handle, handle.epochs),
+        psfs=tuple(psf.with_photon_noise(setup.photon_factor) for psf in load_psfs(store, handle, handle.epochs)),
         coadd=load_coadd(store, handle),
         basis=setup.basis,
         stamps=setup.stamps,

@@ -82,7 +82,8 @@ def _with_setup(handle: SeriesHandle, setup: KernelSetup, context: Context) -> S
     if not context.store.has(product, key):
         withdraw_if_replaced(handle, product, key, context.store)
         context.store.save(product, key, setup)
-    return replace(handle, setup_key=STAMPS.key(handle.coadd_key, setup.basis, setup.stamps, setup.variables))
+    of_kernels = setup.basis, setup.stamps, setup.variables, setup.photon_factor
+    return replace(handle, setup_key=STAMPS.key(handle.coadd_key, *of_kernels))
 
 
 def _job(handle: SeriesHandle, named: Sequence[Source], freed: FreedVariables, context: Context) -> Job:

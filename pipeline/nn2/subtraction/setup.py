@@ -50,9 +50,12 @@ class KernelSetup:
     """(stamp,): how much of a change in each goes into a typical kernel."""
     recipe: str = ""
     """A key of what it was made from, but for the epochs."""
+    photon_factor: float = 1.0
+    """On the photon noise that the PSFs' gains predict."""
 
     def side(self, epoch: Epoch, psf: Psf) -> Side:
         """An epoch's stamps, ready for a fit."""
+        psf = psf.with_photon_noise(self.photon_factor)
         stamps = cut_stamps(epoch, psf, self.stamps, self.basis)
         return Side(with_variables(stamps, psf, self.stamps, self.variables), psf)
 
@@ -109,9 +112,12 @@ def set_up_kernels(
     if at_a_core.any(0).sum() > MOST_NAMED_SHARE * len(stamps):
         named = NO_POSITIONS
     screening = _screen_all_views(epochs, psfs, stamps, basis, np.vstack([named, found]))
+    if (factor := screening.photon_factor) != 1:
+        corrected = [psf.with_photon_noise(factor) for psf in psfs]
+        screening = _screen_all_views(epochs, corrected, stamps, basis, np.vstack([named, found]))
     _require_a_flux_scale(screening, stamps, coadd.fwhm_px)
     preference = tuple(names[n] for n in np.argsort(-epoch_depths(epochs, psfs), kind="stable")) if names else ()
-    return KernelSetup(basis, stamps, preference, screening.variables, screening.leverage)
+    return KernelSetup(basis, stamps, preference, screening.variables, screening.leverage, photon_factor=factor)
 
 
 def _screen_all_views(
@@ -119,15 +125,16 @@ def _screen_all_views(
 ) -> Screening:
     """One template shows only its own part of a patch, so each part has its own."""
     variables = known[on_stamps(known, stamps, basis).any(1)]
-    leverage, scatters = np.zeros(len(stamps)), []
+    leverage, screenings = np.zeros(len(stamps)), []
     for view in views_of(epochs, stamps):
         own_epochs, own_psfs = [epochs[n] for n in view.epochs], [psfs[n] for n in view.epochs]
         screening = find_variables(own_epochs, own_psfs, stamps[view.stamps], basis, variables)
         is_known = (screening.variables[:, None] == variables).all(2).any(1)
         variables = np.vstack([variables, screening.variables[~is_known]])
         leverage[view.stamps] = np.maximum(leverage[view.stamps], screening.leverage)
-        scatters.append(screening.scatter)
-    return Screening(variables, leverage, max(scatters))
+        screenings.append(screening)
+    factor = max(screenings, key=lambda each: np.count_nonzero(each.leverage)).photon_factor
+    return Screening(variables, leverage, max(each.scatter for each in screenings), factor)
 
 
 def on_sources(positions: np.ndarray, coadd: Coadd) -> np.ndarray:

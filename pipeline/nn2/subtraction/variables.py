@@ -22,6 +22,7 @@ from nn2.subtraction.basis import Basis, convolution_matrix, filtered, gaussian_
 from nn2.subtraction.difference import subtract_box, whole_strips
 from nn2.subtraction.fit import KernelFit, Side, pair_problems, try_fit
 from nn2.subtraction.kernel import Kernel
+from nn2.subtraction.photons import photon_factor
 from nn2.subtraction.stamps import NO_POSITIONS, cut_stamps, stamp_size, with_variables
 
 SCREENED_EPOCHS = 12
@@ -54,6 +55,8 @@ class Screening:
     """(stamp,): how much of a change in each would go into a typical kernel."""
     scatter: float = 0.0
     """By what fraction the other sources still disagree on the flux scale of a typical pair."""
+    photon_factor: float = 1.0
+    """On the photon noise that the gains predict."""
 
 
 def sample_of_epochs(count: int, most: int = SCREENED_EPOCHS) -> np.ndarray:
@@ -100,16 +103,17 @@ def find_variables(
     others = np.delete(np.arange(len(sample)), template)
     fwhm_px = float(np.median([side.psf.fwhm_px for side in sides]))
 
-    def variation_maps(fits: Sequence[KernelFit | FitError], stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def subtracted(fits: Sequence[KernelFit | FitError], stamps: np.ndarray) -> tuple[list[_Matched], np.ndarray]:
         matched = [
             _Matched(epochs[sample[n]], sides[n], lights[n], fit.kernel)
             for n, fit in zip(others, fits, strict=True)
             if isinstance(fit, KernelFit)
         ]
-        return _variation_maps(epochs[sample[template]], sides[template], matched, positions, stamps, basis)
+        return matched, _differences(epochs[sample[template]], matched, positions[stamps], basis)
 
-    scatter = 0.0
-    for _ in range(MOST_ROUNDS):
+    variation_maps = partial(_variation_maps, template_side=sides[template], positions=positions, basis=basis)
+    scatter, factor, everywhere = 0.0, 1.0, np.arange(len(positions))
+    for done in range(MOST_ROUNDS):
         targets = [
             Side(with_variables(sides[n].stamps, sides[n].psf, positions, variables), sides[n].psf) for n in others
         ]
@@ -120,16 +124,19 @@ def find_variables(
             break
         leverage = np.mean(fitted, 0)
         scatter = float(np.median([fit.scatter for fit in fits if isinstance(fit, KernelFit)]))
-        sigmas, strength = variation_maps(fits, np.arange(len(positions)))
+        matched, differences = subtracted(fits, everywhere)
+        if not done:
+            factor = photon_factor(differences, [each.side for each in matched], basis.radius)
+        sigmas, strength = variation_maps(matched, differences, everywhere)
         for group in _held_out_groups(np.max(fitted, 0), sides[template]):
-            without = [try_fit(problem, held_out=np.isin(np.arange(len(positions)), group)) for problem in problems]
+            without = [try_fit(problem, held_out=np.isin(everywhere, group)) for problem in problems]
             if any(isinstance(fit, KernelFit) for fit in without):
-                sigmas[group], strength[group] = variation_maps(without, group)
+                sigmas[group], strength[group] = variation_maps(*subtracted(without, group), group)
         new = _new_variables(sigmas, strength, positions, variables, fwhm_px)
         if not len(new):
             break
         variables = np.vstack([variables, new])
-    return Screening(variables, leverage, scatter)
+    return Screening(variables, leverage, scatter, factor)
 
 
 def _held_out_groups(leverage: np.ndarray, template: Side) -> list[np.ndarray]:
@@ -157,20 +164,24 @@ class _Matched:
     kernel: Kernel
 
 
+def _differences(template: Epoch, matched: Sequence[_Matched], positions: np.ndarray, basis: Basis) -> np.ndarray:
+    """(epoch, stamp, y, x): on the stamps with their margins."""
+    size = stamp_size(basis) + 2 * basis.radius
+    epochs, kernels = [each.epoch for each in matched], [each.kernel for each in matched]
+    boxes = [whole_strips(Box.around(x, y, size)) for x, y in positions]
+    cut_outs = side_by_side(partial(subtract_box, template, epochs, kernels, basis), boxes)
+    return np.stack([each[:, :, :size] for each in cut_outs], 1)
+
+
 def _variation_maps(
-    template: Epoch,
-    template_side: Side,
     matched: Sequence[_Matched],
-    positions: np.ndarray,
+    differences: np.ndarray,
     chosen: np.ndarray,
+    template_side: Side,
+    positions: np.ndarray,
     basis: Basis,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(stamp, y, x): the significance of a point source's variation, and the χ² against sky noise that locates it."""
-    size = stamp_size(basis) + 2 * basis.radius
-    epochs, kernels = [each.epoch for each in matched], [each.kernel for each in matched]
-    boxes = [whole_strips(Box.around(x, y, size)) for x, y in positions[chosen]]
-    cut_outs = side_by_side(partial(subtract_box, template, epochs, kernels, basis), boxes)
-    differences = np.stack([each[:, :, :size] for each in cut_outs], 1)
     on_lattice = np.array([lattice_weights(x, y, template_side.psf.field_shape) for x, y in positions[chosen]])
     maps = side_by_side(
         lambda n: _flux_maps(differences[n], matched[n], template_side, chosen, basis, on_lattice), range(len(matched))

@@ -108,7 +108,8 @@ def _look_at(photometer: Photometer, site: Site, pairs: Pairs, points: Points, i
     # Within a pixel the filters are the same, and only their phase changes.
     phase = photometer.space.phase(*shift)
     site = replace(site, x=site.x + shift[0], y=site.y + shift[1], images=site.images * phase, sky=site.sky * phase)
-    return first_look(photometer, site, pairs=replace(pairs, sums=pairs.sums * phase), is_centred=is_centred)
+    moved = replace(pairs, sums=pairs.sums * phase, sky_share=pairs.sky_share * phase.conj())
+    return first_look(photometer, site, pairs=moved, is_centred=is_centred)
 
 
 def _fit_with_neighbours(photometer: Photometer, site: Site, pairs: Pairs, peaks: Peaks, index: int) -> Points | None:
