@@ -1,6 +1,7 @@
 """Epochs with known content, already on one grid, and the shortest way from them to light curves."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,9 +22,10 @@ from nn2.subtraction.fit import fit_kernels
 from nn2.subtraction.pairs import choose_pairs
 from nn2.subtraction.series import Series, by_convolved
 from nn2.subtraction.setup import set_up_kernels
+from nn2.vet.blends import vet_with_companions
+from nn2.vet.field import judge_series
 from nn2.vet.judge import vet_peak
-from nn2.vet.tracks import reject_streaks, without_copies
-from nn2.vet.verdict import give_verdicts
+from nn2.vet.tracks import without_copies
 
 SHAPE = (300, 380)
 
@@ -114,8 +116,9 @@ def bumps_of(photometer):
 
 def detect(photometer, threshold=5.5):
     peaks, bumps, fwhm_px = peaks_of(photometer, threshold), bumps_of(photometer), photometer.fwhm_px
-    found = filter(None, (vet_peak(photometer, peaks, n, bumps, threshold, True) for n in range(len(peaks))))
-    return reject_streaks(give_verdicts(without_copies(list(found), fwhm_px), threshold), fwhm_px)
+    vet = partial(vet_peak, photometer, bumps=bumps, threshold=threshold, optimal=True)
+    found = [each for n in range(len(peaks)) for each in vet_with_companions(vet, peaks, n)]
+    return judge_series(without_copies(found, fwhm_px), fwhm_px, np.prod(photometer.series.shape), threshold)
 
 
 def curve_at(photometer, x, y, neighbours=(), method="optimal"):

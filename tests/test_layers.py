@@ -12,8 +12,8 @@ import nn2
 import nn2_kernels
 
 DATA = ["errors", "wording", "config", "numerics", "model"]
-STAGES = ["detrend", "characterise", "register", "warp", "psf", "subtraction", "detect", "photometry", "vet"]
-STAGES += ["calibrate", "identify", "checks"]
+STAGES = ["detrend", "characterise", "register", "warp", "psf", "foreign", "subtraction", "detect", "photometry"]
+STAGES += ["vet", "calibrate", "identify", "checks"]
 SURFACE = ["api", "validation", "cli", "__init__", "__main__"]
 ORDER = [*DATA, "solver", "read", *STAGES, "engine", "output", "steps", "pipeline", *SURFACE]
 

@@ -13,6 +13,7 @@ from nn2.characterise.saturation import flag_saturation
 from nn2.characterise.sky import sky_model
 from nn2.characterise.sources import find_sources, first_look
 from nn2.characterise.spots import flag_cosmic_rays, flag_dead
+from nn2.characterise.steps import levelled
 from nn2.errors import InputError
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import CleanFrame, Frame, FrameSummary, Hits
@@ -55,9 +56,10 @@ def characterise(frame: Frame, sky_box_px: int | None = None) -> CleanFrame:
         np.array(frame.mask, np.uint8, order="C"),
     )
     _check_size(name, mask)
-    model = sky_model(raw, mask, sky_box_px)
+    level = levelled(raw, mask)
+    model = sky_model(level, mask, sky_box_px)
     sky = float(median(sample(model, mask)))
-    pixels = np.subtract(raw, model, out=model)
+    pixels = np.subtract(level, model, out=model)
     if mask.any():
         pixels *= has_data(mask)
 

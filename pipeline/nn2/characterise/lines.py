@@ -21,12 +21,14 @@ SHADOW_RATIO = 4.0
 STRIPE_SIGMAS = 2.5
 WEAK_SIGMAS = 2.5
 """A line lower than this, in the noise of a pixel, is subtracted: filling it would cost the stars on it far more."""
+STEADY_SIGMAS = 1.3
+"""So is a higher one that scatters no more than this."""
 WEAK_LOSS = 0.02
 """Of the sky. A dark line that lacks more may take that share of a star too, and is filled however weak it is."""
 
 
 def flag_lines(pixels: np.ndarray, mask: np.ndarray, noise: float, sky: float) -> None:
-    """Set BAD on the columns and rows that stand out from their neighbours, or subtract them if they are weak."""
+    """Set BAD on the columns and rows that stand out from their neighbours, or subtract them if that will do."""
     down = block_means(pixels, mask, UNUSABLE, BLOCK_PX, 1)
     along = np.ascontiguousarray(block_means(pixels, mask, UNUSABLE, 1, BLOCK_PX).T)
     _flag_columns(down, pixels, mask, noise, sky)
@@ -66,10 +68,16 @@ def _flag_columns(blocks: np.ndarray, pixels: np.ndarray, mask: np.ndarray, nois
         if not is_shadow:
             strongest[x] = max(strongest[x], strength)
             offset = _mean_offset(pixels[rows_hit], x, noise)
-            if strength < WEAK_SIGMAS * noise and offset >= -WEAK_LOSS * max(sky, 0):
+            is_mild = strength < WEAK_SIGMAS * noise or _is_steady(pixels[rows_hit], x, noise)
+            if is_mild and offset >= -WEAK_LOSS * max(sky, 0):
                 pixels[rows_hit, x] -= offset * (mask[rows_hit, x] == 0)
             else:
                 mask[rows_hit, x] |= np.uint8(PixelFlag.BAD)
+
+
+def _is_steady(rows: np.ndarray, x: int, noise: float) -> bool:
+    """Whether a line is as high all along, and hardly noisier than the sky."""
+    return len(rows) > 0 and bool(robust_sigma(_excess(rows, x)) < STEADY_SIGMAS * noise)
 
 
 def _mean_offset(rows: np.ndarray, x: int, noise: float) -> float:

@@ -17,6 +17,8 @@ NEAR_FULL = 0.98
 """Of a level: a clipped plateau is not quite even once the bias is subtracted."""
 BLEED_SHARE = 0.75
 """Pixels this high that touch a saturated one belong to its bleed, which may lie below the core's level."""
+BLEED_ELONGATION, BLEED_RIM = 3, 0.02
+"""A bleed is so many times as long as wide, and beside it the light is under this share of the level."""
 CONVERTER_LIMITS = (32767, 65535)
 LEAST_TIES = 4
 """So many pixels that share the frame's highest value have been clipped."""
@@ -67,7 +69,32 @@ def flag_saturation(
     seeds = seeds[_is_supported(pixels, seeds)]
     flood(pixels, seeds, BLEED_SHARE * (level - sky), mask, int(PixelFlag.SATURATED))
     _flag_bleed_ends(mask, bright)
+    mask.ravel()[_bleeds(pixels, bright[mask.ravel()[bright] == PixelFlag.SATURATED], level - sky)] = PixelFlag.BAD
     return level
+
+
+def _bleeds(pixels: np.ndarray, saturated: np.ndarray, height: float) -> np.ndarray:
+    """Those of the flat indices that hold spilled charge and no star. They can be filled, like a bad column."""
+    y, x = np.divmod(saturated, pixels.shape[1])
+    is_bleed = np.zeros(len(saturated), bool)
+    for image, along, across in ((pixels, y, x), (pixels.T, x, y)):
+        _, top, bottom = _runs(along, across)
+        run, first, last = _runs(across, along)
+        longest = ndimage.maximum(bottom - top + 1, run, run) if len(run) else run
+        rims = image[along, np.clip([first - 1, last + 1], 0, image.shape[1] - 1)]
+        is_narrow = longest >= BLEED_ELONGATION * np.maximum(last - first + 1, BLEED_ELONGATION)
+        is_bleed |= is_narrow & (rims.min(axis=0) < BLEED_RIM * height)
+    return saturated[is_bleed]
+
+
+def _runs(position: np.ndarray, line: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each pixel: a number for its unbroken run along its line, and that run's first and last positions."""
+    order = np.lexsort((position, line))
+    ordered = position[order]
+    is_first = (np.diff(ordered, prepend=-2) != 1) | (np.diff(line[order], prepend=-1) != 0)
+    run = np.empty(len(order), int)
+    run[order] = np.cumsum(is_first) - 1
+    return run, ordered[is_first][run], ordered[np.roll(is_first, -1)][run]
 
 
 def _is_supported(pixels: np.ndarray, at: np.ndarray) -> np.ndarray:

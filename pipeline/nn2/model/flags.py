@@ -20,10 +20,10 @@ class PixelFlag(DescribedFlag):
     """Bits of an image's uint8 mask."""
 
     NO_DATA = 1, "Outside the frame, or in a hole too large to fill; the pixel is zero."
-    SATURATED = 2, "Saturated, or part of a bleed."
-    BAD = 4, "A bad pixel or column, filled from its neighbours."
+    SATURATED = 2, "Saturated."
+    BAD = 4, "A bad pixel, column or bleed, filled from its neighbours."
     COSMIC_RAY = 8, "A cosmic ray, filled from its neighbours."
-    SEAM = 16, "The chips that make up a stacked epoch change here, so the PSF may jump."
+    SEAM = 16, "The pieces of a stack or a mosaic meet here, so the PSF may jump."
 
 
 UNUSABLE = int(PixelFlag.NO_DATA | PixelFlag.SATURATED)
@@ -39,7 +39,7 @@ class PointFlag(DescribedFlag):
     COSMIC_RAY = 8, "A cosmic ray lies under the source: the error is larger, or there is no flux."
     BAD_SHAPE = 16, "In this epoch the residual does not have the shape of the PSF: the error is larger."
     BAD_PAIR = 32, "A pair of this epoch broke closure and was down-weighted."
-    CHIP_EDGE = 64, "The source lies at a chip edge of a stacked epoch, where the PSF may jump."
+    CHIP_EDGE = 64, "The source lies on a seam of a stack or a mosaic, where the PSF may jump."
     DISCONNECTED = 128, "No chain of pairs joins this epoch to the others: no flux."
 
 

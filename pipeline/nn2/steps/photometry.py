@@ -62,7 +62,7 @@ def measure_sources(
     """For each source, one curve for each band that covers it; with ``totals``, its constant light too.
 
     Forced positions are fitted together with the found sources, but not the reverse: asking for a position changes
-    no found source's curve.
+    no found source's curve. A mover that passes is fitted with both.
     """
     jobs, members = {}, {}
     for handle, forced in product(reduction.series, (False, True)):
@@ -70,7 +70,10 @@ def measure_sources(
         near.sort(key=lambda n: (sources[n].y // _CELL_PX, sources[n].x))  # neighbours share blank sky
         name = handle.product("curves/forced" if forced else "curves/found")
         members[name] = handle, near
-        jobs[name] = _jobs(name, handle, [sources[n] for n in near], forced, totals, context.config)
+        passing = [
+            each for each in reduction.rejected if each.track and _is_on(handle, each) and each.band == handle.band
+        ]
+        jobs[name] = _jobs(name, handle, [sources[n] for n in near], passing, forced, totals, context.config)
     baseline = parse_baseline(context.config.baseline)
     results: list[list[LightCurve]] = [[] for _ in sources]
     for name, parts in context.cache.gather(CURVES, jobs, _Curves).items():
@@ -92,10 +95,18 @@ def _left_out_epochs(handle: SeriesHandle, reduction: Reduction, store: Store) -
     return {epoch.id: products.load_epoch(store, handle, epoch) for epoch in warped if epoch.id not in used}
 
 
-def _jobs(name: str, handle: SeriesHandle, near: list[Source], forced: bool, totals: bool, config: Config) -> list[Job]:
+def _jobs(
+    name: str,
+    handle: SeriesHandle,
+    near: list[Source],
+    movers: list[Source],
+    forced: bool,
+    totals: bool,
+    config: Config,
+) -> list[Job]:
     patch, jobs = handle.patch, []
     wanted = np.flatnonzero([each.forced == forced and bool(patch.core.contains(each.x, each.y)) for each in near])
-    positions = handle.positions_of(near)
+    positions = handle.positions_of([*near, *movers])
     measure = partial(
         _measure,
         handle=handle,

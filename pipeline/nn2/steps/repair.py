@@ -1,7 +1,7 @@
-"""Correct each frame for what only the series shows: the chip's defects, and stars taken for cosmic rays."""
+"""Correct each frame for what only the series shows: the chip's defects, stars taken for hits, and foreign light."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from nn2.characterise.repairs import Repairs, repaired
@@ -9,13 +9,14 @@ from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
+from nn2.foreign.frames import Cleaning, learn_cleanings
 from nn2.model.frame import CleanFrame
 from nn2.register.placement import Placement
-from nn2.steps.characterise import load_frame
+from nn2.steps.characterise import FrameHandle, load_frame
 from nn2.steps.inheritance import Inheritance
 from nn2.steps.register import PlacedFrame, Registered
 from nn2.steps.versions import REPAIRS
-from nn2.warp.batches import DefectBatch, choose_batches, learn_repairs
+from nn2.warp.batches import DefectBatch, choose_batches, find_forerunners, learn_repairs
 from nn2.warp.chip_defects import Exposure
 
 _BATCHES = "defects"
@@ -25,6 +26,7 @@ _BATCHES = "defects"
 class _Batch:
     repairs: dict[str, Repairs]
     """By the frames' identifiers."""
+    cleanings: dict[str, Cleaning] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -35,18 +37,23 @@ class _FrameRepairs:
     """Its product."""
     placement: Placement
     repairs: Repairs
+    cleaning: Cleaning = Cleaning()
+
+    def apply(self, frame: CleanFrame) -> CleanFrame:
+        return self.cleaning.apply(repaired(frame, self.repairs))
 
 
 def repair_frames(registered: Registered, inherited: Inheritance, context: Context) -> tuple[Registered, Inheritance]:
     """Learn the repairs that the store lacks."""
     frames = {frame.handle.id: frame for field in registered.fields for frame in field.frames.values()}
+    handles = {handle.id: handle for handle in registered.frames.handles.values()}
+    summaries = {identifier: registered.frames.summaries[handle.file.name] for identifier, handle in handles.items()}
+    forerunners = {each: [handles[other] for other in own] for each, own in find_forerunners(summaries).items()}
     batches: dict[str, DefectBatch] = {}
-    for field in registered.fields:
-        summaries = {frame.handle.id: registered.frames.summaries[name] for name, frame in field.frames.items()}
-        batches |= choose_batches(summaries, inherited.defect_batches)
-    learning = {
-        batch: _batch_job([frames[each] for each in batch.members]) for batch in dict.fromkeys(batches.values())
-    }
+    for registered_field in registered.fields:
+        placements = {frame.handle.id: frame.placement for frame in registered_field.frames.values()}
+        batches |= choose_batches({each: summaries[each] for each in placements}, placements, inherited.defect_batches)
+    learning = {batch: _batch_job(batch, frames, forerunners) for batch in dict.fromkeys(batches.values())}
     frame_jobs = {each: _frame_job(frames[each], learning[batch]) for each, batch in batches.items()}
     lacking = dict.fromkeys(
         batches[each] for each, job in frame_jobs.items() if not context.store.has(job.product, job.key)
@@ -62,8 +69,8 @@ def repair_frames(registered: Registered, inherited: Inheritance, context: Conte
     def with_repairs(frame: PlacedFrame) -> PlacedFrame:
         if _product(frame) in failed:
             return frame
-        repairs = context.store.load(_product(frame), _FrameRepairs).repairs
-        return replace(frame, repairs=_product(frame), repairs_key=make_key(repairs))
+        stored = context.store.load(_product(frame), _FrameRepairs)
+        return replace(frame, repairs=_product(frame), repairs_key=make_key(stored.repairs, stored.cleaning))
 
     fields = [
         replace(field, frames={name: with_repairs(frame) for name, frame in field.frames.items()})
@@ -75,13 +82,18 @@ def repair_frames(registered: Registered, inherited: Inheritance, context: Conte
 def repaired_frame(store: Store, frame: PlacedFrame) -> CleanFrame:
     """A frame as it is to be warped."""
     clean = frame.handle.clean_frame(store)
-    return repaired(clean, store.load(frame.repairs, _FrameRepairs).repairs) if frame.repairs else clean
+    return store.load(frame.repairs, _FrameRepairs).apply(clean) if frame.repairs else clean
 
 
 def load_warped_frame(store: Store, product: str) -> CleanFrame:
     """One of `EpochInfo.frames` in its own pixels, as it was warped."""
     stored = store.load(product, _FrameRepairs)
-    return repaired(load_frame(store, stored.frame), stored.repairs)
+    return stored.apply(load_frame(store, stored.frame))
+
+
+def describe_cleaning(store: Store, product: str) -> str:
+    """What was taken out of one of `EpochInfo.frames`."""
+    return store.load(product, _FrameRepairs).cleaning.describe()
 
 
 def load_placement(store: Store, product: str) -> Placement:
@@ -93,10 +105,15 @@ def _product(frame: PlacedFrame) -> str:
     return f"repairs/{frame.handle.id}"
 
 
-def _batch_job(batch: Sequence[PlacedFrame]) -> Job:
-    key = REPAIRS.key([(frame.handle.key, frame.placement) for frame in batch])
-    subject = batch[0].handle.file.name
-    return Job(product=f"{_BATCHES}/{key}", key=key, subject=subject, make=partial(_learn, batch=batch))
+def _batch_job(
+    batch: DefectBatch, frames: Mapping[str, PlacedFrame], forerunners: Mapping[str, list[FrameHandle]]
+) -> Job:
+    used = {each: frames[each] for group in (batch.members, *batch.partners) for each in group}
+    earlier = [forerunners[each] for each in batch.members]
+    placed = {each: (frame.handle.key, frame.placement) for each, frame in used.items()}
+    key = REPAIRS.key(batch.members, batch.partners, placed, [[handle.key for handle in own] for own in earlier])
+    make = partial(_learn, batch=batch, frames=used, forerunners=earlier)
+    return Job(product=f"{_BATCHES}/{key}", key=key, subject=used[batch.members[0]].handle.file.name, make=make)
 
 
 def _frame_job(frame: PlacedFrame, batch: Job) -> Job:
@@ -106,9 +123,17 @@ def _frame_job(frame: PlacedFrame, batch: Job) -> Job:
 
 
 def _take(store: Store, frame: PlacedFrame, batch: str) -> _FrameRepairs:
-    return _FrameRepairs(frame.handle.product, frame.placement, store.load(batch, _Batch).repairs[frame.handle.id])
+    learned, identifier = store.load(batch, _Batch), frame.handle.id
+    return _FrameRepairs(
+        frame.handle.product, frame.placement, learned.repairs[identifier], learned.cleanings[identifier]
+    )
 
 
-def _learn(store: Store, batch: Sequence[PlacedFrame]) -> _Batch:
-    repairs = learn_repairs([Exposure(partial(each.handle.clean_frame, store), each.placement) for each in batch])
-    return _Batch({frame.handle.id: own for frame, own in zip(batch, repairs, strict=True)})
+def _learn(
+    store: Store, batch: DefectBatch, frames: Mapping[str, PlacedFrame], forerunners: Sequence[Sequence[FrameHandle]]
+) -> _Batch:
+    exposures = {each: Exposure(partial(own.handle.clean_frame, store), own.placement) for each, own in frames.items()}
+    repairs = learn_repairs([exposures[each] for each in batch.members])
+    earlier = [[partial(handle.clean_frame, store) for handle in own] for own in forerunners]
+    cleanings = learn_cleanings(batch, exposures, earlier)
+    return _Batch(dict(zip(batch.members, repairs, strict=True)), dict(zip(batch.members, cleanings, strict=True)))

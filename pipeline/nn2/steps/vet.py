@@ -14,9 +14,10 @@ from nn2.steps import series_products as products
 from nn2.steps.detect import Search
 from nn2.steps.repair import load_placement, load_warped_frame
 from nn2.steps.versions import HITS, VETTING
+from nn2.vet.blends import vet_with_companions
 from nn2.vet.detection import Detection
 from nn2.vet.field import list_sources, peaks_to_vet_early, possible_hits
-from nn2.vet.hits import weigh_in_epoch
+from nn2.vet.hits import KINDS_OF_HIT, weigh_in_epoch
 from nn2.vet.long_series import vet_in_series
 from nn2.vet.merge import with_all_bands
 from nn2.vet.tracks import without_copies
@@ -68,7 +69,7 @@ def _vet_chosen(search: Search, chosen: dict[str, np.ndarray], name: str, contex
         joined = with_all_bands(own, reduction.seeing_px(bands[0].field))
         detections.update(zip((handle.folder for handle in bands), joined, strict=True))
     jobs = {h.folder: _hit_jobs(h, name, detections[h.folder], threshold) for h in reduction.series}
-    evidence = {folder: np.full(len(own), np.nan) for folder, own in detections.items()}
+    evidence = {folder: np.full((len(own), KINDS_OF_HIT), np.nan) for folder, own in detections.items()}
     for folder, parts in context.cache.gather(HITS, jobs, _Evidence).items():
         for part in parts:
             evidence[folder][part.indices] = part.values
@@ -98,8 +99,8 @@ def _vet(
     optimal: bool,
 ) -> _Detections:
     photometer = products.load_photometer(store, handle)
-    vetted = (vet_in_series(photometer, peaks, n, bumps, threshold, optimal) for n in indices)
-    return _Detections(tuple(filter(None, vetted)))
+    vet = partial(vet_in_series, photometer, bumps=bumps, threshold=threshold, optimal=optimal)
+    return _Detections(tuple(found for n in indices for found in vet_with_companions(vet, peaks, n)))
 
 
 def _hit_jobs(handle: SeriesHandle, name: str, detections: list[Detection], threshold: float) -> list[Job]:

@@ -1,7 +1,8 @@
 """What all the kernels of a series have in common, and when it must be chosen anew."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -111,11 +112,14 @@ def set_up_kernels(
     at_a_core = np.linalg.norm(named[:, None] - stamps, axis=2) < SAME_VARIABLE_FWHM * coadd.fwhm_px
     if at_a_core.any(0).sum() > MOST_NAMED_SHARE * len(stamps):
         named = NO_POSITIONS
-    screening = _screen_all_views(epochs, psfs, stamps, basis, np.vstack([named, found]))
-    if (factor := screening.photon_factor) != 1:
-        corrected = [psf.with_photon_noise(factor) for psf in psfs]
-        screening = _screen_all_views(epochs, corrected, stamps, basis, np.vstack([named, found]))
-    _require_a_flux_scale(screening, stamps, coadd.fwhm_px)
+    screen = partial(_screen_all_views, epochs, basis=basis, known=np.vstack([named, found]))
+    screening = screen(psfs, stamps)
+    factor = screening.photon_factor
+    corrected = [psf.with_photon_noise(factor) for psf in psfs]
+    if factor != 1:
+        screening = screen(corrected, stamps)
+    if not _fix_a_flux_scale(screening, stamps, coadd.fwhm_px):
+        stamps, screening = _without_the_bad_one(stamps, partial(screen, corrected), coadd.fwhm_px)
     preference = tuple(names[n] for n in np.argsort(-epoch_depths(epochs, psfs), kind="stable")) if names else ()
     return KernelSetup(basis, stamps, preference, screening.variables, screening.leverage, photon_factor=factor)
 
@@ -142,11 +146,22 @@ def on_sources(positions: np.ndarray, coadd: Coadd) -> np.ndarray:
     return positions[KDTree(coadd.sources[:, :2]).query(positions)[0] < coadd.fwhm_px]
 
 
-def _require_a_flux_scale(screening: Screening, stamps: np.ndarray, fwhm_px: float) -> None:
-    """Among very few sources, two must be constant: else nothing says which of them vary."""
+def _fix_a_flux_scale(screening: Screening, stamps: np.ndarray, fwhm_px: float, needed: int = LEAST_TRUSTED) -> bool:
+    """Among very few sources, so many must be constant: else nothing says which of them vary."""
     if not LEAST_STAMPS <= len(stamps) <= FEW_STAMPS:
-        return
+        return True
     distance = np.linalg.norm(screening.variables[:, None] - stamps, axis=2)
     constant = int(np.count_nonzero(np.all(distance > BLEND_FWHM * fwhm_px, 0)))
-    if constant < LEAST_TRUSTED or screening.scatter > MOST_DISAGREEMENT:
+    return constant >= needed and screening.scatter <= MOST_DISAGREEMENT
+
+
+def _without_the_bad_one(
+    stamps: np.ndarray, screen: Callable[[np.ndarray], Screening], fwhm_px: float
+) -> tuple[np.ndarray, Screening]:
+    """One stamp on a bad sky can make a few disagree. It goes if three of the others then agree."""
+    fewer = [np.delete(stamps, n, axis=0) for n in range(len(stamps) if len(stamps) > LEAST_STAMPS else 0)]
+    trials = [(each, screen(each)) for each in fewer]
+    agreeing = [(each, own) for each, own in trials if _fix_a_flux_scale(own, each, fwhm_px, LEAST_STAMPS)]
+    if not agreeing:
         raise FitError(f"too few constant stars: no two of its {len(stamps)} sources agree on a flux scale")
+    return min(agreeing, key=lambda trial: trial[1].scatter)

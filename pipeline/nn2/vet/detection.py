@@ -63,6 +63,12 @@ class Features:
     """In most epochs."""
     flare_evidence: float = np.nan
     """The logarithm of the Bayes factor for the PSF against a hit, in the pixels of the peak epoch's own frame."""
+    speck_evidence: tuple[float, ...] = ()
+    """The same against specks of each of a few shapes."""
+    row_chance: float = np.nan
+    """How many rows chance would give in its one epoch, as good as the best through it."""
+    streak_ratio: float = np.nan
+    """The streaks all over that epoch, over the number that spoils it."""
     if_faint: str = Reason.FAINT
     """The best name for it, should it not be significant."""
     if_misshapen: str = Reason.EXTENDED
@@ -90,3 +96,5 @@ class Detection:
     """(2, bump): the amplitude of each bump in time over its error; and the same without the peak epoch."""
     score: float = 0.0
     """The chance that a source in the sky varies there."""
+    companion: tuple[float, float] | None = None
+    """Where its residuals show a second variable, if they do."""

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from nn2.model.flags import PointFlag
-from nn2.numerics.statistics import SIGMA_PER_MAD, best_of_sigmas, chi2_sigmas
+from nn2.numerics.statistics import SIGMA_PER_MAD, best_of_sigmas, chi2_sigmas, unexplained
 from nn2.photometry.covariance import error_terms
 from nn2.photometry.neighbours import BLEND_FWHM
 from nn2.photometry.pairs import Pairs
@@ -12,7 +12,7 @@ from nn2.photometry.photometer import LEAST_FILLED, Photometer, Site
 from nn2.photometry.position import Points
 from nn2.photometry.shape import Mode, Residuals, residual_shapes
 from nn2.photometry.source import PSF_SIGMAS, Assessment
-from nn2.photometry.structured_sky import sky_ring
+from nn2.photometry.structured_sky import ROUGH_VARIANCE, sky_ring
 from nn2.photometry.variation import Variation
 from nn2.vet.detection import Features, Reason
 
@@ -55,7 +55,7 @@ def measure_features(
         misshapen_chi2=float(np.sum(shapes**2)),
         misshapen_dof=shapes.size,
         along_chi2=float(np.sum((pulls @ shapes) ** 2) / signal_chi2),
-        ripple_chi2=float(np.max((pulls @ maps) ** 2) / signal_chi2),
+        ripple_chi2=_ripple_chi2(pulls, maps),
         lobe_chi2=lobe_chi2,
         lobe_signal_chi2=lobe_signal_chi2,
         summed_share=_summed_share(points, unblended, photometer.fwhm_px),
@@ -112,6 +112,13 @@ def _in_errors(source: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         residuals.shapes[used] / sigma[:, None],
         residuals.maps[used] / sigma[:, None],
     )
+
+
+def _ripple_chi2(pulls: np.ndarray, maps: np.ndarray) -> float:
+    """Of the place beside a source that best follows its curve. One that also changes in other ways is no part of it."""
+    along_chi2 = (pulls @ maps) ** 2 / (pulls @ pulls)
+    other_chi2 = (np.sum(maps**2, axis=0) - along_chi2) / max(len(pulls) - 2, 1)
+    return float(np.max(along_chi2 / (1 + unexplained(other_chi2, ROUGH_VARIANCE))))
 
 
 def _opposite_lobe(photometer: Photometer, source: Assessment) -> tuple[float, float]:

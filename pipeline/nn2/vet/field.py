@@ -14,14 +14,14 @@ from nn2.subtraction.setup import KernelSetup
 from nn2.vet.detection import Detection, Reason
 from nn2.vet.merge import merge_bands
 from nn2.vet.movers import Sightings, link_movers
-from nn2.vet.tracks import reject_streaks
+from nn2.vet.tracks import with_epoch_features
 from nn2.vet.verdict import give_verdicts
 
 MANY_PEAKS, MOST_EARLY_SHARE = 100, 0.25
 """With fewer peaks, or more of them on the stamps, an early look at those would save little."""
 
-_MAY_MOVE = "", Reason.FAINT, Reason.LIKE_A_HIT, Reason.LIKE_NOISE, Reason.TRAIL, Reason.EXTENDED
-"""A mover may be drawn out during its exposure."""
+_MAY_MOVE = "", Reason.FAINT, Reason.LIKE_A_HIT, Reason.LIKE_NOISE, Reason.TRAIL
+"""A mover may be drawn out during its exposure. A patch of light, which is wide both ways, may drift too."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,11 @@ def possible_hits(detections: Sequence[Detection], threshold: float) -> dict[int
     return by_epoch
 
 
+def judge_series(detections: Sequence[Detection], fwhm_px: float, area_px: float, threshold: float) -> list[Detection]:
+    """Give the verdicts twice: the first say which detections can make a row, or spoil an epoch."""
+    return give_verdicts(with_epoch_features(give_verdicts(detections, threshold), fwhm_px, area_px), threshold)
+
+
 def list_sources(
     reduction: Reduction,
     detections: Mapping[str, Sequence[Detection]],
@@ -74,10 +79,11 @@ def list_sources(
     sources: dict[Source, _Sighting | None] = {}
     for handle in reduction.series:
         weighed = [
-            replace(each, features=replace(each.features, flare_evidence=own))
+            replace(each, features=replace(each.features, flare_evidence=own[0], speck_evidence=tuple(own[1:])))
             for each, own in zip(detections[handle.folder], evidence[handle.folder].tolist(), strict=True)
         ]
-        sources |= _on_grid(handle, reject_streaks(give_verdicts(weighed, threshold), handle.seeing_px), threshold)
+        judged = judge_series(weighed, handle.seeing_px, math.prod(handle.patch.core.shape), threshold)
+        sources |= _on_grid(handle, judged, threshold)
     seeing_px = {field: reduction.seeing_px(field) for field in sorted({handle.field for handle in reduction.series})}
     merged = merge_bands(list(sources), seeing_px, threshold)
     for field, fwhm_px in seeing_px.items():

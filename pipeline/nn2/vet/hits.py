@@ -32,6 +32,9 @@ PSF_ERROR = 0.05
 BRIGHT_SCENE = 2.0
 """Under sharp constant light this many times the change, only the differences can tell its shape."""
 SCENE_EPOCHS = 4
+SPECK_SHAPES = (0.6, 0.6), (0.8, 0.8), (1.4, 0.7)
+"""Lengths and widths, over a star's. In a frame that was resampled or stacked, hits and hot pixels are smeared thus."""
+KINDS_OF_HIT = 1 + len(SPECK_SHAPES)
 SEARCH_FWHM = 0.4
 """The source is sought this far around its fitted position."""
 
@@ -64,8 +67,8 @@ class _Stamp:
     near_hit: bool
 
 
-def flare_evidence(own: OwnFrame, x: float, y: float) -> float:
-    """Weigh the frame's PSF against hits of one to four pixels.
+def flare_evidence(own: OwnFrame, x: float, y: float) -> np.ndarray:
+    """Weigh the frame's PSF against hits of one to four pixels, and against specks.
 
     Parameters
     ----------
@@ -76,27 +79,28 @@ def flare_evidence(own: OwnFrame, x: float, y: float) -> float:
 
     Returns
     -------
-    float
-        The natural logarithm of the Bayes factor for a flare; NaN if the frame cannot tell.
+    ndarray, shape (kind of hit,)
+        The natural logarithm of the Bayes factor for a flare against each; NaN if the frame cannot tell.
     """
     stamp = _stamp(own, x, y)
     if stamp is None:
-        return np.nan
+        return np.full(KINDS_OF_HIT, np.nan)
     step_px = SEARCH_FWHM * own.psf.fwhm_px / 2
-    stars = _stars(own.psf.image(x, y), stamp, step_px) / stamp.sigma  # (position, y, x), in sigmas
-    stars /= np.sqrt(np.maximum(np.sum(stars**2, axis=(1, 2), keepdims=True), 1e-300))
-    pulls = stamp.change / stamp.sigma
+    psf, pulls = own.psf.image(x, y), stamp.change / stamp.sigma
+    stars = _filters(psf, stamp, step_px)
     significance = np.sum(stars * pulls, axis=(1, 2))
-    best = stars[np.argmax(significance)]
-    constant_sigmas = np.sum(best * stamp.compact / stamp.sigma)
+    constant_sigmas = np.sum(stars[np.argmax(significance)] * stamp.compact / stamp.sigma)
     if constant_sigmas > BRIGHT_SCENE * max(significance.max(), 2):
-        return np.nan
-    area_px = (step_px / own.placement.mapping.magnification) ** 2  # of the frame, for each position
-    as_flare = special.logsumexp(_log_evidence(significance, FLARE_SIGMAS)) + np.log(area_px)
+        return np.full(KINDS_OF_HIT, np.nan)
+    area_px = (5 * step_px / own.placement.mapping.magnification) ** 2  # of the frame, in which it may lie
+    as_flare, *as_specks = (
+        special.logsumexp(_log_evidence(np.sum(filters * pulls, axis=(1, 2)), FLARE_SIGMAS), b=area_px / len(filters))
+        for filters in (stars, *(_filters(psf, stamp, step_px, *shape) for shape in SPECK_SHAPES))
+    )
     as_hit = _hit_evidence(_log_evidence(pulls, PIXEL_SIGMAS))
     if stamp.near_hit:  # the unflagged rim of a hit is as likely there as a new hit on all the rest of the frame
         as_hit -= np.log(_share_near_hits(own.frame))
-    return float(as_flare - as_hit)
+    return as_flare - np.array([as_hit, *as_specks])
 
 
 def _stamp(own: OwnFrame, x: float, y: float) -> _Stamp | None:
@@ -155,11 +159,16 @@ def _scene(
     return ndimage.map_coordinates(mean, [grid_y - box.y0, grid_x - box.x0], mode="nearest"), variance
 
 
-def _stars(psf: np.ndarray, stamp: _Stamp, step_px: float) -> np.ndarray:
-    """The PSF on the frame's pixels (position, y, x), at 5 × 5 positions around the detection."""
+def _filters(psf: np.ndarray, stamp: _Stamp, step_px: float, length: float = 1, width: float = 1) -> np.ndarray:
+    """(trial, y, x): the PSF over the noise, of unit norm, at 5 × 5 positions; if it is stretched, at four angles."""
     shifts_y, shifts_x = step_px * np.mgrid[-2:3, -2:3].reshape(2, -1, 1, 1)
-    middle = len(psf) // 2
-    return ndimage.map_coordinates(psf.astype(float), [stamp.dy - shifts_y + middle, stamp.dx - shifts_x + middle])
+    offsets = stamp.dx - shifts_x + 1j * (stamp.dy - shifts_y)
+    turns = np.exp(1j * np.pi / 4 * np.arange(1 if length == width else 4))[:, None, None, None]
+    turned = offsets / turns
+    on_psf = ((turned.real / length + 1j * turned.imag / width) * turns).reshape(-1, *stamp.sigma.shape)
+    filters = ndimage.map_coordinates(psf.astype(float), np.array([on_psf.imag, on_psf.real]) + len(psf) // 2)
+    filters /= stamp.sigma
+    return filters / np.sqrt(np.maximum(np.sum(filters**2, axis=(1, 2), keepdims=True), 1e-300))
 
 
 def _log_evidence(sigmas: np.ndarray, median: float) -> np.ndarray:
@@ -218,7 +227,7 @@ def weigh_in_epoch(series: Series, epoch: int, frames: Sequence[Exposure], box: 
     has_others = has_data([series.epochs[n] for n in by_seeing], xy)
     on_grid = xy + np.array([box.x0, box.y0])
     covers = np.array([frame.placement.mapping.covers(on_grid) for frame in frames]).reshape(-1, len(xy))
-    values = np.full(len(xy), np.nan)
+    values = np.full((len(xy), KINDS_OF_HIT), np.nan)
     for frame, is_alone in zip(frames, covers & (covers.sum(axis=0) == 1), strict=True):
         if not is_alone.any():
             continue

@@ -6,12 +6,13 @@ import numpy as np
 
 from nn2.detect.bumps import lasting_sigmas
 from nn2.detect.peaks import Peaks
-from nn2.numerics.statistics import chi2_sigmas
+from nn2.numerics.statistics import best_of_sigmas, chi2_sigmas
 from nn2.photometry.covariance import error_terms
 from nn2.photometry.neighbours import BLEND_FWHM, SAME_SOURCE_FWHM, neighbours_of
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer, Site
 from nn2.photometry.position import Points, fit_points, paper_position
+from nn2.photometry.shape import SURROUNDINGS_FWHM
 from nn2.photometry.source import Assessment, first_look, reweigh, without_neighbours
 from nn2.photometry.variation import Variation, variation_of
 from nn2.vet.detection import Detection, Features
@@ -63,6 +64,7 @@ def vet_peak(
     if not source.pairs.measured.any():
         return _unmeasured(source.site, len(bumps))
     variation = variation_of(source)
+    companion = _companion(photometer, source, threshold) if variation.sigmas > threshold else None
     if np.abs(np.r_[variation.sigmas, variation.along(bumps)]).max() > QUIET_SIGMAS:  # less weight cannot bring it back
         source = reweigh(photometer, source)
         variation = variation_of(source)
@@ -83,12 +85,24 @@ def vet_peak(
         rest_sigmas=rest_sigmas,
         features=measure_features(photometer, source, points, pairs, threshold),
         bump_pulls=bump_pulls,
+        companion=companion,
     )
     (judged,) = give_verdicts([detection], threshold)
     if optimal or judged.reason:
         return judged
     x, y = paper_position(photometer, source.site)
     return replace(judged, x=x, y=y)
+
+
+def _companion(photometer: Photometer, source: Assessment, threshold: float) -> tuple[float, float] | None:
+    """Where a point source beside this one would vary significantly, beyond what an error of the PSF leaves."""
+    residuals, used = source.first, source.pairs.measured
+    chi2 = (residuals.maps / np.hypot(residuals.sigma, source.tolerance / 2)[:, None])[used] ** 2  # (epoch, pixel)
+    sigmas = np.maximum(chi2_sigmas(chi2.sum(0), used.sum() - 1), best_of_sigmas(chi2.max(0), used.sum()))
+    if used.sum() < 3 or sigmas.max() < threshold or source.site.saturation_near.any():
+        return None
+    dy, dx = np.argwhere(photometer.radius_fwhm < SURROUNDINGS_FWHM)[sigmas.argmax()] - photometer.space.size // 2
+    return source.site.x + float(dx), source.site.y + float(dy)
 
 
 def _unmeasured(site: Site, bumps: int) -> Detection:

@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import special
-from scipy.spatial import KDTree
 
 from nn2.photometry.neighbours import SAME_SOURCE_FWHM, distinct
 from nn2.vet.detection import Detection, Reason
-from nn2.vet.movers import FALSE_TRACKS
 
 STREAKS_OF_BAD_EPOCH = 8
 """With this many streaks and ghosts all over it, as after a jump of the telescope, an epoch's flares are not real."""
 RIPPLED_SIGMAS = 3.5
 """Beside one real source in fifty, noise makes something this strong. Beside most of an epoch's, it cannot."""
-TRAIL_POINTS = 4
-TRAIL_GAP_FWHM = 40.0
-TRAIL_WIDTH_FWHM = 0.7
+ROW_POINTS, ROW_WIDTH_FWHM = 4, 0.7
+"""Of fewer points in a row, chance explains too many."""
+MOST_POINTS = 100
+"""Of one epoch, among which rows are sought."""
+_MAY_GLINT = "", Reason.FAINT, Reason.LIKE_A_HIT, Reason.TRAIL, Reason.EXTENDED
 
 
 def without_copies(detections: Sequence[Detection], fwhm_px: float) -> list[Detection]:
@@ -27,25 +27,31 @@ def without_copies(detections: Sequence[Detection], fwhm_px: float) -> list[Dete
     return [detections[n] for n in distinct(positions, significance, SAME_SOURCE_FWHM * fwhm_px)]
 
 
-def reject_streaks(detections: Sequence[Detection], fwhm_px: float) -> list[Detection]:
-    """Overrule the verdicts on a series' detections that lie on a trail, or in an epoch that is full of streaks."""
-    merged = list(detections)
-    lone = np.array([n for n, d in enumerate(merged) if d.epoch >= 0 and d.flux > 0], int)
-    points = np.array([(merged[n].x, merged[n].y) for n in lone]).reshape(-1, 2) / fwhm_px
-    epochs = np.array([merged[n].epoch for n in lone], int)
-    suspect = np.array([_is_streak(merged[n]) for n in lone], bool)
-    for epoch in np.unique(epochs):
-        own = epochs == epoch
-        accepted = [n for n in lone[own] if not merged[n].reason]
-        # Among many streaks, short rows come by chance. Only a long one is a satellite, which spoils nothing else.
-        scattered = suspect[own] & ~_on_trail(points[own], suspect[own], STREAKS_OF_BAD_EPOCH)
-        points_alone = sum(not _is_streak(merged[n]) for n in accepted)
-        if np.count_nonzero(scattered) >= max(STREAKS_OF_BAD_EPOCH, points_alone):
-            for n in accepted:
-                merged[n] = replace(merged[n], reason=Reason.BAD_EPOCH, score=0.0)
-        for n in lone[own][_on_trail(points[own], suspect[own], TRAIL_POINTS)]:
-            merged[n] = replace(merged[n], reason=Reason.TRAIL, score=0.0)
-    return merged
+def with_epoch_features(detections: Sequence[Detection], fwhm_px: float, area_px: float) -> list[Detection]:
+    """Tell each detection of one epoch what else that epoch holds: a row through it, or streaks all over.
+
+    Parameters
+    ----------
+    detections
+        Of one series, with their first verdicts, the most significant first.
+    fwhm_px, area_px
+        Its seeing, and the sky that was searched.
+    """
+    described = list(detections)
+    lone = [n for n, each in enumerate(detections) if each.epoch >= 0 and each.flux > 0 and each.reason in _MAY_GLINT]
+    for epoch in {detections[n].epoch for n in lone}:
+        own = [n for n in lone if detections[n].epoch == epoch][:MOST_POINTS]
+        points = np.array([(detections[n].x, detections[n].y) for n in own]) / fwhm_px
+        chances, lengths = _best_rows(points, area_px / fwhm_px**2)
+        is_streak = np.array([_is_streak(detections[n]) for n in own])
+        # Only a long row is a satellite, which spoils nothing else.
+        scattered = np.count_nonzero(is_streak & (lengths < STREAKS_OF_BAD_EPOCH))
+        clean = sum(not detections[n].reason for n in np.array(own)[~is_streak])
+        streak_ratio = (scattered + 1 / 2) / max(STREAKS_OF_BAD_EPOCH, clean)
+        for n, chance in zip(own, chances.tolist(), strict=True):
+            features = replace(detections[n].features, row_chance=chance, streak_ratio=streak_ratio)
+            described[n] = replace(detections[n], features=features)
+    return described
 
 
 def _is_streak(detection: Detection) -> bool:
@@ -55,27 +61,22 @@ def _is_streak(detection: Detection) -> bool:
     return detection.reason in (Reason.TRAIL, Reason.EXTENDED)
 
 
-def _on_trail(points: np.ndarray, suspect: np.ndarray, least_points: int) -> np.ndarray:
-    """Points of one epoch in a straight row, of which some are drawn out. Bright knots in a trail look like stars."""
-    found = np.zeros(len(points), bool)
-    pairs = [(a, b) for a, b in sorted(KDTree(points).query_pairs(TRAIL_GAP_FWHM)) if suspect[a] or suspect[b]]
-    for a, b in pairs:
-        along = points[b] - points[a]
-        if (found[a] and found[b]) or np.hypot(*along) < 5:
-            continue
-        along /= np.hypot(*along)
-        offsets = points - points[a]
-        in_row = np.abs(offsets @ (-along[1], along[0])) < TRAIL_WIDTH_FWHM
-        in_row &= np.abs(offsets @ along) < 2 * TRAIL_GAP_FWHM
-        is_trail_like = in_row.sum() >= least_points and np.count_nonzero(in_row & suspect) >= 2
-        if is_trail_like and len(pairs) * _chance_of_row(points, in_row) < FALSE_TRACKS:
-            found |= in_row
-    return found
-
-
-def _chance_of_row(points: np.ndarray, in_row: np.ndarray) -> float:
-    """That as many lie in line with one pair, if all are strewn as densely as those beside the row."""
-    density = np.count_nonzero(~in_row) / np.ptp(points, axis=0).max() ** 2
-    row_area = 2 * TRAIL_WIDTH_FWHM * 4 * TRAIL_GAP_FWHM
-    beyond_the_pair = np.count_nonzero(in_row) - 2
-    return float(special.gammainc(beyond_the_pair, density * row_area))
+def _best_rows(points: np.ndarray, area: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each point: how many rows as good as its best chance would give, or NaN; and that row's number of points."""
+    count = len(points)
+    if count < ROW_POINTS:
+        return np.full(count, np.nan), np.zeros(count, int)
+    first, last = np.triu_indices(count, 1)
+    places = points @ (1, 1j)
+    spans = places[last] - places[first]
+    length = np.abs(spans)[:, None]
+    offsets = (places - places[first, None]) * spans.conj()[:, None] / length  # (pair, point): along, and across
+    in_row = (np.abs(offsets.imag) < ROW_WIDTH_FWHM) & (np.abs(offsets.real - length / 2) < length / 2 + 1e-6)
+    members = in_row.sum(axis=1)
+    # Artefacts come in clusters, so the density is also taken in the square on the row.
+    is_beside = (np.abs(offsets.imag) < length / 2) & (np.abs(offsets.real - length / 2) < length / 2) & ~in_row
+    density = np.maximum((count - 2) / area, is_beside.sum(axis=1) / length[:, 0] ** 2)
+    chance = len(first) * special.gammainc(np.maximum(members - 2, 1), density * 2 * ROW_WIDTH_FWHM * length[:, 0])
+    of_points = np.where(in_row & (members >= ROW_POINTS)[:, None], chance[:, None], np.inf)
+    best = of_points.min(axis=0)
+    return np.where(best < np.inf, best, np.nan), members[of_points.argmin(axis=0)] * (best < 1)

@@ -28,6 +28,8 @@ MOST_RESTLESS = 2.5
 """A ring that scatters more holds the residuals of stars, or sky so rough that the errors allow for it already."""
 HIT_COST = 50.0
 """A series can have thousands of hits, so each weighs this many times in the prior: else one in fifty would pass."""
+ROWS_PER_EPOCH = 0.002
+"""How often a satellite leaves a row of points in one epoch of a patch."""
 _PRIOR_ROUNDS = 10
 _CERTAIN = 1e30
 
@@ -52,15 +54,22 @@ def give_verdicts(detections: Sequence[Detection], threshold: float) -> list[Det
     significance = np.array([each.significance for each in detections])
     rows = [_evidence(each.features, threshold) for each in detections]
     evidence = {reason: np.fmax([row[reason] for row in rows], -np.inf) for reason in rows[0]}
+    row_chance, streak_ratio = np.transpose(
+        [(each.features.row_chance, each.features.streak_ratio) for each in detections]
+    )
     odds = {
         Reason.FAINT: _noise_odds(significance, threshold),
         Reason.SATURATED: np.array([_CERTAIN if each.features.is_saturated else -np.inf for each in detections]),
         Reason.LIKE_A_HIT: _hit_odds(detections, threshold),
+        Reason.TRAIL: np.fmax(np.log(ROWS_PER_EPOCH / (row_chance + np.finfo(float).tiny)), -np.inf),
+        Reason.BAD_EPOCH: np.fmax(PLAIN_SIGMAS**2 * (streak_ratio - 1), -np.inf),
     }
     scores, chances = np.zeros(len(detections)), dict.fromkeys(evidence, np.zeros(len(detections)))
     # A prior matters only where the evidence is weak, so it is taken from those that are little above the threshold.
     is_marginal = special.expit(-odds[Reason.FAINT]) * special.expit(2 * threshold - significance)
-    for _ in range(_PRIOR_ROUNDS):  # the priors are the shares that the verdicts themselves give
+    for _ in range(
+        _PRIOR_ROUNDS if len(detections) > 1 else 1
+    ):  # the priors are the shares that the verdicts themselves give
         log_sources = np.log1p(_of_others(is_marginal * scores))
         for reason, own in evidence.items():
             odds[reason] = own + np.log1p(_of_others(chances[reason])) - log_sources
@@ -116,23 +125,31 @@ def _evidence(features: Features, threshold: float) -> dict[Reason, float]:
 
 def _of_others(chances: np.ndarray) -> np.ndarray:
     """For each detection, how many of the others are of a kind. None is its own prior."""
-    return np.maximum(chances.sum() - chances, 0)
+    return np.maximum(chances.sum(axis=-1, keepdims=True) - chances, 0)
 
 
 def _hit_odds(detections: Sequence[Detection], threshold: float) -> np.ndarray:
-    """For those that were weighed in their own frames. The prior is the series' ratio of hits to flares."""
-    for_flare = np.array([each.features.flare_evidence for each in detections])
-    # What the other epochs show beyond 2σ counts for a source: a hit leaves them constant.
-    rest_sigmas = np.array([each.rest_sigmas for each in detections])
-    for_flare = for_flare + np.maximum(rest_sigmas**2 - 2**2, 0) / 2
-    is_weighed, for_hit = np.isfinite(for_flare), np.fmax(-for_flare, -np.inf)
+    """For those that were weighed in their own frames. The priors are the series' shares of flares, hits and specks.
+
+    Any frame has hits. Specks count only as far as the series shows several.
+    """
+    kinds = 1 + max(len(each.features.speck_evidence) for each in detections)
+    for_flare = np.full((kinds, len(detections)), np.nan)
+    for n, each in enumerate(detections):
+        own = each.features.flare_evidence, *each.features.speck_evidence
+        # What the other epochs show beyond 2σ counts for a source: a hit leaves them constant.
+        for_flare[: len(own), n] = np.array(own) + max(each.rest_sigmas**2 - 2**2, 0) / 2
+    is_weighed, for_hits = np.isfinite(for_flare[0]), np.fmax(-for_flare, -np.inf)
     is_sharp = np.array([each.features.if_faint == Reason.COSMIC_RAY and each.epoch >= 0 for each in detections])
     is_faint = np.array([each.significance < threshold for each in detections])
-    known_hits, hits = np.count_nonzero(is_sharp & is_faint), np.zeros(len(detections))
-    for _ in range(_PRIOR_ROUNDS):
-        other_hits, other_flares = _of_others(hits) + known_hits, _of_others(is_weighed - hits)
-        hits = special.expit(for_hit + np.log((1 / HIT_COST + other_hits) / (1 + other_flares)))
-    return for_hit + np.log((1 + HIT_COST * other_hits) / (1 + other_flares))
+    is_speck = (np.arange(kinds) > 0)[:, None]
+    known_hits, hits = np.count_nonzero(is_sharp & is_faint) * ~is_speck, np.zeros_like(for_hits)
+    for _ in range(_PRIOR_ROUNDS if len(detections) > 1 else 1):
+        other_hits, other_flares = _of_others(hits) + known_hits, _of_others(is_weighed - hits.sum(axis=0))
+        odds = for_hits + np.log((1 / HIT_COST + other_hits) / (1 + other_flares))
+        hits = np.exp(odds - np.logaddexp(0, np.logaddexp.reduce(odds)))
+    weights = np.where(is_speck, 1 / HIT_COST + HIT_COST * np.maximum(other_hits - 1, 0), 1 + HIT_COST * other_hits)
+    return np.logaddexp.reduce(for_hits + np.log(weights / (1 + other_flares)))
 
 
 def _escape_density(significance: np.ndarray, caught: np.ndarray, threshold: float) -> np.ndarray:
@@ -154,7 +171,9 @@ def _with_verdict(detection: Detection, score: float, odds: dict[Reason, float])
         return replace(detection, score=score, reason="")
     features, likeliest = detection.features, max(odds, key=odds.__getitem__)
     is_faint = odds[Reason.FAINT] > 0
-    if likeliest == Reason.EXTENDED and (not is_faint or features.if_faint in (Reason.RESIDUAL, Reason.DIPOLE)):
+    if odds[Reason.TRAIL] > 0 and not features.is_saturated:
+        reason = str(Reason.TRAIL)
+    elif likeliest == Reason.EXTENDED and (not is_faint or features.if_faint in (Reason.RESIDUAL, Reason.DIPOLE)):
         reason = features.if_misshapen
     elif is_faint and likeliest != Reason.SATURATED:
         reason = features.if_faint
