@@ -1,3 +1,4 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,6 +11,7 @@ from astropy.utils import iers
 
 from nn2.calibrate import stars as star_module
 from nn2.calibrate.magnitudes import limits, magnitudes
+from nn2.calibrate.passband_check import passband_doubt
 from nn2.calibrate.relations import RELATIONS
 from nn2.calibrate.standards import Standards, standards_for, why_no_standards
 from nn2.calibrate.stars import STARS_PER_PATCH, Unused, measure_catalogue
@@ -97,6 +99,39 @@ def test_each_camera_has_its_own_colour_term():
     assert {term.camera: term.slope for term in scale.colour_terms} == pytest.approx(slopes, abs=0.012)
     assert scale.unit_magnitude == pytest.approx(30, abs=0.004)
     assert "for A" in scale.describe() and "for B" in scale.describe()
+
+
+def doubt_of(band, slope, count=30, scatter=0.01, is_ambiguous=False, **standards):
+    rng = np.random.default_rng(5)
+    colours = rng.uniform(0.2, 0.8, count)
+    stars = replace(seen_by("A", rng.normal(30 + slope * colours, scatter), colours), band=band)
+    _, marked = fit(stars)
+    return passband_doubt(marked, Standards(stars.magnitudes, colours, "g−r", "column x", **standards), is_ambiguous)
+
+
+@pytest.mark.parametrize(("band", "slope", "scatter"), [("V", 1.0, 0.01), ("r", -0.55, 0.01), ("H", -2.5, 0.3)])
+def test_a_large_colour_term_shows_a_wrong_passband_whatever_its_name(band, slope, scatter):
+    doubt = doubt_of(band, slope, scatter=scatter)
+    assert "another passband" in doubt and f'bands = {{ "{band}"' in doubt
+
+
+def test_an_ordinary_colour_term_or_one_that_is_expected_is_no_doubt():
+    assert doubt_of("V", 0.3) is None
+    assert doubt_of("V", 0.0, scatter=0.5) is None
+    assert doubt_of("CV", 0.6) is None
+    assert doubt_of("clear", 0.6, claims_passband=False) is None
+
+
+def test_the_colours_must_confirm_an_ambiguous_name():
+    assert doubt_of("H", 0.05, is_ambiguous=True) is None
+    assert 'H = "Ha"' in doubt_of("H", -2.5, is_ambiguous=True)
+    assert 'H = "Ha"' in doubt_of("H", 0.0, count=5, is_ambiguous=True)
+    assert 'G = "TG"' in doubt_of("G", 0.55, is_ambiguous=True)
+
+
+def test_h_alpha_has_no_standard():
+    assert standards_for(catalog_of(GAIA), "Ha") is None
+    assert "H-alpha has no standard" in why_no_standards(catalog_of(GAIA), "Ha")
 
 
 @pytest.mark.parametrize("drift_mag", [0, 0.04])

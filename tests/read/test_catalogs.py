@@ -74,6 +74,10 @@ def test_a_download_that_broke_off_is_refused(form, tmp_path):
         ("raMean,decMean,rMeanPSFMag,iMeanPSFMag", "I", None),
         ("raj2000,dej2000,g_psf,v_psf", "V", None),
         ("ra,dec,l,b", "B", None),
+        ("ra,dec,Hmag,rmag", "Ha", None),
+        ("ra,dec,gmag,Vmag", "TG", "Vmag"),
+        ("ra,dec,V,TG", "TG", "TG"),
+        ("ra,dec,TG,B", "V", None),
     ],
 )
 def test_a_column_serves_only_its_own_band(table_of, headings, band, column):
@@ -91,7 +95,15 @@ def test_a_column_serves_only_its_own_band(table_of, headings, band, column):
         ("g.00000", "Pan-STARRS g", "ab"),
         ("r DECam SDSS c0002 6415.0 1480.0", "r", "ab"),
         ("Ks", "K", "vega"),
-        ("clear", "None", "ab"),
+        ("HSC-R2", "r", "ab"),
+        ("HSC-I2", "i", "ab"),
+        ("SZ", "SDSS z", "ab"),
+        ("zs", "Pan-STARRS z", "ab"),
+        ("TG", "Johnson–Cousins V", "vega"),
+        ("Green", "Johnson–Cousins V", "vega"),
+        ("CV", "Johnson–Cousins V", "vega"),
+        *((name, "None", "ab") for name in ("clear", "Ha", "H-alpha", "H_alpha", "Hα", "H beta", "Ca K", "He I")),
+        *((name, "None", "ab") for name in ("I-A-L427", "N-B-L816", "Stromgren y", "r narrow")),
     ],
 )
 def test_filters_name_their_passbands(band, passband, system):

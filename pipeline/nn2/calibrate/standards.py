@@ -7,7 +7,19 @@ from numpy.polynomial.polynomial import polyval
 
 from nn2.calibrate.relations import RELATIONS, Relation
 from nn2.read.catalogs.catalog import Catalog, Column
-from nn2.read.passbands import GAIA, INFRARED, JOHNSON, PS1, SDSS, SKYMAPPER, SLOAN_LIKE, Passband, passband_of
+from nn2.read.catalogs.columns import band_name
+from nn2.read.passbands import (
+    GAIA,
+    INFRARED,
+    JOHNSON,
+    PS1,
+    SDSS,
+    SKYMAPPER,
+    SLOAN_LIKE,
+    Passband,
+    is_h_alpha,
+    passband_of,
+)
 
 SOLAR_R_MINUS_I = 0.15
 """Stands in for the second, weaker colour of SkyMapper's relations where the catalogue has no i."""
@@ -36,6 +48,8 @@ class Standards:
     """The column, or the relation and its columns, in words."""
     error_mag: float = 0.0
     """That of a conversion. The stars of one field share their reddening and age, so it does not average down."""
+    claims_passband: bool = True
+    """False for a column that the user made for these frames, such as a plain mag."""
 
 
 def standards_for(catalog: Catalog, band: str) -> Standards | None:
@@ -55,7 +69,9 @@ def standards_for(catalog: Catalog, band: str) -> Standards | None:
     """
     passband, column = passband_of(band), catalog.column(band)
     if column is not None and np.isfinite(column.values).any():
-        return Standards(column.values, *_colour(catalog, passband), f"column {column.heading}")
+        is_users_own = column.passband is None or band_name(column.heading) == band == "G"
+        origin = f"column {column.heading}"
+        return Standards(column.values, *_colour(catalog, passband), origin, claims_passband=not is_users_own)
     if passband is None:
         return None
     return _in_one_step(catalog, passband) or _in_two_steps(catalog, passband) or _from_sibling(catalog, passband)
@@ -66,6 +82,12 @@ def why_no_standards(catalog: Catalog, band: str) -> str:
     known = [f"{column.heading} is {column.passband}" for column in catalog.columns if column.passband]
     if not known:
         return f"it has no column of magnitudes named {band} or mag"
+    if is_h_alpha(band):
+        return f"H-alpha has no standard magnitudes, and no column is named {band} or mag"
+    if passband_of(band) is None:
+        return (
+            f'{band} names no passband. If it is one, name that, as in bands = {{ "{band}" = "V" }}, or "CV" if clear'
+        )
     return f"no column is band {band} ({', '.join(known)}), and it has no colour from which a relation gives that band"
 
 

@@ -72,8 +72,9 @@ def scale_from_stars(
 
     levelled = values - _patch_offsets(values, errors, patches).at(patches)
     fits = [
-        _colour_slope(levelled[own], errors[own], colours[own]) for own in np.eye(len(cameras), dtype=bool)[:, camera]
+        colour_slope(levelled[own], errors[own], colours[own]) for own in np.eye(len(cameras), dtype=bool)[:, camera]
     ]
+    fits = [fit if fit and fit[1] < LARGEST_COLOUR_TERM_ERROR else None for fit in fits]
     pivot = float(np.nanmedian(colours)) if any(fits) else np.nan
     terms = []
     for number, (stars, fit) in enumerate(zip(cameras, fits, strict=True)):
@@ -167,8 +168,8 @@ def _patch_offsets(values: np.ndarray, errors: np.ndarray, patches: np.ndarray) 
     return _Offsets(by_patch, float(np.sqrt(np.median(shares * variances))))
 
 
-def _colour_slope(values: np.ndarray, errors: np.ndarray, colours: np.ndarray) -> tuple[float, float] | None:
-    """The slope of the stars' zero points with their colours, and its error. None if they do not fix it."""
+def colour_slope(values: np.ndarray, errors: np.ndarray, colours: np.ndarray) -> tuple[float, float] | None:
+    """The slope of the stars' zero points with their colours, and its error. None if they are too few."""
     from scipy.stats import theilslopes  # slow to import, and needed only with a catalogue
 
     known = np.isfinite(colours)
@@ -182,8 +183,7 @@ def _colour_slope(values: np.ndarray, errors: np.ndarray, colours: np.ndarray) -
         return None
     scatter = np.hypot(errors, robust_sigma(rough_residuals))[kept]
     (slope, _), covariance = np.polyfit(colours[kept], values[kept], 1, w=1 / scatter, cov=True)
-    error = float(np.sqrt(covariance[0, 0]))
-    return (float(slope), error) if error < LARGEST_COLOUR_TERM_ERROR else None
+    return float(slope), float(np.sqrt(covariance[0, 0]))
 
 
 def _clipped_mean(values: np.ndarray, errors: np.ndarray) -> tuple[float, float | None, np.ndarray]:

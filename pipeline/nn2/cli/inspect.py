@@ -26,6 +26,7 @@ def command(
     from nn2.errors import InputError, NN2Error
     from nn2.read.bands import join_bands
     from nn2.read.headers.describe import describe_frame, summarise
+    from nn2.read.headers.instruments import load_instruments
     from nn2.read.inputs import find_frames
     from nn2.read.settings import load_config
 
@@ -33,7 +34,7 @@ def command(
     cameras = load_cameras(settings.cameras)
     found, refused = find_frames(inputs, settings)
     files, unusable = recognise_all(found, cameras, settings.keywords.values())
-    files = join_bands(files, settings.bands)
+    files = join_bands(files, settings.bands, load_instruments(settings.instruments))
     refused += [InputError(file.name, cause) for file, cause in unusable]
     for file in files:
         typer.echo(describe_frame(file) + "\n")

@@ -6,6 +6,9 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from nn2.model.frame import UNKNOWN_CAMERA, Metadata
+from nn2.read.filter_sets import filter_sets, how_to_settle, is_unsettled
+from nn2.read.headers.instruments import Instrument
 from nn2.read.headers.keywords import normalise_band
 from nn2.read.inputs import FrameFile
 from nn2.read.passbands import plain_letter
@@ -14,7 +17,9 @@ from nn2.wording import list_names
 log = logging.getLogger(__name__)
 
 
-def join_bands(files: Sequence[FrameFile], by_hand: Mapping[str, str]) -> list[FrameFile]:
+def join_bands(
+    files: Sequence[FrameFile], by_hand: Mapping[str, str], instruments: Sequence[Instrument] = ()
+) -> list[FrameFile]:
     """Give the frames of one filter one band.
 
     Parameters
@@ -23,6 +28,8 @@ def join_bands(files: Sequence[FrameFile], by_hand: Mapping[str, str]) -> list[F
         The frames of a run, calibration frames among them.
     by_hand
         `Config.bands`. A filter that it names is in that band, and is joined with no other.
+    instruments
+        The descriptions that the frames were read with.
 
     Returns
     -------
@@ -32,15 +39,54 @@ def join_bands(files: Sequence[FrameFile], by_hand: Mapping[str, str]) -> list[F
     by_hand = {normalise_band(name): band for name, band in by_hand.items()}
     if unused := by_hand.keys() - {file.meta.band for file in files}:
         log.warning("The setting `bands` names filters that no frame has: %s.", list_names(sorted(unused)))
+    files = _settle_letters(files, by_hand, {each.name for each in instruments if each.amateur_filters})
     names = _joined_names(files, by_hand)
     return _note_lone_frames([_renamed(file, by_hand, names) for file in files])
+
+
+def _settle_letters(files: Sequence[FrameFile], by_hand: Mapping[str, str], amateur: set[str]) -> list[FrameFile]:
+    """Rename the filters whose letter, to judge by their camera's other filters, is not the usual band."""
+    cameras: dict[str, list[Metadata]] = defaultdict(list)
+    for file in files:
+        cameras[file.meta.camera_name].append(file.meta)
+    # A ready-made flat may have lost its camera's name, and must still follow the frames that it serves.
+    cameras[UNKNOWN_CAMERA] = [file.meta for file in files]
+    filters = {camera: {meta.band for meta in metas} for camera, metas in cameras.items()}
+    is_amateur = {camera: any(meta.instrument in amateur for meta in metas) for camera, metas in cameras.items()}
+    settled = []
+    for file in files:
+        camera, is_free = file.meta.camera_name, file.meta.band not in by_hand
+        settled.append(_settled(file, filters[camera], is_amateur[camera]) if is_free else file)
+    return settled
+
+
+def _settled(file: FrameFile, filters: set[str], is_amateur: bool) -> FrameFile:
+    meta, written = file.meta, file.meta.band
+    sets = filter_sets(filters, is_amateur)
+    if own_set := next((each for each in sets if written in each.bands), None):
+        band = own_set.bands[written]
+        setting = f'bands = {{ {written} = "{written}" }}'
+        note = f"Filter {written} is taken as band {band}, of {own_set.name}. If it is not, set {setting}."
+        meta = replace(meta, band=band, origins=meta.origins | {"band": _origin_of_new_name(file)})
+    elif is_unsettled(written, filters):
+        note = f"{written} names two filters: {how_to_settle(written)}."
+    elif is_amateur and written in ("R", "B") and filters.isdisjoint("UVI"):
+        setting = f'bands = {{ {written} = "T{written}" }}'
+        note = f"Filter {written} is taken as Johnson–Cousins {written}. If it is of an LRGB set, set {setting}."
+    else:
+        return file
+    return replace(file, meta=replace(meta, notes=(*meta.notes, note)))
+
+
+def _origin_of_new_name(file: FrameFile) -> str:
+    return f"{file.meta.origins.get('band', 'none')} = {file.meta.band}"
 
 
 def _family(name: str) -> str:
     """What all spellings of a filter share. Only in a short name does case tell two filters apart."""
     standard = plain_letter(name) or name
     letters = re.sub(r"[-_ ]", "", standard)
-    if re.fullmatch(r"(?i)h(a|alpha)", letters):
+    if re.fullmatch(r"(?i)h(a|alpha|α)", letters):
         return "halpha"
     return letters.casefold() if len(letters) > 2 else standard
 
@@ -67,7 +113,7 @@ def _renamed(file: FrameFile, by_hand: Mapping[str, str], names: Mapping[str, st
     band = by_hand.get(written, names[written])
     if band == written:
         return file
-    origins = meta.origins | {"band": f"{meta.origins.get('band', 'none')} = {written}"}
+    origins = meta.origins | {"band": _origin_of_new_name(file)}
     if written in by_hand:
         origins["band"] += " (settings)"
         notes = tuple(note for note in meta.notes if "keywords.band" not in note)

@@ -18,13 +18,23 @@ _SYSTEM_WORDS = {
 }
 # Suprime-Cam writes every letter as a capital, and names the system in the middle: W-J-B, W-C-RC, W-S-I+.
 _SUBARU = re.compile(r"W-([JCS])-([UBVGRIZ])[C+]?")
-_PRIMED = re.compile(r"([ugriz])(?:['′’p]|prime)|s([ugri])|(?:sdss|sloan)([ugriz])|(z)s", re.IGNORECASE)
+_PRIMED = re.compile(r"([ugriz])(?:['′’p]|prime)|s([ugriz])|(?:sdss|sloan)([ugriz])", re.IGNORECASE)
+# Las Cumbres calls Pan-STARRS's z "z-short": unlike Sloan's, it has a red edge.
+_Z_SHORT = re.compile(r"(z)s", re.IGNORECASE)
+# Hyper Suprime-Cam's second r and i filters.
+_SECOND_HSC = re.compile(r"HSC-([RI])2")
 _COUSINS = re.compile(r"([RI])[Cc]|([UBV])[Jj]|(?i:bessell?|johnson|cousins)([UBVRIubvri])")
 _ZTF = re.compile(r"z(?:tf)?([gri])")
 # MegaCam's r.MP9601 and Rubin's r_03.
-_SERIAL_NUMBER = re.compile(r"(\.MP\d+|_\d\d)$")
-# A colour camera's planes, which the AAVSO compares with Johnson–Cousins magnitudes.
-_TRICOLOUR = re.compile(r"T([RGB])")
+_SERIAL_NUMBER = re.compile(r"(\.MP\d+|_\d\d?)$")
+# The AAVSO's codes for tricolour and unfiltered frames, and the Johnson–Cousins band that calibrates each.
+_STAND_INS = {"TR": "R", "TG": "V", "TB": "B", "CV": "V", "CR": "R"}
+_COLOUR_WORDS = {"red": "TR", "green": "TG", "blue": "TB"}
+_H_ALPHA = re.compile(r"h[-_ ]?(a|alpha|α)([-_ ]*[\d.]+ ?nm)?", re.IGNORECASE)
+# Beside these, a letter is a spectral line's or another system's: H-beta, Ca K, He I, I-A-L427, Stromgren y.
+_NO_BROAD_BAND = re.compile(
+    r"[α-ω]|\b(a|alpha|beta|gamma|he|ca|na|fe|o|pa|br|nb|narrow\w*|cont\w*|l\d{3}|str(o|ö|oe)mgren)\b", re.IGNORECASE
+)
 _MORE_THAN_A_BAND = re.compile(r"[A-Za-z]['′’]?[-+][A-Za-z]['′’]?")
 
 
@@ -38,15 +48,19 @@ class Passband:
 
 
 def passband_of(name: str) -> Passband | None:
-    """The passband of a filter such as B, Rc, rp, g.00000 or HSC-I; None if its name does not tell.
+    """The passband that calibrates a filter such as B, Rc, rp, g.00000 or HSC-I; None if its name does not tell.
 
     With no other clue, R and I are Cousins's, and r and i are not.
     """
     if subaru := _SUBARU.fullmatch(name.upper()):
         return _in_system(SDSS if subaru[1] == "S" else JOHNSON, subaru[2])
-    if tricolour := _TRICOLOUR.fullmatch(name):
-        return Passband(JOHNSON, tricolour[1].replace("G", "V"))
+    if hsc := _SECOND_HSC.fullmatch(name.upper()):
+        return _in_system(SLOAN_LIKE, hsc[1])
+    if code := stand_in_code(name):
+        return Passband(JOHNSON, _STAND_INS[code])
     if _MORE_THAN_A_BAND.fullmatch(name):  # a colour, or two filters in the beam
+        return None
+    if _NO_BROAD_BAND.search(name.replace("_", " ")):
         return None
     words = re.findall(r"[A-Za-z0-9'′’]+", name)
     lowered = {word.lower() for word in words}
@@ -56,12 +70,22 @@ def passband_of(name: str) -> Passband | None:
     return found.pop() if len(found) == 1 else None
 
 
+def stand_in_code(name: str) -> str | None:
+    """The AAVSO's code for a filter that is calibrated on a standard band without being it, such as TG or CV."""
+    return name if name in _STAND_INS else _COLOUR_WORDS.get(name.lower())
+
+
+def is_h_alpha(name: str) -> bool:
+    """Whether a name is Ha, H-alpha, Hα 7nm or their like."""
+    return _H_ALPHA.fullmatch(name) is not None
+
+
 def plain_letter(name: str) -> str | None:
     """The letter of a Sloan-like or Johnson–Cousins filter whose name says nothing else, as "r narrow" would."""
     if len(name) == 1:  # b, v and y may be Strömgren's
         return name
     passband = passband_of(name)
-    if passband is None or passband.system not in (JOHNSON, SDSS, PS1, SLOAN_LIKE) or _TRICOLOUR.fullmatch(name):
+    if passband is None or passband.system not in (JOHNSON, SDSS, PS1, SLOAN_LIKE) or stand_in_code(name):
         return None
     systems = set().union(*_SYSTEM_WORDS.values())
     words = re.findall(r"[A-Za-z0-9'′’]+", _SERIAL_NUMBER.sub("", name))
@@ -78,7 +102,7 @@ def magnitude_system(band: str) -> Literal["ab", "vega"]:
 def _word_as_band(word: str, system: str | None) -> Passband | None:
     if system == GAIA:
         return Passband(GAIA, word.upper()) if word.upper() in ("G", "BP", "RP") else None
-    for pattern, implied in ((_PRIMED, SDSS), (_COUSINS, JOHNSON), (_ZTF, SLOAN_LIKE)):
+    for pattern, implied in ((_PRIMED, SDSS), (_Z_SHORT, PS1), (_COUSINS, JOHNSON), (_ZTF, SLOAN_LIKE)):
         if match := pattern.fullmatch(word):
             return _in_system(implied, match[match.lastindex or 0])
     if word in ("J", "H", "K", "Ks"):

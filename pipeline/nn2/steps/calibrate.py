@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from nn2.calibrate.passband_check import passband_doubt
 from nn2.calibrate.scales import PatchStars, best_scale, join_patches, without_variables
 from nn2.calibrate.standards import Standards, standards_for, why_no_standards
 from nn2.calibrate.stars import STARS_PER_PATCH, StarZeroPoints, measure_catalogue
@@ -17,6 +18,7 @@ from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.model.reduction import CalibrationStars, Reduction, SeriesHandle
 from nn2.read.catalogs.catalog import Catalog
+from nn2.read.filter_sets import is_unsettled
 from nn2.register.coordinates import to_pixels
 from nn2.steps import series_products as products
 from nn2.steps.catalog import stored_catalog
@@ -46,6 +48,25 @@ def set_flux_scales(reduction: Reduction, context: Context) -> Reduction:
         scales.append(best_scale(field, band, from_stars, _epoch_scales(series, context.store)))
         log.info("%s", scales[-1].describe())
     return replace(reduction, scales=tuple(scales), calibration_stars=tuple(s for own in stars.values() for s in own))
+
+
+def passband_doubts(reduction: Reduction, context: Context) -> dict[tuple[int, str], str]:
+    """For each field and band whose catalogue may be in another passband than its frames, the cause."""
+    stars: _StarsByBand = defaultdict(list)
+    for camera in reduction.calibration_stars:
+        stars[camera.field, camera.band].append(camera)
+    if not stars:
+        return {}
+    catalog = stored_catalog(context.store)
+    bands = {handle.band for handle in reduction.series}
+    doubts = {}
+    for (field, band), cameras in stars.items():
+        standards = standards_for(catalog, band)
+        is_used = any("" in camera.reasons for camera in cameras)
+        is_ambiguous = is_unsettled(band, bands) and band not in context.config.bands.values()
+        if is_used and standards and (doubt := passband_doubt(cameras, standards, is_ambiguous)):
+            doubts[field, band] = doubt
+    return doubts
 
 
 def _epoch_scales(series: list[SeriesHandle], store: Store) -> list[EpochScale]:

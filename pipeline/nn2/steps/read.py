@@ -16,6 +16,7 @@ from nn2.model.frame import UNKNOWN_BAND, Frame, Metadata
 from nn2.read.bands import join_bands
 from nn2.read.catalogs.catalog import Catalog
 from nn2.read.fits.contents import colours_of
+from nn2.read.headers.instruments import load_instruments
 from nn2.read.inputs import FrameFile, find_frames
 from nn2.steps.catalog import load_catalog
 from nn2.steps.forced import requests_of
@@ -67,7 +68,7 @@ def read_inputs(paths: Sequence[Path], context: Context) -> Inputs:
     requests_of(context.config)  # a bad table of positions stops the run before any work is done
     cameras = load_cameras(context.config.cameras)
     files, refused = recognise_all(_find(paths, context), cameras, context.config.keywords.values())
-    files = join_bands(files, context.config.bands)
+    files = join_bands(files, context.config.bands, load_instruments(context.config.instruments))
     for file, cause in refused:
         context.problems.refuse_file(file, cause)
     digests = _digests(sorted({path for file in files for path in (file.path, *file.files)}), context)

@@ -8,7 +8,7 @@ import numpy as np
 
 from nn2.errors import InputError
 from nn2.read.catalogs.columns import MAGNITUDE_WORD, band_name, column_passbands
-from nn2.read.passbands import GAIA, PS1, SDSS, SKYMAPPER, SLOAN_LIKE, Passband, passband_of
+from nn2.read.passbands import GAIA, PS1, SDSS, SKYMAPPER, SLOAN_LIKE, Passband, passband_of, stand_in_code
 from nn2.read.tables.archives import read_archive_table
 from nn2.read.tables.plain import TextTable, column_key
 from nn2.read.tables.positions import DEC_NAMES, RA_NAMES, sky_columns, sky_headings
@@ -51,6 +51,8 @@ class Catalog:
     def column(self, band: str | None) -> Column | None:
         """The column that is this band: that of its passband, else that of its name, else a plain mag."""
         passband = passband_of(band or "")
+        if stand_in_code(band or "") and (own := [each for each in self.columns if band_name(each.heading) == band]):
+            return own[0]
         if passband is not None:
             for system in (passband.system, *_ALIKE.get(passband.system, ())):
                 if column := self.in_passband(Passband(system, passband.letter)):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from nn2.read.passbands import GAIA, PS1, SDSS, SKYMAPPER, SLOAN_LIKE, Passband, passband_of
+from nn2.read.passbands import GAIA, PS1, SDSS, SKYMAPPER, SLOAN_LIKE, Passband, passband_of, stand_in_code
 from nn2.read.tables.plain import column_key
 
 # The "mag" of B_mag, Bmag, mag_B and Pan-STARRS's gMeanPSFMag, and the "PSF" of SkyMapper's g_psf and SDSS's psfMag_g.
@@ -39,7 +39,7 @@ def column_passbands(headings: Sequence[str], system: str | None = None) -> dict
             passbands[heading] = Passband(GAIA, name.upper())
         elif system == SKYMAPPER and name in tuple("uvgriz"):
             passbands[heading] = Passband(SKYMAPPER, name)
-        elif (passband := passband_of(name)) and _is_only_a_band(name):
+        elif (passband := passband_of(name)) and _is_only_a_band(name) and not stand_in_code(name):
             is_the_archives = passband.system == SLOAN_LIKE
             passbands[heading] = Passband(system, passband.letter) if system and is_the_archives else passband
     return passbands

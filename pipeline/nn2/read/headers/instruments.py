@@ -66,6 +66,8 @@ class Instrument(_Facts):
     longitude_deg: float | None = Field(default=None, ge=-180, le=360)
     band_pattern: str = "*"
     """Of the keywords for the band, the first whose value fits this counts."""
+    amateur_filters: bool = False
+    """Its users call their filters L, R, G, B, H, S and O, so H is H-alpha and G is green."""
     scaling: Scaling | None = None
     sky_offset: bool = False
     """The pixels lie on an electronic offset of unknown size."""
