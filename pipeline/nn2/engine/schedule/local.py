@@ -33,6 +33,7 @@ class LocalWorkers:
         self._preload = " ".join(preload)
         self._idle: deque[Connection] = deque()
         self._running: dict[Connection, int] = {}
+        self._in_transit: deque[socket.socket] = deque()
         self._start_nursery()
         try:
             for _ in range(jobs):
@@ -43,6 +44,7 @@ class LocalWorkers:
 
     def run(self, tasks: Sequence[Task]) -> Generator[tuple[int, Outcome], None, None]:
         """Yield each task's index and outcome as it ends. A task whose worker dies gets one more try."""
+        self._await_receipts()
         while self._running:  # left over from a stage that an error ended
             self._next_outcome()
         # An idle worker has nothing to say, unless it has died.
@@ -82,22 +84,36 @@ class LocalWorkers:
     def _replaced(self, worker: Connection) -> Connection:
         log.info("a worker died and is replaced")
         worker.close()
-        return self._new_worker()
+        successor = self._new_worker()
+        self._await_receipts()
+        return successor
 
     def _new_worker(self) -> Connection:
         ours, theirs = socket.socketpair()
-        with theirs:
-            try:
-                socket.send_fds(self._control, [b"+"], [theirs.fileno()])
-            except OSError:  # the nursery has died too
-                self._end_nursery()
-                self._start_nursery()
-                socket.send_fds(self._control, [b"+"], [theirs.fileno()])
+        try:
+            socket.send_fds(self._control, [b"+"], [theirs.fileno()])
+        except OSError:  # the nursery has died too
+            self._end_nursery()
+            self._start_nursery()
+            socket.send_fds(self._control, [b"+"], [theirs.fileno()])
+        finally:
+            self._in_transit.append(theirs)
         ours.setblocking(True)  # whatever `socket.setdefaulttimeout` has been told
         return Connection(ours.detach())
 
+    def _await_receipts(self) -> None:
+        """Close our copies of the workers' ends, each once the nursery has its own or has died.
+
+        macOS may drop a socket that is closed in transit. While a copy is open, a worker's death would go unseen.
+        """
+        while self._in_transit:
+            with contextlib.suppress(OSError):
+                self._control.recv(1)
+            self._in_transit.popleft().close()
+
     def _start_nursery(self) -> None:
         self._control, theirs = socket.socketpair()
+        self._control.setblocking(True)
         command = [sys.executable, "-c", _START, str(theirs.fileno()), self._preload, *map(str, sys.path)]
         with theirs, _interrupts_blocked():
             self._nursery = subprocess.Popen(
@@ -109,6 +125,8 @@ class LocalWorkers:
         with contextlib.suppress(OSError):  # a fork of this process may hold the socket open too
             self._control.shutdown(socket.SHUT_RDWR)
         self._control.close()
+        while self._in_transit:
+            self._in_transit.pop().close()
         self._nursery.wait()
 
 

@@ -40,6 +40,7 @@ def serve(control_descriptor: int, preload: Sequence[str]) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     try:
         while descriptors := socket.recv_fds(control, 1, 1)[1]:
+            control.sendall(b"+")  # the main process may now close its copy
             os.set_blocking(descriptors[0], True)
             with Connection(descriptors[0]) as connection:
                 if pid := os.fork():
@@ -47,6 +48,8 @@ def serve(control_descriptor: int, preload: Sequence[str]) -> None:
                 else:
                     control.close()
                     _work(connection, nursery)
+    except ConnectionError:
+        pass  # the main process has gone without reading every receipt
     except OSError:
         traceback.print_exc()
     finally:
