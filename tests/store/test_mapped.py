@@ -1,3 +1,5 @@
+import errno
+import mmap
 import sys
 
 import numpy as np
@@ -5,6 +7,7 @@ import psutil
 import pytest
 
 from nn2.engine.store import mapped
+from nn2.engine.store.archive import MAP_BYTES, Archive, write_archive
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a process's shared pages")
@@ -19,3 +22,15 @@ def test_pages_are_let_go_and_come_back_unchanged(tmp_path):
     mapped.let_go_of_pages()
     assert touched - psutil.Process().memory_info().shared > 0.9 * values.nbytes
     assert np.array_equal(seen, values)
+
+
+def test_a_file_system_that_cannot_map_is_read(tmp_path, monkeypatch):
+    def refuse(*arguments, **options):
+        raise OSError(errno.ENODEV, "No such device")
+
+    values = np.arange(MAP_BYTES, dtype=np.int32)
+    write_archive(tmp_path / "a.npz", {}, {"a": values})
+    monkeypatch.setattr(mmap, "mmap", refuse)
+    with (tmp_path / "a.npz").open("rb") as file:
+        seen = Archive(file).array({"array": "a", "dtype": "int32", "shape": values.shape})
+    assert np.array_equal(seen, values) and not seen.flags.writeable

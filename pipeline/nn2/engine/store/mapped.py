@@ -18,9 +18,16 @@ _MAPS: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 _LOCK = threading.Lock()
 
 
-def map_file(file: BinaryIO) -> mmap.mmap:
-    """Map a whole file for reading. Its pages are let go whenever too many have been touched, and return when used."""
-    mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+def map_file(file: BinaryIO) -> mmap.mmap | bytes:
+    """Map a whole file for reading. Its pages are let go whenever too many have been touched, and return when used.
+
+    Where the file system cannot map files, as some FUSE mounts cannot, the file is read into memory.
+    """
+    try:
+        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    except OSError:
+        file.seek(0)
+        return file.read()
     with _LOCK:
         _MAPS.add(mapped)
         if sum(map(len, _MAPS)) > MOST_MAPPED_BYTES:
