@@ -1,4 +1,5 @@
 import gzip
+import os
 import re
 import shutil
 
@@ -8,11 +9,15 @@ from astropy.io import fits
 
 from fits_samples import SHAPE, TAN, block, find, header, raw_file, read_one, refusal, sky, write
 from nn2.config import Config
+from nn2.engine.problems import Problems
+from nn2.engine.store.folder import RunFolder
 from nn2.errors import InputError, NN2Error
+from nn2.model.field import InputRecord
 from nn2.model.flags import PixelFlag
 from nn2.read import limits
 from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import find_frames
+from nn2.read.paths import describe_passed_over, find_files
 
 
 def pack(path, pixels, **options):
@@ -100,10 +105,64 @@ def test_invalid_cards_are_read_and_repaired(tmp_path):
 def test_folders_are_searched_except_outputs_and_hidden_ones(tmp_path):
     for seed, folder in enumerate(["n1", "n2/deep", "out", "old", ".trash"]):
         write(tmp_path / folder / "a.fits", sky(seed))
-    (tmp_path / "old" / "run.json").write_text("{}")
+    for folder in ("out", "old"):
+        (tmp_path / folder / "a.fits").unlink()
+        with RunFolder(tmp_path / folder) as run:
+            run.write("differences/a.fits", write)
+    (tmp_path / "n2" / "run.json").write_text('{"program": "another"}')
     (tmp_path / "n1" / "loop").symlink_to(tmp_path)
     files, errors = find_frames([tmp_path], Config(), exclude=tmp_path / "out")
     assert [file.name for file in files] == ["n1/a.fits", "deep/a.fits"] and not errors
+    assert find_files([tmp_path], None).passed_over == {"run folder": 2, "hidden folder": 1, ".json file": 1}
+
+
+def test_frames_in_a_folder_that_also_holds_a_run_are_not_skipped_in_silence(tmp_path):
+    write(tmp_path / "a.fits")
+    write(tmp_path / "night" / "b.fits", sky(1))
+    with RunFolder(tmp_path / "night") as run:
+        run.write("matrices.fits", write)
+    files, (error,) = find(tmp_path)
+    assert [file.name for file in files] == ["a.fits"]
+    assert "night: is a run folder" in str(error) and "1 FITS file (b.fits)" in str(error)
+
+
+def test_a_fits_image_is_known_by_its_content_and_all_else_is_counted(tmp_path):
+    for n, name in enumerate(["a.new", "b.new", "c.0001", "d"]):
+        write(tmp_path / name, sky(n))
+    fits.PrimaryHDU(header=fits.Header(TAN)).writeto(tmp_path / "a.wcs")
+    for name in ("a.axy", "b.axy"):
+        fits.BinTableHDU.from_columns([fits.Column("X", "E", array=[1.0])]).writeto(tmp_path / name)
+    (tmp_path / "e.CR2").write_bytes(b"II*")
+    (tmp_path / "f.new").write_bytes((tmp_path / "a.new").read_bytes()[:5000])
+    files, (error,) = find(tmp_path)
+    assert [file.name for file in files] == ["a.new", "b.new", "c.0001", "d"] and "f.new: is truncated" in str(error)
+    passed_over = describe_passed_over(find_files([tmp_path], None).passed_over)
+    assert passed_over.endswith("2 .axy files, 1 .wcs file, 1 .cr2 file.")
+
+
+def test_folders_deeper_than_python_recurses(tmp_path):
+    if os.pathconf(tmp_path, "PC_PATH_MAX") < 4000:
+        pytest.skip("this system's paths are too short")
+    folders = [tmp_path / ("d/" * depth) for depth in range(1, 1101)]
+    for folder in folders:
+        folder.mkdir()
+    try:
+        write(folders[-1] / "a.fits")
+        assert read_one(tmp_path).name == "a.fits"
+    finally:  # pytest's own clearing up recurses
+        (folders[-1] / "a.fits").unlink()
+        for folder in reversed(folders):
+            folder.rmdir()
+
+
+def test_thousands_of_bad_files_give_a_few_warnings_and_all_are_recorded(caplog):
+    problems = Problems()
+    for n in range(3000):
+        problems.refuse(InputRecord(f"{n}.fits", f"{n}.fits", None, "r", None, f"is truncated at byte {n}"))
+    problems.refuse(InputRecord("z.fits", "z.fits", None, "r", None, "is empty"))
+    warnings = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
+    assert len(warnings) == 7 and "any more with that cause" in warnings[5] and "z.fits: is empty" in warnings[6]
+    assert len(problems.left_out) == 3001 and "3000 of the 3001" in str(problems.too_few_epochs("there is none"))
 
 
 def test_one_exposure_given_twice_is_used_once(tmp_path, caplog):

@@ -32,6 +32,7 @@ def test_values_origins_and_what_is_missing(tmp_path):
         'wcs 150.0000 +2.0000, 0.360"/px from TAN, CD',
         "zero point missing",
         "Left out: cut.fits: is truncated",
+        "are not searched: 1 .toml file, 1 .csv file.",
         "Frames: 1 in band V, 1 bias. Left out: 1.",
     ):
         assert line in re.sub(" +", " ", result.output)

@@ -27,12 +27,14 @@ def command(
     from nn2.read.bands import join_bands
     from nn2.read.headers.describe import describe_frame, summarise
     from nn2.read.headers.instruments import load_instruments
-    from nn2.read.inputs import find_frames
+    from nn2.read.inputs import frames_of
+    from nn2.read.paths import describe_passed_over, find_files
     from nn2.read.settings import load_config
 
     settings = load_config(config, **({"manifest": manifest} if manifest else {}))
     cameras = load_cameras(settings.cameras)
-    found, refused = find_frames(inputs, settings)
+    listing = find_files(inputs, None)
+    found, refused = frames_of(listing, settings)
     files, unusable = recognise_all(found, cameras, settings.keywords.values())
     files = join_bands(files, settings.bands, load_instruments(settings.instruments))
     refused += [InputError(file.name, cause) for file, cause in unusable]
@@ -42,6 +44,8 @@ def command(
         typer.echo("\n  ".join(["Detrending:", *describe_plan(plan_detrending(files, cameras), files)]) + "\n")
     for refusal in refused:
         typer.echo(f"Left out: {refusal}")
+    if passed_over := describe_passed_over(listing.passed_over):
+        typer.echo(passed_over)
     if not files:
         raise NN2Error("No frame can be read from these inputs.")
     typer.echo(summarise(files, len(refused)))

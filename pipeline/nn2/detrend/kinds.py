@@ -15,7 +15,7 @@ _WORDS: dict[FrameKind, str] = {
 }
 # Numbers, exposures, temperatures and filters may follow. Words may not: the Dark Shark is a nebula.
 _SUFFIX = r"(\d\w*)?([\W_]+(frames?|master|stacked|[a-z]{1,2}|[a-z]{0,4}\d[a-z0-9]*))*[\W_]*"
-_EXTENSIONS = r"(\.(fits?|fts|fz|gz))+$"
+_EXTENSIONS = r"(\.(fits?|fts|new|fz|gz))+$"
 _LONGEST_NAME = 80
 # Camera run, kind, filter or exposure, chip and version, as in 01Ak01.flat.I.04.00.fits.
 _ELIXIR_MASTER = re.compile(r"\d\d[AB][a-z]\d\d\.(bias|dark|flat|fringe)\.")

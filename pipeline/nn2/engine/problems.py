@@ -16,6 +16,9 @@ if TYPE_CHECKING:  # astropy is loaded only once the workers have started
 
 log = logging.getLogger(__name__)
 
+MOST_WARNINGS_OF_A_CAUSE = 5
+"""More frames that are left out for one cause would push all else off the screen."""
+
 
 class Problems:
     """Collects them as the stages go by, and tells the user."""
@@ -31,6 +34,7 @@ class Problems:
         self.refused_series: dict[str, Failure] = {}
         """Like those, by their folders: the series whose pixels allow no fit."""
         self._refused: list[InputRecord] = []
+        self._causes: Counter[str] = Counter()
         self._alone: dict[str, list[str]] = defaultdict(list)
         self._notes_shown: set[str] = set()
 
@@ -39,8 +43,13 @@ class Problems:
         self.left_out.append(record_of(file, None, reason))
 
     def refuse(self, record: InputRecord) -> None:
-        """Record a frame that cannot be used, and say so."""
-        log.warning("%s: %s. It is left out; see epochs.ecsv.", record.name, record.reason.rstrip("."))
+        """Record a frame that cannot be used, and say so. Of many with one cause, only the log names all."""
+        cause = _pattern(record.reason)
+        self._causes[cause] += 1
+        level = logging.WARNING if self._causes[cause] <= MOST_WARNINGS_OF_A_CAUSE else logging.INFO
+        log.log(level, "%s: %s. It is left out; see epochs.ecsv.", record.name, record.reason.rstrip("."))
+        if self._causes[cause] == MOST_WARNINGS_OF_A_CAUSE + 1:
+            log.warning("%s and any more with that cause are left out too; nn2.log names them all.", record.name)
         self.left_out.append(record)
         self._refused.append(record)
 
@@ -90,7 +99,7 @@ class Problems:
         message = f"Nothing to subtract: that takes two usable epochs of one field in one band, and {situation}."
         if not self._refused:
             return NN2Error(message)
-        pattern, count = Counter(_pattern(record.reason) for record in self._refused).most_common(1)[0]
+        pattern, count = self._causes.most_common(1)[0]
         example = next(record for record in self._refused if _pattern(record.reason) == pattern)
         share = f"{count} of the {len(self._refused)} left out, such as " * (len(self._refused) > 1)
         return NN2Error(f"{message} Commonest cause ({share}{example.name}): {example.reason}")

@@ -13,7 +13,7 @@ from nn2.read.fits.contents import Conventions, Found, FrameFile, read_contents
 from nn2.read.fits.sidefiles import match_side_files
 from nn2.read.headers.instruments import load_instruments
 from nn2.read.headers.vocabulary import check_keywords
-from nn2.read.paths import check_count, find_files, short_names
+from nn2.read.paths import Listing, check_count, find_files, short_names
 from nn2.read.repeats import find_copies
 from nn2.read.tables.manifest import read_manifest
 from nn2.wording import list_names
@@ -26,7 +26,7 @@ _TIME_DECIMALS = 6
 SAME_TIME = "Another frame has the same time. All are kept; --manifest gives them their true times."
 
 
-__all__ = ["SAME_TIME", "FrameFile", "find_frames"]
+__all__ = ["SAME_TIME", "FrameFile", "find_frames", "frames_of"]
 
 
 def find_frames(
@@ -34,11 +34,18 @@ def find_frames(
 ) -> tuple[list[FrameFile], list[InputError]]:
     """The frames in these files and folders, and why each of the other FITS files cannot be used.
 
-    Folders are searched to any depth, except `exclude`, hidden ones and earlier runs. Only headers are read, and
-    some pixels of frames that share a time. A faulty manifest or `Config.keywords` raises.
+    Folders are searched to any depth, except `exclude`, hidden ones and earlier runs.
+    """
+    return frames_of(find_files(inputs, exclude), config)
+
+
+def frames_of(listing: Listing, config: Config) -> tuple[list[FrameFile], list[InputError]]:
+    """The frames in the listed files, and why each of the others cannot be used.
+
+    Only headers are read, and some pixels of frames that share a time. A faulty manifest or `Config.keywords` raises.
     """
     conventions = Conventions(check_keywords(config.keywords), load_instruments(config.instruments), config.mask_bits)
-    paths, errors = find_files(inputs, exclude)
+    paths, errors = listing.files, list(listing.errors)
     rows = read_manifest(config.manifest, paths) if config.manifest else {}
     sides = match_side_files(
         paths, {path for listed in rows.values() for row in listed for path in row.planes.values()}

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from os.path import realpath
 from pathlib import Path
 
 from nn2.detrend.cameras import Camera, camera_named, load_cameras
@@ -17,7 +18,8 @@ from nn2.read.bands import join_bands
 from nn2.read.catalogs.catalog import Catalog
 from nn2.read.fits.contents import colours_of
 from nn2.read.headers.instruments import load_instruments
-from nn2.read.inputs import FrameFile, find_frames
+from nn2.read.inputs import FrameFile, frames_of
+from nn2.read.paths import describe_passed_over, find_files
 from nn2.steps.catalog import load_catalog
 from nn2.steps.forced import requests_of
 from nn2.steps.forecast import announce_plan
@@ -118,9 +120,12 @@ def _planes(file: FrameFile) -> list[object]:
 
 def _find(paths: Sequence[Path], context: Context) -> list[FrameFile]:
     config, output = context.config, context.folder.root
-    files, errors = find_frames(paths, config, output)
-    if config.reference and config.reference.resolve() not in {Path(file.path).resolve() for file in files}:
-        files, errors = find_frames([*paths, config.reference], config, output)
+    listing = find_files(paths, output)
+    if config.reference and realpath(config.reference) not in map(realpath, listing.files):
+        listing = find_files([*paths, config.reference], output)
+    if passed_over := describe_passed_over(listing.passed_over):
+        context.announce(passed_over)
+    files, errors = frames_of(listing, config)
     for error in errors:
         context.problems.refuse(InputRecord(error.name, error.name, None, UNKNOWN_BAND, None, error.cause))
     return files

@@ -37,7 +37,7 @@ _EXTENSION_ROLES = _ROLES | {"std": "sigma", "quality": "mask", "poisson": OTHER
 _EXTENSION_ROLES |= {"wcsdvarr": OTHER, "d2imarr": OTHER}
 _IMAGE_WORDS = frozenset({"sci", "science", "img", "image", "sciimg"})
 _UNCERTAINTY_TYPES = {"VarianceUncertainty": "variance", "InverseVariance": "inverse_variance"}
-_FITS_SUFFIX = re.compile(r"(\.(fits?|fts))?(\.fz)?(\.gz)?$", re.IGNORECASE)
+_FITS_SUFFIX = re.compile(r"(\.(fits?|fts|new))?(\.fz)?(\.gz)?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from os.path import realpath
 from pathlib import Path
 
 from nn2.errors import InputError
@@ -18,8 +19,8 @@ def match_side_files(paths: Sequence[Path], listed: Collection[Path]) -> dict[Pa
 
     A file whose name claims a role but has no image of its name is an image: a target may be called "var".
     """
-    claimed = {path.resolve() for path in listed}
-    paths = [path for path in paths if path.resolve() not in claimed]
+    claimed = set(map(realpath, listed))  # Path.resolve raises on a loop of links
+    paths = [path for path in paths if realpath(path) not in claimed]
     neighbours = [path for folder in dict.fromkeys(path.parent for path in paths) for path in fits_files_in(folder)]
     images = defaultdict(list)
     for path in paths:
@@ -32,7 +33,7 @@ def match_side_files(paths: Sequence[Path], listed: Collection[Path]) -> dict[Pa
         for owner in near or (owners if len(owners) == 1 else []):
             if sides.pop(path, None) is not None:
                 log.info("%s goes with %s (%s), and is not a frame.", path, owner.name, role)
-            if role != OTHER and owner in sides and path.resolve() not in claimed:
+            if role != OTHER and owner in sides and realpath(path) not in claimed:
                 sides[owner].append((role, path))
     return sides
 
