@@ -4,6 +4,7 @@ import gzip
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 
 from nn2.errors import InputError, UsageError
@@ -74,6 +75,12 @@ def test_a_download_that_broke_off_is_refused(form, tmp_path):
         ("raMean,decMean,rMeanPSFMag,iMeanPSFMag", "I", None),
         ("raj2000,dej2000,g_psf,v_psf", "V", None),
         ("ra,dec,l,b", "B", None),
+        ("ra,dec,mag (B),mag (V)", "V", "mag (V)"),
+        ("ra,dec,mag (B),n", "V", None),
+        ("ra,dec,r (SDSS),R (Cousins)", "R", "R (Cousins)"),
+        ("ra,dec,V (err),V (Vega mag)", "V", "V (Vega mag)"),
+        ("ra,dec,V (APASS),n", "V", "V (APASS)"),
+        ("ra,dec,g (mJy),n", "g", None),
         ("ra,dec,Hmag,rmag", "Ha", None),
         ("ra,dec,gmag,Vmag", "TG", "Vmag"),
         ("ra,dec,V,TG", "TG", "TG"),
@@ -139,3 +146,49 @@ def test_a_target_may_have_a_name_but_needs_a_position():
     assert parse_target("14.25 -37.5") == ("", 14.25, -37.5)
     with pytest.raises(UsageError, match="does not look names up"):
         parse_target("SN 2011fe")
+
+
+def test_proper_motions_are_converted_or_refused(table_of):
+    assert table_of("RAJ2000,DEJ2000,pmRA (arcsec/yr),pmDE [mas.yr**-1]", 1, 2, 0.5, 3).motion[0, :2].tolist() == [
+        500,
+        3,
+    ]
+    with pytest.raises(InputError, match="mas/yr"):
+        table_of("RAJ2000,DEJ2000,pmRA (s/yr),pmDE", 1, 2, 0.5, 3)
+
+
+def test_a_column_of_one_band_says_what_mag_is(table_of):
+    catalog = table_of("ra,dec,mag,filt", 1, 2, 15, "V")
+    assert catalog.magnitudes("V").tolist() == [15] and catalog.magnitudes("B") is None
+
+
+def test_a_table_of_pan_starrs_stacks(tmp_path):
+    rows = ["1.0001,2,1,2,15,14.5,1", "3,4,-999.0,-999.0,16,-999,1", "3,4,-999.0,-999.0,16.1,-999,0"]
+    (tmp_path / "t.csv").write_text(
+        "\n".join(["raStack,decStack,raMean,decMean,gPSFMag,rPSFMag,primaryDetection", *rows])
+    )
+    catalog = read_catalog(tmp_path / "t.csv")
+    assert (catalog.ra.tolist(), catalog.dec.tolist(), catalog.magnitudes("g").tolist()) == ([1, 3], [2, 4], [15, 16])
+    assert str(catalog.column("r").passband) == "Pan-STARRS r"
+
+
+SEXTRACTOR = """#   1 NUMBER                 Running object number
+#   2 MAG_APER               Fixed aperture magnitude vector                            [mag]
+#   4 MAG_AUTO               Kron-like elliptical aperture magnitude                    [mag]
+#   5 MAG_BEST               Best of MAG_AUTO and MAG_ISOCOR                            [mag]
+#   6 ALPHA_J2000            Right ascension of barycenter (J2000)                      [deg]
+#   7 DELTA_J2000            Declination of barycenter (J2000)                          [deg]
+         1  16.9 16.7  16.5000 16.4  14.2500000 -37.5000000
+         2  99.0 99.0  99.0000 99.0 200.5000000  +1.0000000
+"""
+
+
+@pytest.mark.parametrize("name", ["ASCII_HEAD", "FITS_LDAC"])
+def test_a_sextractor_catalogue(tmp_path, name, caplog):
+    (tmp_path / "ASCII_HEAD").write_text(SEXTRACTOR)
+    objects = fits.BinTableHDU(Table.read(SEXTRACTOR, format="ascii.sextractor"), name="LDAC_OBJECTS")
+    header = fits.BinTableHDU(Table({"Field Header Card": ["SIMPLE = T"]}), name="LDAC_IMHEAD")
+    fits.HDUList([fits.PrimaryHDU(), header, objects]).writeto(tmp_path / "FITS_LDAC")
+    catalog = read_catalog(tmp_path / name)
+    np.testing.assert_array_equal([catalog.ra, catalog.magnitudes("V")], [[14.25, 200.5], [16.5, np.nan]])
+    assert "MAG_AUTO is taken as calibrated" in caplog.text

@@ -125,3 +125,46 @@ def test_a_time_of_day_goes_with_the_date_of_the_start(tmp_path, clock, caplog):
 def test_a_time_of_day_with_no_date_is_refused(tmp_path, text):
     with pytest.raises(InputError, match=r"line 2.*18:00"):
         timed_by(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell", "name", "value"),
+    [
+        ("exptime (min)", 2, "exptime_s", 120),
+        ("exposure [ms]", 500, "exptime_s", 0.5),
+        ("Exposure time (sec)", 30, "exptime_s", 30),
+        ("gain (ADU/e)", 4, "gain", 0.25),
+        ("gain [e-/ADU]", 4, "gain", 4),
+        ("zp (AB mag)", 28, "zero_point", 28),
+        ("filt", "V", "band", "V"),
+        ("mjd (start)", 58000.25, "mjd", 58000.25 + 30 / 86400),
+        ("time (UTC; end)", "2017-09-04T06:00:00", "mjd", 58000.25 - 30 / 86400),
+        ("mjd (start),mjd (mid)", "58000.25,58000.26", "mjd", 58000.26),
+        ("date (dd/mm/yyyy),time (start hh:mm:ss)", "04/09/2017,06:00:00", "mjd", 58000.25 + 30 / 86400),
+        ("date (mm/dd/yyyy)", "09/04/2017 06:00", "mjd", 58000.25),
+        ("time (MJD)", 50000.25, "mjd", 50000.25),
+        ("mjd [d],time (local start)", "58000.25,23:00", "mjd", 58000.25),
+    ],
+)
+def test_what_a_heading_has_in_brackets_is_applied(tmp_path, heading, cell, name, value):
+    assert getattr(timed_by(tmp_path, f"file,{heading}\na.fits,{cell}"), name) == pytest.approx(value, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell", "cause"),
+    [
+        ("time (local)", "2017-09-04T06:00:00", "'local': times must be UTC"),
+        ("date,time (local)", "2017-09-04,06:00", "'local': times must be UTC"),
+        ("date,time (MST)", "2017-09-04,06:00", "'MST': times must be UTC"),
+        ("time (UTC+2)", "2017-09-04T06:00:00", "times must be UTC"),
+        ("time (BJD_TDB)", 2458000.75, "no correction for light travel"),
+        ("mjd (TT)", 58000.25, "times must be UTC"),
+        ("exptime (frames)", 3, "s, ms, min, h or d"),
+        ("gain (dB)", 10, "e/ADU or ADU/e"),
+        ("saturation (e-)", 90000, "the unit of the pixels"),
+        ("zp (per second)", 22, "in mag"),
+    ],
+)
+def test_what_cannot_be_applied_is_refused(tmp_path, heading, cell, cause):
+    with pytest.raises(InputError, match=rf"manifest\.csv: column .*{cause}"):
+        timed_by(tmp_path, f"file,{heading}\na.fits,{cell}")

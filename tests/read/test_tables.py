@@ -12,6 +12,7 @@ from nn2.errors import InputError, NN2Error, UsageError
 from nn2.read import text
 from nn2.read.catalogs.catalog import read_catalog
 from nn2.read.settings import load_config
+from nn2.read.tables.pairs import read_pairs
 from nn2.read.tables.positions import parse_pixel, parse_sky, read_positions
 
 PLAIN = "name,ra,dec\nSN é,14.125,-37.5\nb,200.25,0.5\n"
@@ -74,6 +75,12 @@ def test_pixel_positions(save):
         ("x;y\n1.234;2,5\n", "thousands"),
         ('name,x,y\n"a,1,2\nb,3,4\n', "never ends"),
         ("ra,dec\n10,95\n", "order of RA and Dec"),
+        ("RA (B1950),Dec (B1950)\n10,20\n", "'B1950'.*J2000"),
+        ("ra,dec,equinox\n10,20,2000\n10,20,1950\n", "line 3: the equinox is '1950'"),
+        ("ra (deg),dec\n10:30:00,20\n", "hours or degrees"),
+        ("ra (h:m:s),dec\n10.5,20\n", "plain number"),
+        ("x (1-based),y\n1,2\n", "0-based pixels"),
+        ("x (arcsec),y\n1,2\n", "0-based pixels"),
         (b"PK\x03\x04", "spreadsheet"),
         (b"\x00\x00\x00\x00\x01", "not a text file"),
     ],
@@ -163,3 +170,54 @@ def test_mangled_files_give_a_result_or_a_clear_error(save, reader, clean):
 def test_a_spreadsheets_total_is_no_position(save, caplog):
     positions = read_positions(save("```\nname,x,y\nA,1.5,2\nB,3,4\nTotal,4.5,6\n```\n"))
     assert positions.names == ("A", "B") and "line 5 is taken for a spreadsheet's total" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "RA (J2000),Dec (J2000)\n01:00:00,-30:30:00",
+        "RA (deg; ICRS),Dec (°)\n15,-30.5",
+        "ra [hh:mm:ss.ss],dec [+dd:mm:ss]\n01:00:00,-30:30:00",
+        "ra (d:m:s),dec (deg)\n15:00:00,-30:30:00",
+        "ra (hours) (J2000),dec,equinox\n1,-30.5,J2000.0",
+    ],
+)
+def test_units_and_frames_in_the_headings_of_positions(save, content):
+    assert_allclose(read_positions(save(content)).sky, [[15, -30.5]])
+
+
+@pytest.mark.parametrize("delimiter", ", \t;")
+def test_names_may_start_with_a_number_sign(save, delimiter, caplog):
+    text = "name,x,y\n#1,10,20\n# a comment\nSN,30,40\n#2,50,60\n".replace(",", delimiter)
+    assert read_positions(save(text)).names == ("#1", "SN", "#2") and not caplog.text
+
+
+@pytest.mark.parametrize("text", ["id,x,y\n1,10,20\n#2,30,40\n", "name,x,y\nA,10,20\n#B,30,40\n", "x,y\n10,20\n#30,40"])
+def test_a_row_that_is_switched_off_is_reported(save, text, caplog):
+    assert read_positions(save(text)).pixel.tolist() == [[10, 20]] and "skipped 1 row with #" in caplog.text
+
+
+TWO_BANDS = "mjd,template_mjd,flux,error,{}\n2,1,10,1,g\n2,1,30,1,r\n"
+
+
+def test_bands_of_pairs_are_never_averaged(save):
+    assert [(each.band, each.differences[0, 1]) for each in read_pairs(save(TWO_BANDS.format("filt")))] == [
+        ("g", 10),
+        ("r", 30),
+    ]
+    with pytest.raises(InputError, match="'colour' seems to hold bands"):
+        read_pairs(save(TWO_BANDS.format("colour")))
+
+
+def test_an_unknown_column_of_pairs_is_reported_if_it_may_be_a_missing_one(save, caplog):
+    read_pairs(save("mjd,template_mjd,flux,error,band,zp_ab\n2,1,10,1,g,27\n"))
+    assert "no column zeropoint" in caplog.text and "zp_ab" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("headings", "cause"),
+    [("flux (mag),error", "only fluxes"), ("flux,error (%)", "only fluxes"), ("flux (uJy),error (mJy)", "one unit")],
+)
+def test_pairs_in_units_that_cannot_be_added_are_refused(save, headings, cause):
+    with pytest.raises(InputError, match=cause):
+        read_pairs(save(f"mjd,template_mjd,{headings}\n2,1,10,1\n"))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from nn2.errors import FitError, UsageError
 from nn2.read.tables.pairs import MAX_EPOCHS, ZERO_POINT, PairMatrices, pairs_from_table, read_pairs
-from nn2.read.tables.plain import TextTable
+from nn2.read.tables.plain import TextTable, units_in_brackets
 from nn2.solver.baseline import Baseline, ZeroLevel, parse_baseline, zero_level
 from nn2.solver.matrix import ExternalFit, Solution, solve_matrix
 
@@ -97,7 +97,11 @@ def _as_text(table: Table) -> TextTable:
     """A table in the form that files are read into, so that both get the same checks."""
     columns = [getattr(column, "mjd", column).tolist() for column in Table(table).itercols()]
     rows = tuple(tuple("" if cell is None else str(cell) for cell in row) for row in zip(*columns, strict=True))
-    return TextTable("the table of pairs", tuple(table.colnames), rows, tuple(range(1, len(rows) + 1)), {}, ",")
+    units = {name: str(unit) for name in table.colnames if (unit := getattr(table[name], "unit", None)) is not None}
+    lines = tuple(range(1, len(rows) + 1))
+    return TextTable(
+        "the table of pairs", tuple(table.colnames), rows, lines, units_in_brackets(table.colnames) | units, ","
+    )
 
 
 def _from_arrays(differences: object, errors: ArrayLike | None, mjd: ArrayLike | None) -> PairMatrices:

@@ -7,7 +7,6 @@ from numpy.polynomial.polynomial import polyval
 
 from nn2.calibrate.relations import RELATIONS, Relation
 from nn2.read.catalogs.catalog import Catalog, Column
-from nn2.read.catalogs.columns import band_name
 from nn2.read.passbands import (
     GAIA,
     INFRARED,
@@ -69,7 +68,7 @@ def standards_for(catalog: Catalog, band: str) -> Standards | None:
     """
     passband, column = passband_of(band), catalog.column(band)
     if column is not None and np.isfinite(column.values).any():
-        is_users_own = column.passband is None or band_name(column.heading) == band == "G"
+        is_users_own = column.passband is None or column.name == band == "G"
         origin = f"column {column.heading}"
         return Standards(column.values, *_colour(catalog, passband), origin, claims_passband=not is_users_own)
     if passband is None:

@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from nn2.errors import InputError
-from nn2.read.catalogs.columns import MAGNITUDE_WORD, band_name, column_passbands
+from nn2.read.catalogs.columns import MAGNITUDE_WORD, band_name, column_passbands, is_remark_on_band
 from nn2.read.passbands import GAIA, PS1, SDSS, SKYMAPPER, SLOAN_LIKE, Passband, passband_of, stand_in_code
 from nn2.read.tables.archives import read_archive_table
-from nn2.read.tables.plain import TextTable, column_key
+from nn2.read.tables.plain import BAND_NAMES, TextTable, column_key
 from nn2.read.tables.positions import DEC_NAMES, RA_NAMES, sky_columns, sky_headings
+from nn2.read.tables.units import MAGNITUDES, MAS_PER_YEAR
 from nn2.wording import counted
 
 log = logging.getLogger(__name__)
@@ -24,6 +25,8 @@ MAS_PER_DEGREE = 3.6e6
 _MAGNITUDE_RANGE = (-2.0, 40.0)
 # Beside the second name, the first is a coordinate and no band.
 _COORDINATE_PAIRS = {"y": "x", "b": "l"}
+# SExtractor's magnitudes that hold all of a star's light, the best first.
+_SEXTRACTOR_MAGNITUDES = ("MAG_PSF", "MAG_AUTO", "MAG_BEST")
 _FASTEST_STAR_MAS_PER_YEAR = 11_000
 _ALIKE = {SLOAN_LIKE: (PS1, SDSS), SDSS: (SLOAN_LIKE,), PS1: (SLOAN_LIKE,), SKYMAPPER: (SLOAN_LIKE,)}
 """The systems whose columns serve a band as they are, since either the band or the column does not name its own."""
@@ -36,6 +39,11 @@ class Column:
     heading: str
     values: np.ndarray
     passband: Passband | None
+
+    @property
+    def name(self) -> str:
+        """That of the band as the heading writes it; empty if it names none."""
+        return "" if self.heading in _SEXTRACTOR_MAGNITUDES else band_name(self.heading)
 
 
 @dataclass(frozen=True)
@@ -51,16 +59,16 @@ class Catalog:
     def column(self, band: str | None) -> Column | None:
         """The column that is this band: that of its passband, else that of its name, else a plain mag."""
         passband = passband_of(band or "")
-        if stand_in_code(band or "") and (own := [each for each in self.columns if band_name(each.heading) == band]):
+        if stand_in_code(band or "") and (own := [each for each in self.columns if each.name == band]):
             return own[0]
         if passband is not None:
             for system in (passband.system, *_ALIKE.get(passband.system, ())):
                 if column := self.in_passband(Passband(system, passband.letter)):
                     return column
         for name in (band or "", ""):
-            named = [column for column in self.columns if column_key(band_name(column.heading)) == column_key(name)]
+            named = [column for column in self.columns if column_key(column.name) == column_key(name)]
             named = [column for column in named if self._is_unclaimed(column, passband)]
-            exact = [column for column in named if band_name(column.heading) == name]
+            exact = [column for column in named if column.name == name]
             if exact or len(named) == 1:
                 return (exact or named)[0]
         return None
@@ -121,16 +129,13 @@ def read_catalog(path: Path, system: str | None = None) -> Catalog:
     """
     table = read_archive_table(path, ("ra", "dec", "mag", *RA_NAMES, *DEC_NAMES))
     ra, dec = sky_columns(table, required=False)
-    band = table.find("band", "filter")
-    if band and len(set(table.text(band))) > 1:
-        raise InputError(table.name, f"mixes bands in column {band}. Give each star one row, and each band a column.")
-    columns = _magnitude_columns(table, system)
+    columns = _in_stated_band(_magnitude_columns(table, system), table)
     placed = np.isfinite(ra + dec)
     if not placed.any():
         raise InputError(table.name, "has no row with both RA and Dec. Check its columns.")
     if not placed.all():
         log.warning("%s: left out %s with no position.", table.name, counted(int(np.sum(~placed)), "row"))
-    return Catalog(ra, dec, columns, _proper_motions(table, columns)).rows(placed)
+    return Catalog(ra, dec, columns, _proper_motions(table, columns)).rows(placed & _is_primary(table))
 
 
 def join_catalogs(parts: list[Catalog]) -> Catalog:
@@ -146,12 +151,48 @@ def join_catalogs(parts: list[Catalog]) -> Catalog:
     return Catalog(ra, dec, tuple(columns), motion if len(motion) == len(ra) else motion[:0]).rows(first)
 
 
+def _is_primary(table: TextTable) -> np.ndarray:
+    """Where Pan-STARRS's stacks overlap, a star has a row for each, of which one is marked."""
+    heading = table.find("primarydetection")
+    if heading is None:
+        return np.ones(len(table.lines), bool)
+    is_primary = table.numbers(heading) != 0
+    if not is_primary.any():
+        raise InputError(table.name, f"has {heading} = 0 in every row. Ask for the rows in which it is 1.")
+    if not is_primary.all():
+        log.warning("%s: left out %s with %s = 0.", table.name, counted(int(np.sum(~is_primary)), "row"), heading)
+    return is_primary
+
+
+def _in_stated_band(columns: tuple[Column, ...], table: TextTable) -> tuple[Column, ...]:
+    """A column that names the band tells what a plain mag is."""
+    heading = table.find(*BAND_NAMES)
+    if heading is None:
+        return columns
+    band, *others = set(table.text(heading))
+    if others:
+        raise InputError(
+            table.name, f"mixes bands in column {heading}. Give each star one row, and each band a column."
+        )
+    return tuple(column if column.name else replace(column, passband=passband_of(band)) for column in columns)
+
+
 def _magnitude_columns(table: TextTable, system: str | None) -> tuple[Column, ...]:
     headings = [heading for heading in table.headings if _may_be_magnitude(heading, table)]
+    if whole_light := [heading for heading in _SEXTRACTOR_MAGNITUDES if heading in headings]:
+        headings = [heading for heading in headings if heading not in whole_light[1:]]
+        log.warning("%s: %s is taken as calibrated magnitudes in the frames' band.", table.name, whole_light[0])
     # Columns that say "mag" come first, so that zmag wins over a redshift z.
     headings.sort(key=lambda heading: not MAGNITUDE_WORD.search(heading.partition("(")[0].strip()))
     passbands, columns = column_passbands(headings, system), []
     for heading in headings:
+        unit = table.units.get(heading, "")
+        if MAGNITUDES.size_of(unit) is None and not is_remark_on_band(heading, unit):
+            if heading in passbands or not band_name(heading):
+                log.warning(
+                    "%s: column %s is not used, since %r is not a unit of magnitudes.", table.name, heading, unit
+                )
+            continue
         try:
             values = table.numbers(heading)
         except InputError:
@@ -176,7 +217,7 @@ def _proper_motions(table: TextTable, columns: tuple[Column, ...]) -> np.ndarray
     east, north = table.find("pmra", "pm_ra_cosdec"), table.find("pmdec", "pmde")
     if east is None or north is None:
         return np.zeros((0, 3))
-    rates = np.c_[table.numbers(east), table.numbers(north)]
+    rates = np.column_stack([table.numbers(each) * table.unit_size(each, MAS_PER_YEAR) for each in (east, north)])
     rates = np.where(np.abs(rates) < _FASTEST_STAR_MAS_PER_YEAR, rates, 0.0)
     if "2000" in sky_headings(table)[0]:
         return np.c_[rates, np.full(len(rates), 2000.0)]

@@ -4,25 +4,36 @@ import re
 from collections.abc import Sequence
 
 from nn2.read.passbands import GAIA, PS1, SDSS, SKYMAPPER, SLOAN_LIKE, Passband, passband_of, stand_in_code
-from nn2.read.tables.plain import column_key
+from nn2.read.tables.plain import column_key, units_in_brackets
+from nn2.read.tables.units import unit_key
 
 # The "mag" of B_mag, Bmag, mag_B and Pan-STARRS's gMeanPSFMag, and the "PSF" of SkyMapper's g_psf and SDSS's psfMag_g.
-MAGNITUDE_WORD = re.compile(r"^(psf)?mag(nitude)?[\W_]*|[\W_]*((meanpsf)?mag(nitude)?|psf)$", re.IGNORECASE)
+MAGNITUDE_WORD = re.compile(r"^(psf)?mag(nitude)?[\W_]*|[\W_]*((meanpsf|psf)?mag(nitude)?|psf)$", re.IGNORECASE)
 
 _GAIA_COLUMNS = {"photgmeanmag": "G", "photbpmeanmag": "BP", "photrpmeanmag": "RP", "gaia": "G"}
 # Columns that only one archive has, which so tell whose g and r a table holds.
 _SIGNATURES = {
-    PS1: {"gmeanpsfmag", "rmeanpsfmag", "gkmag", "rkmag", "fobjid", "rp1", "gcontrib", "dupvar"},
+    PS1: {"gmeanpsfmag", "rmeanpsfmag", "gpsfmag", "rpsfmag", "gkmag", "rkmag", "fobjid", "rp1", "gcontrib", "dupvar"},
     SKYMAPPER: {"vpsf", "smssj", "smss", "ngoodg", "gngood"},
     SDSS: {"psfmagg", "psfmagr", "sdss12", "sdss16", "mobs"},
 }
 _SYSTEMS_IN_HEADINGS = {"johnson", "cousins", "jkc", "sdss", "sloan", "ps1", "smss", "gaia"}
+# In brackets, these say whose magnitudes they are, but name no other system than the letter does.
+_ARCHIVES_IN_BRACKETS = {"apass", "aavso", "2mass", "landolt", "ucac4"}
 _WORDS = re.compile(r"[^\W_]+['′’]?")
 
 
 def band_name(heading: str) -> str:
-    """A heading without its unit and its word for magnitude: B for "Bmag (mag)", and empty for "mag"."""
-    return MAGNITUDE_WORD.sub("", re.sub(r"\s*[(\[].*", "", heading))
+    """A heading without its unit and its word for magnitude: B for "Bmag (mag)" or "mag (B)", and empty for "mag"."""
+    name = MAGNITUDE_WORD.sub("", re.sub(r"\s*[(\[].*", "", heading))
+    remark = units_in_brackets([heading]).get(heading, "")
+    is_part_of_name = unit_key(remark) in _SYSTEMS_IN_HEADINGS or (not name and passband_of(remark) is not None)
+    return f"{name} {remark}".strip() if is_part_of_name else name
+
+
+def is_remark_on_band(heading: str, unit: str) -> bool:
+    """Whether what a heading has in brackets names a band or its system, and so is no unit."""
+    return unit_key(unit) in _ARCHIVES_IN_BRACKETS or band_name(heading).split()[-len(unit.split()) :] == unit.split()
 
 
 def column_passbands(headings: Sequence[str], system: str | None = None) -> dict[str, Passband]:

@@ -1,4 +1,4 @@
-"""Tables as archives serve them: VOTable, FITS, IPAC and VizieR's text, any of them gzipped."""
+"""Tables as archives serve them: VOTable, FITS, IPAC, SExtractor's and VizieR's text, any of them gzipped."""
 
 import gzip
 import io
@@ -14,14 +14,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nn2.errors import InputError
-from nn2.read.tables.plain import TextTable, find_headings, parse_table, split_cells
+from nn2.read.tables.plain import TextTable, find_headings, parse_table, split_cells, units_in_brackets
 from nn2.read.text import read_text
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 MAX_UNPACKED_BYTES = 512 * 2**20
+# SExtractor's FITS_LDAC puts the image's header in a table before that of the objects, and names it in these blocks.
+_LDAC_HEAD_BYTES = 2 * 2880
 _GZIP, _FITS = b"\x1f\x8b", b"SIMPLE  ="
+_SEXTRACTOR = re.compile(r"#\s+1 [A-Z][A-Z0-9_]+\b.*\n#\s+\d+ [A-Z]")
 _DASHES = re.compile(r"[-\t;|, ]*-[-\t;|, ]*")
 
 
@@ -68,6 +71,8 @@ def _read_unpacked(path: Path, name: str, known: Collection[str]) -> TextTable:
     text = read_text(path)
     if _is_ipac(text):
         return _through_astropy(path, name, "ascii.ipac", "an IPAC table")
+    if _SEXTRACTOR.match(text):
+        return _through_astropy(path, name, "ascii.sextractor", "a SExtractor catalogue")
     return _parse_text(text, name, known)
 
 
@@ -96,10 +101,12 @@ def _unpack(path: Path) -> bytes:
 def _through_astropy(path: Path, name: str, format: str, kind: str) -> TextTable:
     from astropy.table import Table
 
-    options = {"use_names_over_ids": True, "table_id": 0} if format == "votable" else {}
+    options: dict[str, object] = {"use_names_over_ids": True, "table_id": 0} if format == "votable" else {}
     try:
         with warnings.catch_warnings(action="ignore"):
-            source = path if format == "ascii.ipac" else io.BytesIO(path.read_bytes())
+            source = path if format.startswith("ascii") else io.BytesIO(path.read_bytes())
+            if format == "fits" and b"'LDAC_IMHEAD'" in path.read_bytes()[:_LDAC_HEAD_BYTES]:
+                options = {"hdu": "LDAC_OBJECTS"}
             table = Table.read(source, format=format, **options)
     except Exception as error:  # astropy's readers share no class of error
         cause = " ".join(str(error).split())[:160]
@@ -107,7 +114,8 @@ def _through_astropy(path: Path, name: str, format: str, kind: str) -> TextTable
     if not len(table):
         raise InputError(name, "has column names but no rows. Check that the query covered the field.")
     headings = tuple(column.name for column in table.itercols() if column.ndim == 1)
-    units = {heading: str(table[heading].unit) for heading in headings if table[heading].unit is not None}
+    units = units_in_brackets(headings)
+    units |= {heading: str(table[heading].unit) for heading in headings if table[heading].unit is not None}
     return _TypedTable(name, headings, (), tuple(range(1, len(table) + 1)), units, ",", table)
 
 

@@ -5,8 +5,9 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,8 +18,9 @@ from nn2.read.headers.keywords import normalise_band, parse_kind
 from nn2.read.headers.times import END, MIDDLE, START
 from nn2.read.headers.vocabulary import RANGES
 from nn2.read.headers.zero_points import per_image
-from nn2.read.tables.manifest_times import clock_column, read_times, reconcile
-from nn2.read.tables.plain import TextTable, is_missing, read_table
+from nn2.read.tables.manifest_times import clock_column, read_times, reconcile, stated_moment
+from nn2.read.tables.plain import BAND_NAMES, TextTable, column_key, is_missing, read_table
+from nn2.read.tables.units import COUNTS, GAINS, INVERSE_GAIN, MAGNITUDES, SECONDS, unit_key
 from nn2.wording import list_names
 
 log = logging.getLogger(__name__)
@@ -29,7 +31,7 @@ COLUMNS = {
     "time_start": ("mjd_start", "time_start", "mjd_obs", "date_obs"),
     "time_end": ("mjd_end", "time_end"),
     "exptime": ("exptime", "exptime_s", "exposure", "exposure_time"),
-    "band": ("band", "filter"),
+    "band": BAND_NAMES,
     "camera": ("camera",),
     "gain": ("gain",),
     "saturation": ("saturation", "saturate"),
@@ -43,6 +45,14 @@ COLUMNS = {
 }
 _PLANE_COLUMNS = ("mask", "variance", "weight")
 _MOMENTS = {"time_mid": MIDDLE, "time_start": START, "time_end": END}
+_UNITS = {
+    "exptime": SECONDS,
+    "gain": GAINS,
+    "saturation": COUNTS,
+    "zero_point": MAGNITUDES,
+    "zero_point_per_second": MAGNITUDES,
+    "zero_point_flux": COUNTS,
+}
 # A note that names one of these settings is answered once the value comes from elsewhere.
 _ANSWERED = {"mjd": r"\btimes?\b.* in a manifest|keywords\.(time|exptime)|is not a time|light travel"}
 _ANSWERED |= {"band": r"keywords\.band", "zero_point": r"zero.point|is per second", "gain": "gain"}
@@ -141,8 +151,8 @@ def _rows(table: TextTable, folder: Path) -> list[Row]:
     headings = _headings(table, clock)
     if not headings:
         raise InputError(table.name, "has no column that nn2 uses. Add one such as mjd, band, gain or zero_point.")
-    known = {table.find(name) for names in (_FILE_COLUMNS, *COLUMNS.values()) for name in names}
-    if unknown := [heading for heading in table.headings if heading and heading not in {*known, clock}]:
+    known = {column_key(name) for names in (_FILE_COLUMNS, *COLUMNS.values()) for name in names}
+    if unknown := [each for each in table.headings if each and each != clock and column_key(each) not in known]:
         log.warning("%s: columns that nn2 does not know are ignored: %s.", table.name, list_names(unknown))
     columns = {name: _column(table, name, heading) for name, heading in headings.items()}
     rows = []
@@ -158,26 +168,51 @@ def _headings(table: TextTable, clock: str | None) -> dict[str, str]:
     """The table's heading for each of `COLUMNS` that it has. A `clock` column stands alone only for want of dates."""
     headings = {}
     for name, names in COLUMNS.items():
-        found = (table.find(each) for each in names)
-        if heading := next((each for each in found if each and each != clock), None):
+        if name in _MOMENTS:
+            headings = _time_headings(table, name, clock) | headings
+        elif heading := table.find(*names):
             headings[name] = heading
     if clock and not headings.keys() & _MOMENTS.keys():
         headings["time_mid"] = clock
     return headings
 
 
+def _time_headings(table: TextTable, usual: str, clock: str | None) -> dict[str, str]:
+    """The first column for each moment, of those whose names mean the `usual` one. Brackets may say another."""
+    columns = {moment: name for name, moment in _MOMENTS.items()}
+    headings: dict[str, str] = {}
+    for name in COLUMNS[usual]:
+        alike = [heading for heading in table.find_all(name) if heading != clock]
+        moments = [stated_moment(table, heading) for heading in alike]
+        if len(set(moments)) < len(moments):
+            raise InputError(table.name, f"has {len(alike)} columns named {name}. Remove or rename all but one.")
+        for heading, moment in zip(alike, moments, strict=True):
+            headings.setdefault(usual if moment is None else columns[moment], heading)
+    return headings
+
+
 def _column(table: TextTable, name: str, heading: str) -> list[Any]:
     if name in _MOMENTS:
         return read_times(table, heading)
-    return table.values(heading, lambda cell: None if is_missing(cell) else _parse_cell(table, name, cell))
+    parse = _quantity_parser(table, name, heading) if name in _UNITS else partial(_parse_word, name)
+    return table.values(heading, lambda cell: None if is_missing(cell) else parse(cell))
 
 
-def _parse_cell(table: TextTable, name: str, cell: str) -> Any:
-    if name in RANGES:
-        low, high = RANGES[name]
-        if not low <= (value := table.number(cell)) <= high:
-            raise ValueError(f"is not between {low:g} and {high:g}. Correct it, or leave the cell empty.")
-        return value
+def _quantity_parser(table: TextTable, name: str, heading: str) -> Callable[[str], float]:
+    size = table.unit_size(heading, _UNITS[name])
+    is_inverse = INVERSE_GAIN.fullmatch(unit_key(table.units.get(heading, ""))) is not None
+    low, high = RANGES[name]
+
+    def parse(cell: str) -> float:
+        value = table.number(cell) * size
+        if not low <= value <= high:
+            raise ValueError(f"is not between {low / size:g} and {high / size:g}. Correct it, or leave the cell empty.")
+        return 1 / value if is_inverse else value
+
+    return parse
+
+
+def _parse_word(name: str, cell: str) -> Any:
     if name == "kind":
         if parse_kind(cell) == "science" and not re.match("sci|object|light", cell.lower()):
             raise ValueError(f"is not a kind of frame. Write one of {', '.join(get_args(FrameKind))}.")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from nn2.errors import InputError
 from nn2.model.frame import Metadata
 from nn2.read.fits.cards import to_number
-from nn2.read.headers.times import MIDDLE, Instant, describe, mid_exposure, parse_clock, parse_time
+from nn2.read.headers.times import END, MIDDLE, START, Instant, describe, mid_exposure, parse_clock, parse_time
 from nn2.read.tables.plain import TextTable, column_key, is_missing
 
 MJD_OF_SERIAL_ZERO = 15018.0
@@ -24,6 +24,11 @@ _DAY_COUNT = re.compile(r"\d{5}([.,]0*)?")
 _PACKED_DATE = re.compile(r"\d{8}")
 _CLOCK = re.compile(r"\d\d?:[\d:.,]+( ?[ap]m)?( ?(z|utc?))?", re.IGNORECASE)
 _HALF_DAY = re.compile(r"(\d\d?)(:[\d:.,]+) ?([ap])\.?m\.?$", re.IGNORECASE)
+# What the brackets of a heading may hold.
+_MOMENT_WORDS = {"start": START, "begin": START, "beg": START, "mid": MIDDLE, "middle": MIDDLE, "end": END}
+_MOMENT_WORDS |= {"midpoint": MIDDLE, "midexposure": MIDDLE}
+_PLAIN_WORD = re.compile(r"utc?|gmt|z|iso(t|8601)?|8601|m?jd|days?|exposure|of|y+|m+|d+|h+|s+|hms|ddthh|yyyymmdd")
+_STATED_ORDER = re.compile(r"(dd?\Wmm?)\Wy|mm?\Wdd?\Wy")
 _ONE_WAY = "is not a time that can be read in only one way. Write an MJD, or 2018-08-04T09:23:31."
 
 
@@ -48,16 +53,52 @@ def clock_column(table: TextTable) -> str | None:
     return None
 
 
+def stated_moment(table: TextTable, heading: str) -> float | None:
+    """The moment of the exposure that a heading names, as "mjd (start)" does, or else that of the time of day."""
+    _, clock = _with_time_of_day(table, heading)
+    words = [word for each in (heading, clock) for word in _bracketed_words(table, each)]
+    return next((_MOMENT_WORDS[word] for word in words if word in _MOMENT_WORDS), None)
+
+
+def _with_time_of_day(table: TextTable, heading: str) -> tuple[list[str], str | None]:
+    """A column's cells joined with those of the `clock_column`, and that column's heading if it added anything."""
+    dates, clock = table.text(heading), clock_column(table)
+    if clock is None:
+        return dates, None
+    cells = [_joined(date, time) for date, time in zip(dates, table.text(clock), strict=True)]
+    return cells, clock if cells != dates else None
+
+
+def _bracketed_words(table: TextTable, heading: str | None) -> list[str]:
+    return re.findall(r"[a-z]+|\d+", table.units.get(heading or "", "").lower())
+
+
+def _refuse_other_scales(table: TextTable, heading: str) -> None:
+    """A zone, local time, HJD or TDB: each needs a site, a target or a choice that the table does not give."""
+    words = _bracketed_words(table, heading)
+    is_duration = words in (["s"], ["h"])
+    if is_duration or not all(word in _MOMENT_WORDS or _PLAIN_WORD.fullmatch(word) for word in words):
+        raise table.unit_error(
+            heading,
+            "times must be UTC, with no correction for light travel. Convert them, or write each with its zone, "
+            "like 2018-08-04T09:23:31+02:00, and remove the brackets.",
+        )
+
+
 def read_times(table: TextTable, heading: str) -> list[ListedTime | None]:
     """A column of times, with the time of day from the `clock_column`. None for an empty cell."""
-    cells = table.text(heading)
-    if clock := clock_column(table):
-        cells = [_joined(date, time) for date, time in zip(cells, table.text(clock), strict=True)]
+    cells, clock = _with_time_of_day(table, heading)
+    for each in filter(None, (heading, clock)):
+        _refuse_other_scales(table, each)
     order = _date_order(cells)
+    if stated := _STATED_ORDER.search(table.units.get(heading, "").lower()):
+        order = _DAY_FIRST if stated[1] else _MONTH_FIRST
+    counts = [word for word in _bracketed_words(table, heading) if word in ("mjd", "jd")]
+    name = counts[0] if counts else column_key(heading)
     times = []
     for row, cell in enumerate(cells):
         try:
-            times.append(None if is_missing(cell) else _parse(cell, order, column_key(heading)))
+            times.append(None if is_missing(cell) else _parse(cell, order, name))
         except ValueError as error:
             raise table.error(row, f"{heading} {cell[:80]!r} {error}") from error
     return times

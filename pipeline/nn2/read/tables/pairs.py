@@ -10,7 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from nn2.errors import InputError
+from nn2.read.passbands import passband_of
 from nn2.read.tables.plain import (
+    BAND_NAMES,
     DELIMITERS,
     TextTable,
     column_key,
@@ -20,7 +22,9 @@ from nn2.read.tables.plain import (
     quoted,
     split_cells,
 )
+from nn2.read.tables.units import MAGNITUDES, unit_key
 from nn2.read.text import read_text
+from nn2.wording import list_names
 
 log = logging.getLogger(__name__)
 
@@ -31,13 +35,14 @@ MAX_EPOCHS = 3000
 # In the order of the six-column files.
 _COLUMNS = {
     "mjd": ("mjd", "mjd_obs", "time", "date"),
-    "band": ("band", "filter", "photcode", "passband"),
+    "band": BAND_NAMES,
     "flux_difference": ("flux_difference", "flux_diff", "diff_flux", "difference", "flux"),
     "error": ("error", "fluxerr", "flux_error", "err", "sigma", "uncertainty"),
     "zeropoint": ("zeropoint", "zp", "zpt", "magzp"),
     "template_mjd": ("template_mjd", "mjd_template", "ref_mjd", "mjd_ref", "reference_mjd", "refdate", "template"),
 }
 _NAMES = tuple(name for names in _COLUMNS.values() for name in names)
+_NOT_LINEAR = re.compile(r"mag(?!g)|%|percent|dex")
 # No image has such a zero point. A placeholder like 99 would shrink its pair's error until it outweighed all others.
 _MAX_ZERO_POINT = 60.0
 # Beyond this, or below its inverse, a weighted square may overflow.
@@ -73,10 +78,16 @@ def read_pairs(path: Path) -> list[PairMatrices]:
 def pairs_from_table(table: TextTable) -> list[PairMatrices]:
     """Each band's matrices, from rows that mean V(mjd) − V(template_mjd) = flux_difference ± error."""
     mjd, template = (table.numbers(table.require(*_COLUMNS[key]), required=True) for key in ("mjd", "template_mjd"))
+    _check_units(table)
+    _check_other_columns(table)
     flux, error = (table.numbers(table.require(*_COLUMNS[key])) for key in ("flux_difference", "error"))
     band_column, zp_column = (table.find(*_COLUMNS[key]) for key in ("band", "zeropoint"))
     bands = np.array(table.text(band_column) if band_column else [""] * len(mjd), dtype=object)
-    zp = table.numbers(zp_column) if zp_column else np.full(len(mjd), ZERO_POINT)
+    zp = (
+        table.numbers(zp_column) * table.unit_size(zp_column, MAGNITUDES)
+        if zp_column
+        else np.full(len(mjd), ZERO_POINT)
+    )
     usable = np.isfinite(flux) & (error > 0) & (zp > 0) & (mjd != template)
     _report_unusable(table, usable)
     sizes = np.abs([mjd, template, flux, error, 1 / np.maximum(error, 0.1 / _MAX_VALUE)]).max(axis=0)
@@ -89,6 +100,33 @@ def pairs_from_table(table: TextTable) -> list[PairMatrices]:
         PairMatrices(band, *_matrices(rows[:, usable & (bands == band)], table.name), calibrated=bool(zp_column))
         for band in dict.fromkeys(bands[usable])
     ]
+
+
+def _check_units(table: TextTable) -> None:
+    """Times and fluxes keep their units, so any will do that both columns of each share."""
+    for names in (("mjd", "template_mjd"), ("flux_difference", "error")):
+        first, second = (table.require(*_COLUMNS[name]) for name in names)
+        units = [table.units.get(heading, "") for heading in (first, second)]
+        for heading, unit in zip((first, second), units, strict=True):
+            if _NOT_LINEAR.search(unit_key(unit)):
+                raise table.unit_error(
+                    heading, "only fluxes can be added. Give differences and errors in one flux unit."
+                )
+        if all(units) and units[0] != units[1]:
+            raise table.unit_error(second, f"that is not the unit of {quoted(first)}. Give both in one unit.")
+
+
+def _check_other_columns(table: TextTable) -> None:
+    """A band or a zero point under an unknown name would change the result if it were passed over."""
+    used = {key: table.find(*names) for key, names in _COLUMNS.items()}
+    others = [heading for heading in table.headings if heading and heading not in used.values()]
+    for heading in others if used["band"] is None else ():
+        cells = set(table.text(heading))
+        if len(cells) > 1 and all(map(passband_of, cells)):
+            raise InputError(table.name, f"column {quoted(heading)} seems to hold bands. Call it band, or remove it.")
+    if others and (lacking := [key for key, heading in used.items() if heading is None]):
+        log.warning("%s has no column %s, and nn2 does not know these: %s. If one is that, rename it.",
+                    table.name, " or ".join(lacking), list_names(others))  # fmt: skip
 
 
 def format_pairs(bands: Iterable[PairMatrices]) -> str:

@@ -13,7 +13,9 @@ from typing import TypeVar
 import numpy as np
 
 from nn2.errors import InputError
+from nn2.read.tables.units import Units
 from nn2.read.text import read_text
+from nn2.wording import counted
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +23,8 @@ T = TypeVar("T")
 
 # In order of preference: a comma may be a decimal mark and a space part of a name. A space stands for any run of them.
 DELIMITERS = ("\t", ";", ",", "|", " ")
+BAND_NAMES = ("band", "filter", "filt", "flt", "passband", "bandpass", "filter_name", "photcode")
+"""Of a column that holds the band, in any table."""
 # Archives put a few hundred lines of comments above the column names.
 _MAX_PREAMBLE_LINES = 2000
 # What spreadsheets, R, pandas, databases and astropy write for an unknown value.
@@ -28,6 +32,8 @@ _MISSING = frozenset({"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none",
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 # A row may start with a spreadsheet's error value, and must not vanish as a comment.
 _COMMENT = re.compile(r"\s*#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
+# People number their targets #1, #2. They also switch a row off by putting # before it.
+_NUMBERED_NAME = re.compile(r"#\d+[A-Za-z]?")
 _RULE = re.compile(r"[-=+:|;,`\s]*")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
@@ -51,12 +57,16 @@ class TextTable:
     def find(self, *names: str) -> str | None:
         """The heading of the first of these names that the table has, whatever its case, spacing and unit."""
         for name in names:
-            found = [heading for heading in self.headings if column_key(heading) == column_key(name)]
+            found = self.find_all(name)
             if len(found) > 1:
                 raise InputError(self.name, f"has {len(found)} columns named {name}. Remove or rename all but one.")
             if found:
                 return found[0]
         return None
+
+    def find_all(self, name: str) -> list[str]:
+        """The headings of this name, which may differ in their units."""
+        return [heading for heading in self.headings if column_key(heading) == column_key(name)]
 
     def require(self, *names: str) -> str:
         """As `find`, for a column that must be there."""
@@ -86,6 +96,17 @@ class TextTable:
         if required and np.isnan(values).any():
             raise self.error(int(np.argmax(np.isnan(values))), f"{heading} has no value. Give one, or remove the row.")
         return values
+
+    def unit_size(self, heading: str, units: Units) -> float:
+        """What turns a column's numbers into the unit that nn2 works in. Any unit but these is refused."""
+        size = units.size_of(self.units.get(heading, ""))
+        if size is None:
+            raise self.unit_error(heading, f"nn2 cannot convert that. Give the values in {units.advice}.")
+        return size
+
+    def unit_error(self, heading: str, cause: str) -> InputError:
+        """An error that names the file, a column and its unit."""
+        return InputError(self.name, f"column {quoted(heading)} is in {quoted(self.units[heading])}: {cause}")
 
     def number(self, cell: str) -> float:
         """One cell as a number, read with this table's decimal mark. NaN if empty; ValueError if it is no number."""
@@ -130,9 +151,13 @@ def parse_table(text: str, name: str, known: Collection[str]) -> TextTable:
     numbered = list(_rows(lines, start + 1, delimiter, headings, name))
     if not numbered:
         raise InputError(name, f"has column names on line {start + 1} but no rows below them. Add some.")
-    units = {heading: match[1].strip() for heading in headings if (match := _UNIT.search(heading))}
     numbers, rows = zip(*numbered, strict=True)
-    return TextTable(name, headings, rows, numbers, units | _ecsv_units(lines[:start]), delimiter)
+    return TextTable(name, headings, rows, numbers, units_in_brackets(headings) | _ecsv_units(lines[:start]), delimiter)
+
+
+def units_in_brackets(headings: Sequence[str]) -> dict[str, str]:
+    """For each heading that has brackets, all that they hold."""
+    return {heading: " ".join(found).strip() for heading in headings if (found := _UNIT.findall(heading))}
 
 
 def find_headings(lines: Sequence[str], known: Collection[str]) -> tuple[int, str] | None:
@@ -199,12 +224,34 @@ def split_cells(line: str, delimiter: str) -> tuple[str, ...]:
     return tuple(cell.strip() for cell in cells)
 
 
-def _records(lines: Sequence[str], start: int, delimiter: str, name: str) -> Iterator[tuple[int, str]]:
+def _numbered_rows(lines: Sequence[str], start: int, delimiter: str, width: int, name: str) -> set[int]:
+    """The numbers of the lines that start with # and are rows. Any other that has the shape of a row is reported."""
+    shaped: dict[int, str] = {}
+    has_numbers_first = False
+    for number, line in enumerate(lines[start:], start + 1):
+        if not _COMMENT.match(line):
+            has_numbers_first |= _NUMBER.fullmatch(line.strip().partition(delimiter)[0].strip()) is not None
+        elif re.match(r"\s*#[^\s#]", line):
+            cells = split_cells(line, delimiter)
+            is_numbered = _NUMBERED_NAME.fullmatch(cells[0]) and len(cells) > 1
+            if is_numbered or (len(cells) == width and any(map(_NUMBER.fullmatch, cells[1:]))):
+                shaped[number] = cells[0]
+    rows = {number for number, first in shaped.items() if _NUMBERED_NAME.fullmatch(first) and not has_numbers_first}
+    if skipped := sorted(shaped.keys() - rows):
+        log.warning(
+            '%s: skipped %s with # before it, from line %d. Put a name that starts with # in "quotes".',
+            name, counted(len(skipped), "row"), skipped[0],
+        )  # fmt: skip
+    return rows
+
+
+def _records(lines: Sequence[str], start: int, delimiter: str, width: int, name: str) -> Iterator[tuple[int, str]]:
     """Numbered lines of data. A quoted cell that runs over several lines is joined with spaces."""
     open_quote = re.compile(rf'(^|{re.escape(delimiter)})"[^"]*$')
     numbered = enumerate(lines[start:], start + 1)
+    not_comments = _numbered_rows(lines, start, delimiter, width, name)
     for number, line in numbered:
-        if is_skipped(line):
+        if is_skipped(line) and number not in not_comments:
             continue
         parts = [line]
         if line.count('"') % 2 and open_quote.search(line.replace('""', "")):
@@ -222,7 +269,7 @@ def _rows(
 ) -> Iterator[tuple[int, tuple[str, ...]]]:
     width = len(headings)
     named = max(column for column, heading in enumerate(headings) if heading) + 1
-    for number, line in _records(lines, start, delimiter, name):
+    for number, line in _records(lines, start, delimiter, named, name):
         cells = split_cells(line, delimiter)
         if not any(cells) or cells == headings:  # joined files repeat their headings
             continue
@@ -242,7 +289,7 @@ def _rows(
 def _ecsv_units(preamble: Sequence[str]) -> dict[str, str]:
     """The units that an ECSV header declares, in its one-line or its block style."""
     declared = re.findall(r"- \{?name: '?([^,'\n]+)'?(?:,|\n#)\s+unit: ([^,}\n]+)", "\n".join(preamble))
-    return {heading: unit.strip() for heading, unit in declared}
+    return {heading: unit.strip(" '\"") for heading, unit in declared}
 
 
 def quoted(value: str) -> str:
