@@ -27,8 +27,9 @@ def recognised(*inputs, cameras=CAMERAS, config=None):
 
 def reduce_folder(folder, cameras=CAMERAS):
     """The plan, its masters, and the detrended science frames."""
-    files, refused = recognise_all(recognised(folder, cameras=cameras), cameras)
-    assert not refused
+    found, errors = find_frames([folder], Config())
+    files, refused = recognise_all(found, cameras)
+    assert not errors and not refused
     plan, masters = plan_detrending(files, cameras), {}
     for recipe in plan.recipes:
         needs = {name: masters[name] for name in recipe.needs}

@@ -5,7 +5,12 @@ import pytest
 from astropy.io import fits
 
 from cfh12k_simulation import HEIGHT, READ_NOISE, WIDTH, write_cfh12k
-from detrend_support import reduce_folder
+from detrend_support import CAMERAS, reduce_folder
+from fits_samples import find
+from nn2.detrend.cameras import camera_named
+from nn2.detrend.header import ChipHeader
+from nn2.detrend.layout import find_layout
+from nn2.detrend.recognise import recognise_all
 from nn2.detrend.smooth import level_and_scatter
 from nn2.model.flags import PixelFlag
 from nn2.read.headers.wcs import parse_wcs
@@ -76,3 +81,20 @@ def test_saturated_flats_cost_only_the_flat(tmp_path):
     assert flat.pixels is None
     assert "saturated" in flat.notes[0]
     assert "not flat-fielded" in frame.meta.notes
+
+
+def test_without_section_cards_the_pixels_tell_on_which_side_each_chip_has_its_overscan(tmp_path):
+    rows = np.random.default_rng(0).standard_normal((129, 2080), np.float32)
+    lit = {0: np.arange(2080) >= 31, 8: np.arange(2080) < 2049}
+    cards = {"DETECTOR": "CFH12K", "FILTER": "I", "EXPTIME": 300.0, "MJD-OBS": 52200.4}
+    for chip, number, kind, sky in [(0, 1, "OBJECT", 900), (0, 2, "BIAS", 0), (8, 1, "OBJECT", 900)]:
+        light = sky * lit[chip]
+        pixels = (1000 + number + light + rows * np.sqrt(light + 9)).astype("i2")
+        header = fits.Header(cards | {"IMAGEID": chip, "EXPNUM": number, "OBSTYPE": kind})
+        fits.writeto(tmp_path / f"{chip}-{number}.fits", np.tile(pixels, (32, 1)), header)
+    files, refused = recognise_all(find(tmp_path)[0], CAMERAS)
+    camera = camera_named("CFH12K", CAMERAS)
+    amplifiers = [find_layout(file, ChipHeader(file.header), camera).amplifiers[0] for file in files]
+    assert not refused
+    assert [each.overscan.x for each in amplifiers] == [range(4, 25), range(4, 25), range(2053, 2079)]
+    assert [each.data.x.start for each in amplifiers] == [34, 34, 5]

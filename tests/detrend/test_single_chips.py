@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from detrend_support import reduce_folder
 from nn2.config import Config
 from nn2.detrend.apply import detrend
 from nn2.detrend.describe import describe_plan
@@ -87,6 +88,49 @@ def test_darks_are_matched_or_scaled(tmp_path, overscan, dark_s, warmer):
     frame = night.detrended()
     assert_clean(frame, 60 * 2 ** (warmer / 7))
     assert frame.mask[:, SHAPE[1] :].all()
+
+
+@pytest.mark.parametrize("data", ["[1:240,1:200]", None])
+def test_an_overscan_that_no_card_names_is_found_and_follows_the_bias(tmp_path, data):
+    night, cards = Night(tmp_path, overscan=True), {"BIASSEC": None, "TRIMSEC": None, "DATASEC": data}
+    night.calibrate("Bias Frame", "Dark Frame", "Flat Field", **cards)
+    night.expose("Light Frame", 60, SKY, **cards)
+    frame = night.detrended()
+    assert_clean(frame)
+    assert frame.meta.notes == () and frame.mask[:, SHAPE[1] :].all()
+    files, plan = night.plan()
+    assert "overscan [241:270,1:200] (from the pixels)" in describe_plan(plan, files)[-1]
+
+
+@pytest.mark.parametrize(
+    ("light", "offset"),
+    [(2000.0, 0), (2000.0 * np.clip((230 - X) / 60, 0, 1), 0), (2000.0, -500 * (X > 200)), (2000.0 * (X + Y < 380), 0)],
+    ids=["lit", "vignetted", "another amplifier", "a dark corner"],
+)
+def test_columns_beyond_the_data_section_are_no_overscan_unless_the_pixels_say_so(tmp_path, light, offset):
+    night = Night(tmp_path)
+    pixels = np.random.default_rng(4).poisson(light + 25, SHAPE) + BIAS + offset
+    night.write("a.fits", pixels.astype("f4"), DATASEC="[1:200,1:200]")
+    assert night.plan()[0][0].unlit_columns is None
+
+
+@pytest.mark.parametrize("drift", [-500, -150, 600])
+def test_a_bias_that_drifts_with_no_overscan_does_not_cost_the_flat(tmp_path, drift):
+    night = Night(tmp_path)
+    night.calibrate("Bias Frame", "Dark Frame", "Flat Field")
+    night.expose("Light Frame", 60, SKY, name="light.fits")
+    with fits.open(tmp_path / "light.fits", "update", memmap=False) as file:
+        file[0].data = (file[0].data.astype(int) + drift).astype("u2")
+    frame = night.detrended()
+    centre, corner = np.median(frame.pixels[85:115, 105:135]), np.median(frame.pixels[-30:, -30:])
+    assert corner == pytest.approx(centre, abs=6)  # 80 lower without the flat
+    assert centre == pytest.approx(SKY, rel=0.1) and "zero level was fitted" in frame.meta.notes[-1]
+
+
+def test_the_real_frames_of_the_nickel_telescope_are_flat_fielded(real_data):
+    _, _, frames = reduce_folder(real_data / "nickel-pluto")
+    assert [frame.meta.surface_brightness for frame in frames] == [True, True]
+    assert [np.median(frame.pixels[frame.mask == 0]) for frame in frames] == pytest.approx([50, 50], abs=8)
 
 
 def test_darks_and_flat_darks_need_no_bias(tmp_path):

@@ -10,7 +10,7 @@ from nn2.detrend.borders import unlit_border
 from nn2.detrend.cameras import Camera, camera_named
 from nn2.detrend.crosstalk import remove_crosstalk
 from nn2.detrend.dark_signal import subtract_dark_signal
-from nn2.detrend.flat_field import divide_by_flat
+from nn2.detrend.flat_field import ZeroLevel, divide_by_flat
 from nn2.detrend.fringes import subtract_fringes
 from nn2.detrend.header import ChipHeader
 from nn2.detrend.metadata import noted
@@ -53,8 +53,8 @@ def detrend(frame: Frame, file: FrameFile, masters: Mapping[str, Master], camera
     if has_zero_master:
         frame = subtract_dark_signal(frame, setup, usable.get("bias"), usable.get("dark"), had_overscan)
     if setup.kind == "science" and "flat" not in setup.done:
-        zero_known = had_overscan or has_zero_master or bool(setup.done)
-        frame = _flatten(frame, setup, usable, zero_known)
+        zero_level: ZeroLevel = "own" if had_overscan or setup.done else "master's" if has_zero_master else "unknown"
+        frame = _flatten(frame, setup, usable, zero_level)
     if frame.mask.any():
         frame = replace(frame, pixels=frame.pixels * (frame.mask & np.uint8(PixelFlag.NO_DATA) == 0))
     return frame
@@ -76,13 +76,13 @@ def _mask_as_described(frame: Frame, setup: Setup, camera: Camera) -> None:
         log.info("%s: the guider's shadow covers the last %d rows", frame.name, len(frame.mask) - first_row)
 
 
-def _flatten(frame: Frame, setup: Setup, masters: Mapping[MasterKind, Master], zero_known: bool) -> Frame:
+def _flatten(frame: Frame, setup: Setup, masters: Mapping[MasterKind, Master], zero_level: ZeroLevel) -> Frame:
     """The steps that only light needs: crosstalk, flat and fringes."""
     if setup.camera and setup.camera.crosstalk:
         strength = remove_crosstalk(frame.pixels, setup.layout, setup.camera.crosstalk)
         log.info("%s: crosstalk is %.2f times the camera's usual", frame.name, strength)
     if flat := masters.get("flat") or masters.get("sky_flat"):
-        flattened = divide_by_flat(frame, setup, flat, zero_known)
+        flattened = divide_by_flat(frame, setup, flat, zero_level)
         if flattened is None:
             return noted(frame, "Its sky does not show the flat's pattern, so it is taken to be flat-fielded already.")
         frame = flattened

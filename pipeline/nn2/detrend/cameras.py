@@ -158,6 +158,11 @@ class Camera(_Table):
     changes: tuple[Change, ...] = ()
     wrong_wcs: tuple[Scope, ...] = ()
 
+    def era_of(self, chip: int | None, mjd: float | None) -> int | None:
+        """The number of `changes` that a chip had been through; None if the time is unknown."""
+        changes = [each for each in self.changes if each.chips is None or chip in each.chips]
+        return sum(mjd >= mjd_of(each.date) for each in changes) if mjd else None
+
     @model_validator(mode="after")
     def _crosstalk_fits_amplifiers(self) -> Self:
         sizes = {len(self.crosstalk), *map(len, self.crosstalk), *(len(each.amplifiers) for each in self.readouts)}

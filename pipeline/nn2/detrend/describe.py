@@ -47,10 +47,11 @@ def describe_uses(plan: DetrendPlan, files: Sequence[FrameFile]) -> list[tuple[F
 def _steps(file: FrameFile, plan: DetrendPlan) -> list[str]:
     masters = ", ".join(plan.uses[file.name])
     if file.meta.camera:
-        return [f"as {file.meta.camera}", masters]
+        return [f"as {file.meta.camera}" + " (its overscan from the pixels)" * bool(file.unlit_columns), masters]
     setup = read_setup(file, None)
     done = ", ".join(f"{step} ({card})" for step, card in setup.done.items())
-    return [_sections(setup.layout), f"done already: {done}" if done else "", masters]
+    sections = _sections(setup.layout) + " (from the pixels)" * bool(file.unlit_columns)
+    return [sections, f"done already: {done}" if done else "", masters]
 
 
 def _sections(layout: ChipGeometry) -> str:

@@ -1,6 +1,7 @@
 """Divide one frame by its flat, if it still needs that."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -15,10 +16,15 @@ from nn2.model.frame import Frame
 CELL_PX, MIN_CELLS = 8, 100
 ABSENT_SLOPE, LARGEST_SLOPE_ERROR = 0.2, 0.05
 """A sky that follows less than this share of the flat's pattern, measured this well, is flat already."""
+DRIFT_SHARE = 0.2
+"""Of the sky. A level that is further than this from what follows the flat has not had the right bias."""
+
+ZeroLevel = Literal["own", "master's", "unknown"]
+"""What has been taken off a frame: its own bias level, that of other frames, from which it may drift, or none."""
 
 
-def divide_by_flat(frame: Frame, setup: Setup, flat: Master, zero_known: bool) -> Frame | None:
-    """None if the frame is flat already. Unless the zero level is known, it is fitted with the flat."""
+def divide_by_flat(frame: Frame, setup: Setup, flat: Master, zero_level: ZeroLevel) -> Frame | None:
+    """None if the frame is flat already. A zero level that is unknown or has drifted is fitted with the flat."""
     response = flat.placed(flat.pixels, setup.layout, 1)
     mask = frame.mask | flat.placed(flat.mask, setup.layout, PixelFlag.NO_DATA)
     typical = float(np.median(sample(response)))
@@ -29,14 +35,20 @@ def divide_by_flat(frame: Frame, setup: Setup, flat: Master, zero_known: bool) -
         sky, _ = level_and_scatter(pixels, good)
         slope, error = _sky_slope(pixels, response, good)
         is_measured = error < LARGEST_SLOPE_ERROR * abs(sky)
-        if is_measured and abs(slope) < (ABSENT_SLOPE * abs(sky) if zero_known else 3 * error):
+        least_slope = 3 * error if zero_level == "unknown" else max(ABSENT_SLOPE * sky, 3 * error)
+        if is_measured and abs(slope) < least_slope:
             return None
         # An offset, once divided, would show the flat in negative.
-        if not zero_known and is_measured and 0 < slope < sky:
+        lacks_bias = zero_level == "unknown" and is_measured and 0 < slope < sky
+        is_slope_precise = error < LARGEST_SLOPE_ERROR * slope
+        has_drifted = zero_level == "master's" and is_slope_precise and abs(sky - slope) > DRIFT_SHARE * slope
+        if lacks_bias or has_drifted:
             offset, sky = sky - slope, slope
             pixels = pixels - np.float32(offset)
-            note = "There is no bias, dark or overscan, so the zero level was fitted with the flat."
-            frame = noted(lowered(frame, offset), note)
+            cause = (
+                "There is no bias, dark or overscan" if lacks_bias else "The sky's level does not fit the bias frames"
+            )
+            frame = noted(lowered(frame, offset), f"{cause}, so the zero level was fitted with the flat.")
         if variance is None:
             variance = _sky_variance(pixels, good, response, sky, frame.meta.gain)
     if flat.sums:

@@ -1,5 +1,6 @@
 """Find a chip's layout from its camera's description, and whether it is still raw."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -12,7 +13,7 @@ from nn2.detrend.cameras import AmplifierCards, Camera, Readout
 from nn2.detrend.geometry import MIN_OVERSCAN_COLUMNS, Amplifier, ChipGeometry
 from nn2.detrend.header import ChipHeader
 from nn2.detrend.kinds import is_fringe_master, is_master
-from nn2.detrend.section_cards import layout_from_cards
+from nn2.detrend.section_cards import layout_from_cards, with_overscan
 from nn2.detrend.sections import Section, SectionError, cards_in, read_section
 from nn2.errors import InputError
 from nn2.read.inputs import FrameFile
@@ -24,7 +25,8 @@ TRIM_SLACK_PX = 8
 def find_layout(file: FrameFile, cards: ChipHeader, camera: Camera | None) -> ChipGeometry:
     """The layout of a frame whose chip and time are known. Raises InputError if description and array disagree."""
     if camera is None:
-        return layout_from_cards(cards, file.shape)
+        layout = layout_from_cards(cards, file.shape)
+        return with_overscan(layout, range(*file.unlit_columns)) if file.unlit_columns else layout
     if is_fringe_master(file, cards):
         return _processed_layout(file, cards, camera, "its being a master fringe")
     if file.meta.kind != "science" and is_master(file, cards):
@@ -41,6 +43,14 @@ def find_layout(file: FrameFile, cards: ChipHeader, camera: Camera | None) -> Ch
             if layout.whole_chip and layout.shape == file.shape:
                 return layout
         raise InputError(file.name, f"{error}. Fetch the file again, or correct its section cards.") from None
+
+
+def has_rival_readouts(file: FrameFile, cards: ChipHeader, camera: Camera) -> bool:
+    """Whether a raw frame lacks its section cards, and its description allows the overscan more than one place."""
+    templates = [[each.data for each in readout.amplifiers] for readout in _readouts(file, camera)]
+    possible = [each for each in templates if not _missing(each, cards)]
+    has_cards = any(cards_in(template) for each in possible for template in each)
+    return len(possible) > 1 and not has_cards and not _processing_evidence(file, cards, camera)
 
 
 def _master_layout(file: FrameFile, cards: ChipHeader, camera: Camera) -> ChipGeometry:
@@ -63,14 +73,24 @@ def _processing_evidence(file: FrameFile, cards: ChipHeader, camera: Camera) -> 
 
 
 def _readouts(file: FrameFile, camera: Camera) -> list[Readout]:
-    return [
+    """Those that apply, in the description's order; but first those that leave the unlit columns out of their data."""
+    applying = [
         readout
         for readout in camera.readouts
         if readout.covers(file.meta.chip or 0, file.meta.mjd) and readout.width in (None, file.shape[1])
     ]
+    return sorted(applying, key=lambda readout: _calls_unlit_columns_data(readout, file))
 
 
-def _missing(templates: list[str | None], cards: ChipHeader) -> list[str]:
+def _calls_unlit_columns_data(readout: Readout, file: FrameFile) -> bool:
+    if file.unlit_columns is None:
+        return False
+    middle = sum(file.unlit_columns) // 2
+    fixed = [each.data for each in readout.amplifiers if not cards_in(each.data)]
+    return any(middle in read_section(template, ChipHeader(""), file.shape).x for template in fixed)
+
+
+def _missing(templates: Sequence[str | None], cards: ChipHeader) -> list[str]:
     return [name for each in templates if each for name in cards_in(each) if name not in cards.names]
 
 

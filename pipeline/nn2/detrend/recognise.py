@@ -9,11 +9,12 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from nn2.detrend.astrometry import chip_wcs, nominal_wcs
-from nn2.detrend.cameras import Camera, Purpose, mjd_of
+from nn2.detrend.cameras import Camera, Purpose, camera_named, mjd_of
 from nn2.detrend.geometry import ChipGeometry
 from nn2.detrend.header import ChipHeader
 from nn2.detrend.kinds import is_fringe_master, with_fringe_kind, with_kind_from_names
 from nn2.detrend.layout import find_layout
+from nn2.detrend.unnamed_overscans import with_unlit_columns
 from nn2.errors import InputError
 from nn2.model.frame import Metadata
 from nn2.read.fits.cards import bare
@@ -28,11 +29,16 @@ def recognise_all(
     files: Sequence[FrameFile], cameras: Sequence[Camera], own_keywords: Collection[str] = ()
 ) -> tuple[list[FrameFile], list[tuple[FrameFile, str]]]:
     """The frames to use, and the others with the cause. Of a raw and a processed copy, the processed one is used."""
-    known, refused = [], []
+    identified, known, refused = [], [], []
     for file in files:
         try:
-            recognised = recognise(file, cameras, own_keywords)
-            known.append(recognised if recognised.meta.camera else with_kind_from_names(recognised))
+            named = _identified(file, cameras, own_keywords)
+            identified.append(named if named.meta.camera else with_kind_from_names(named))
+        except InputError as error:
+            refused.append((file, error.cause))
+    for file in with_unlit_columns(identified, cameras):
+        try:
+            known.append(_completed(file, cameras, own_keywords))
         except InputError as error:
             refused.append((file, error.cause))
     chips = {file.name: (file.meta.camera, file.meta.exposure, file.meta.chip) for file in known}
@@ -47,13 +53,18 @@ def recognise_all(
     return list(kept.values()), refused
 
 
-def recognise(file: FrameFile, cameras: Sequence[Camera], own_keywords: Iterable[str] = ()) -> FrameFile:
+def recognise(file: FrameFile, cameras: Sequence[Camera], own_keywords: Collection[str] = ()) -> FrameFile:
     """The file with its camera's facts in its metadata; unchanged if no camera matches.
 
     Gain, saturation and zero point describe the pixels as they are in the file, and the WCS the trimmed chip.
     What came from a manifest, or from `own_keywords` (the values of `Config.keywords`), is kept.
     Raises InputError for a frame that must be left out.
     """
+    return _completed(_identified(file, cameras, own_keywords), cameras, own_keywords)
+
+
+def _identified(file: FrameFile, cameras: Sequence[Camera], own_keywords: Collection[str]) -> FrameFile:
+    """With its camera, chip, time, kind and band."""
     cards = ChipHeader(file.header)
     camera = next((camera for camera in cameras if _matches(camera, cards)), None)
     if camera is None or file.meta.camera:
@@ -61,6 +72,15 @@ def recognise(file: FrameFile, cameras: Sequence[Camera], own_keywords: Iterable
     kept = _set_by_user(file.meta, own_keywords)
     file = with_fringe_kind(_with_facts(file, _identity(file, cards, camera), kept), cards)
     _refuse_unusable(file, camera)
+    return file
+
+
+def _completed(file: FrameFile, cameras: Sequence[Camera], own_keywords: Collection[str]) -> FrameFile:
+    """With what depends on its layout, unless it has that already."""
+    camera = camera_named(file.meta.camera, cameras)
+    if camera is None or "surface_brightness" in file.meta.origins:
+        return file
+    cards, kept = ChipHeader(file.header), _set_by_user(file.meta, own_keywords)
     layout = find_layout(file, cards, camera)
     facts = _processed_facts if layout.processed else _raw_facts
     file = _with_facts(file, facts(file.meta, cards, camera, layout), kept)

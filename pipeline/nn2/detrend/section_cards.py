@@ -32,9 +32,29 @@ def layout_from_cards(cards: ChipHeader, shape: tuple[int, int]) -> ChipGeometry
             amplifiers.append(Amplifier(data, overscan if _serves(overscan, data) else None))
     if not amplifiers or any(a.data.overlaps(b.data) for a, b in combinations(amplifiers, 2)):
         return all_image
-    if cards.text(*_OVERSCAN_DONE) not in (None, "False", "0") and cards.number(*_OVERSCAN_DONE[:1]) is None:
+    if _has_had_its_overscan(cards):
         amplifiers = [replace(each, overscan=None) for each in amplifiers]
     return replace(all_image, amplifiers=tuple(amplifiers))
+
+
+def may_hide_an_overscan(cards: ChipHeader, shape: tuple[int, int]) -> bool:
+    """Whether the header names no overscan, and says neither that it was subtracted nor that it was cut off."""
+    layout = layout_from_cards(cards, shape)
+    is_one_image = len(layout.amplifiers) == 1 and not layout.stale
+    return is_one_image and not layout.has_overscan and not _has_had_its_overscan(cards)
+
+
+def with_overscan(layout: ChipGeometry, columns: range) -> ChipGeometry:
+    """The layout of one amplifier, with these unlit columns as its overscan and without them in its data."""
+    (amplifier,) = layout.amplifiers
+    lit, rows = amplifier.data.x, amplifier.data.y
+    sides = range(lit.start, min(lit.stop, columns.start)), range(max(lit.start, columns.stop), lit.stop)
+    return replace(layout, amplifiers=(Amplifier(Section(max(sides, key=len), rows), Section(columns, rows)),))
+
+
+def _has_had_its_overscan(cards: ChipHeader) -> bool:
+    """A number in OVERSCAN is its width."""
+    return cards.text(*_OVERSCAN_DONE) not in (None, "False", "0") and cards.number("OVERSCAN") is None
 
 
 def _section(cards: ChipHeader, name: str, shape: tuple[int, int]) -> Section | None:

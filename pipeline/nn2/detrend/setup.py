@@ -4,7 +4,8 @@ import re
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from nn2.detrend.cameras import Camera, mjd_of
+from nn2.detrend.cameras import Camera
+from nn2.detrend.done_cards import steps_done
 from nn2.detrend.geometry import ChipGeometry
 from nn2.detrend.header import ChipHeader
 from nn2.detrend.kinds import is_fringe_master, is_master
@@ -24,21 +25,6 @@ _ELECTRONICS = {
 }
 _KELVIN_ABOVE = 60.0
 """No detector is run this warm in Celsius."""
-
-# IRAF, ccdproc, BANZAI, Elixir and the space telescopes' pipelines.
-_DONE_CARDS = {
-    "bias": ("ZEROCOR", "SUBBIAS", "BIASCOR", "BIASCORR", "BIASSUB", "L1STATBI", "IMRED_BS"),
-    "dark": ("DARKCOR", "SUBDARK", "DARKCORR", "DARKSUB", "L1STATDA", "IMRED_DK"),
-    "flat": ("FLATCOR", "FLATCORR", "FLATFILE", "L1STATFL", "IMRED_FF"),
-}
-_NOT_DONE = re.compile(r"(?i)f(alse)?|0|no(ne)?|omit|perform|skipped|n/a")
-# AstroImageJ, MaxIm DL, Siril and PixInsight write into the history.
-_DONE_HISTORY = {
-    "bias": r"bias (corrected|subtract)|subtract\w* (master )?bias|masterbias\.(filename|enabled: true)",
-    "dark": r"dark (corrected|subtract)|subtract\w* (master )?dark|masterdark\.(filename|enabled: true)",
-    "flat": r"flat (corrected|field)|flat-?fielded|masterflat\.(filename|enabled: true)",
-}
-_DONE_ALL = re.compile(r"instcal|resampled|stacked|reduced|calibrated")
 
 
 @dataclass(frozen=True)
@@ -93,16 +79,15 @@ def read_setup(file: FrameFile, camera: Camera | None) -> Setup:
     temperature = cards.number(*_TEMPERATURE)
     if temperature is not None and temperature > _KELVIN_ABOVE:
         temperature -= 273.15
-    setup = Setup(file, camera, layout, kind, ready, temperature, _done(cards))
+    setup = Setup(file, camera, layout, kind, ready, temperature, steps_done(cards))
     return _with_description(setup, cards, camera) if camera else _with_settings(setup, cards)
 
 
 def _with_description(setup: Setup, cards: ChipHeader, camera: Camera) -> Setup:
     """A description names every change of a camera that matters, and the marks of a processed frame."""
-    changes = [each for each in camera.changes if each.chips is None or setup.file.meta.chip in each.chips]
-    era = sum(setup.mjd >= mjd_of(each.date) for each in changes) if setup.mjd else None
+    era = camera.era_of(setup.file.meta.chip, setup.file.meta.mjd)
     evidence = setup.layout.processed
-    done = dict.fromkeys(_DONE_CARDS, evidence) if evidence else {}
+    done = dict.fromkeys(("bias", "dark", "flat"), evidence) if evidence else {}
     is_twilight = purpose_of(cards, camera) == "twilight_flat"
     return replace(setup, era=era, done=setup.done if setup.is_master else done, is_twilight=is_twilight)
 
@@ -112,18 +97,3 @@ def _with_settings(setup: Setup, cards: ChipHeader) -> Setup:
     electronics = tuple((name, text if number is None else number) for name, number, text in settings if text)
     factors = re.findall(r"\d+", cards.text("XBINNING", "CCDXBIN", "CCDSUM", "BINNING", "BINX") or "")
     return replace(setup, instrument=cards.text("INSTRUME"), binning=next(iter(factors), None), electronics=electronics)
-
-
-def _done(cards: ChipHeader) -> dict[str, str]:
-    done = {}
-    for step, names in _DONE_CARDS.items():
-        stated = [name for name in names if (text := cards.text(name)) and not _NOT_DONE.fullmatch(text)]
-        if stated:
-            done[step] = stated[0]
-        elif step[0].upper() in (cards.text("CALSTAT") or ""):
-            done[step] = "CALSTAT"
-        elif re.search(_DONE_HISTORY[step], cards.history.lower()):
-            done[step] = "HISTORY"
-        elif _DONE_ALL.fullmatch((cards.text("PROCTYPE") or "").lower()):
-            done[step] = "PROCTYPE"
-    return done

@@ -56,7 +56,8 @@ class Inputs:
     def pixel_key(self, file: FrameFile) -> str:
         """A key of all that decides a frame's pixels as read and trimmed."""
         camera = camera_named(file.meta.camera, self.cameras)
-        return make_key(self.sources[file.name], relabelled(file.meta, Metadata()), camera and camera.model_dump_json())
+        parts = self.sources[file.name], relabelled(file.meta, Metadata()), camera and camera.model_dump_json()
+        return make_key(*parts, *(file.unlit_columns or ()))
 
 
 def relabelled(meta: Metadata, labels: Metadata) -> Metadata:

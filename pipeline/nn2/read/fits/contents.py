@@ -42,6 +42,8 @@ class FrameFile:
     """Every file that its pixels, mask and variance come from."""
     image: StoredImage
     planes: tuple[Plane, ...] = ()
+    unlit_columns: tuple[int, int] | None = None
+    """The start and stop of an overscan that no card names, as the pixels of this chip show it."""
 
 
 @dataclass(frozen=True)
