@@ -136,6 +136,11 @@ def test_a_night_at_decam_is_not_cut_in_two(tmp_path):
         ({"TELESCOP": "JWST"}, {1: BAD, 2: GOOD, 3: SATURATED, 4: GOOD, 2**31: GOOD, 2**31 + 1: BAD}),
         ({"TELESCOP": "HST", "INSTRUME": "ACS"}, {16: BAD, 64: GOOD, 256: SATURATED, 2048: SATURATED, 8192: HIT}),
         ({"TELESCOP": "HST", "INSTRUME": "WFC3", "DETECTOR": "IR"}, {16: BAD, 2048: GOOD, 4096: HIT, 8192: GOOD}),
+        (
+            {"INSTRUME": "DECam", "EUPSPROD": "finalcut"},
+            {1: BAD, 2: SATURATED, 16: HIT, 32: GOOD, 34: SATURATED, 1024: BAD, 2048: GOOD},
+        ),
+        ({"INSTRUME": "DECam", "DESBIAS": "done", "PROCTYPE": "InstCal"}, {3: SATURATED, 5: HIT, 7: GOOD}),
         ({"ORIGIN": "LCOGT"}, {1: BAD, 2: SATURATED, 4: BAD, 8: HIT}),
     ],
 )
@@ -273,9 +278,10 @@ def test_a_tess_frame_has_its_exposure_in_days_and_its_dates_in_utc(meta_of):
     assert meta_of(dates | exposure | barycentric).mjd == pytest.approx(expected, abs=0.01 * SECOND)
 
 
-def test_the_time_of_day_of_sdss_is_taihms(meta_of):
-    meta = meta_of({"DATE-OBS": "2003-01-28", "TAIHMS": "07:30:11.2", "EXPTIME": "53.9", "MJD-OBS": None})
-    assert meta.mjd == pytest.approx(Time("2003-01-28T07:30:38.15", scale="tai").utc.mjd, abs=0.01 * SECOND)
+@pytest.mark.parametrize("cards", [{}, {"NMGY": 0.005}])
+def test_the_time_of_sdss_is_taihms_when_the_first_row_was_read(meta_of, cards):
+    meta = meta_of({"DATE-OBS": "2003-01-28", "TAIHMS": "07:30:11.2", "EXPTIME": "53.9", "MJD-OBS": None} | cards)
+    assert meta.mjd == pytest.approx(Time("2003-01-28T07:30:11.2", scale="tai").utc.mjd, abs=0.01 * SECOND)
 
 
 def test_the_time_of_rubin_is_tai(meta_of):

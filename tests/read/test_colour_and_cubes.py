@@ -58,6 +58,22 @@ def test_each_colour_keeps_its_own_counts_and_their_place(tmp_path, pattern, car
         assert centre == pytest.approx([10.6, 10.3], abs=0.05)
 
 
+@pytest.mark.parametrize(
+    ("order", "height", "pattern"), [("BOTTOM-UP", 48, "GBRG"), ("BOTTOM-UP", 47, "RGGB"), ("TOP-DOWN", 48, "RGGB")]
+)
+def test_the_order_of_rows_places_the_pattern_where_red_and_blue_skies_are_alike(tmp_path, order, height, pattern):
+    is_green = np.tile(np.reshape([letter == "G" for letter in pattern], (2, 2)), (24, 32))
+    pixels = (sky() + 100 * is_green)[:height].astype("f4")
+    frame = read_one(write(tmp_path / "a.fits", pixels, BAYERPAT="RGGB", ROWORDER=order))
+    green = colour_plane(frame, "G")
+    assert frame.meta.bayer == pattern and green.meta.notes == ()
+    assert np.median(green.pixels) == pytest.approx(200 * SHARE_OF_PIXELS["G"], abs=1)
+
+
+def test_a_pattern_that_nothing_confirms_gets_a_note(tmp_path):
+    assert "ROWORDER" in planes_of(write(tmp_path / "a.fits", BAYERPAT="RGGB"))["G"].meta.notes[-1]
+
+
 def test_the_gain_comes_from_the_sky_in_the_colours(tmp_path):
     paths = [write(tmp_path / f"{n}.fits", mosaic("RGGB", n), BAYERPAT="RGGB", GAIN=100) for n in range(3)]
     gains = [colour_plane(read_one(path), "G").meta.gain for path in paths]

@@ -8,6 +8,7 @@ from nn2.read.fits.cards import Cards
 from nn2.read.tables.manifest import notes_left
 
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+ROW_ORDER = "ROWORDER"
 
 # Filters that pass all three colours.
 _NO_FILTER = re.compile(r"(?i)l|lum\w*|clear|c|none|no ?filter|open|empty|osc|rgb|(uv.?)?ir.?(cut|block)|uv.?ir")
@@ -22,8 +23,12 @@ def with_bayer_pattern(meta: Metadata, cards: Cards) -> Metadata:
             return meta
         note = f"{keys[0]} = {written!r} is not one of the Bayer patterns {', '.join(BAYER_PATTERNS)}, and is ignored."
         return replace(meta, notes=(*meta.notes, note))
-    offsets = (int(cards.number(key) or 0) for key in ("XBAYROFF", "YBAYROFF"))
-    pattern, origins = shifted_pattern(written, *offsets), meta.origins | {"bayer": keys[0]}
+    x, y = (int(cards.number(key) or 0) for key in ("XBAYROFF", "YBAYROFF"))
+    # The pattern starts at the top of the picture, which is then the last row of the array.
+    if cards.text(ROW_ORDER).upper() == "BOTTOM-UP":
+        y += int(cards.number("NAXIS2") or 0) - 1
+    origin = ", ".join([keys[0], *cards.find(ROW_ORDER)])
+    pattern, origins = shifted_pattern(written, x, y), meta.origins | {"bayer": origin}
     return replace(meta, bayer=pattern, origins=origins, notes=notes_left(meta.notes, ["band"]))
 
 

@@ -14,7 +14,7 @@ from scipy import ndimage
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import Frame
 from nn2.numerics.statistics import robust_sigma
-from nn2.read.headers.colour import shifted_pattern
+from nn2.read.headers.colour import ROW_ORDER, shifted_pattern
 
 SITES = tuple(np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1))
 """The four interleaved images of a mosaic, in the order of its pattern's letters."""
@@ -74,7 +74,10 @@ def colour_plane(frame: Frame, colour: str | None) -> Frame:
     meta = frame.meta
     if meta.bayer is None or colour is None:
         return frame
-    pattern, notes = _checked_pattern(frame.pixels, meta.bayer), meta.notes
+    seen, notes = _pattern_in_sky(frame.pixels, meta.bayer), meta.notes
+    pattern = seen or meta.bayer
+    if seen is None and ROW_ORDER not in meta.origins.get("bayer", ""):
+        notes += (f"Neither the sky nor {ROW_ORDER} tells at which end the Bayer pattern starts; the first row is taken.",)
     if pattern != meta.bayer:
         notes += (f"The pixels show that the Bayer pattern is {pattern}: the header's is for rows in the other order.",)
     own = np.zeros(frame.pixels.shape, bool)
@@ -140,8 +143,11 @@ def _sampled_sites(mosaic: np.ndarray) -> list[np.ndarray]:
     return [_sample(mosaic[site][:height, :width]) for site in SITES]
 
 
-def _checked_pattern(pixels: np.ndarray, pattern: str) -> str:
-    """Programs disagree on whether the pattern starts at the first row or the last. The two greens tell."""
+def _pattern_in_sky(pixels: np.ndarray, pattern: str) -> str | None:
+    """Programs disagree on whether the pattern starts at the first row or the last.
+
+    The two greens see one sky, so they tell; None if red and blue do too.
+    """
     sites = _sampled_sites(pixels)
     greens = [site for site, letter in zip(sites, pattern, strict=True) if letter == "G"]
     others = [site for site, letter in zip(sites, pattern, strict=True) if letter != "G"]
@@ -151,7 +157,9 @@ def _checked_pattern(pixels: np.ndarray, pattern: str) -> str:
         middle_half = np.sort(difference)[difference.size // 4 : -(difference.size // 4)]
         return bool(abs(middle_half.mean()) > GREEN_MISMATCH_SIGMAS * robust_sigma(difference) / math.sqrt(2))
 
-    return shifted_pattern(pattern, 0, 1) if differ(greens) and not differ(others) else pattern
+    if differ(others):
+        return pattern
+    return shifted_pattern(pattern, 0, 1) if differ(greens) else None
 
 
 def _without_hits(pixels: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
