@@ -11,7 +11,7 @@ from astropy.table import MaskedColumn, Table
 import nn2
 from nn2.cli.app import main
 from nn2.errors import NN2Error, UsageError
-from nn2.output.export import aavso
+from nn2.output.export import aavso, sncosmo_tables
 from nn2.output.export.formats import export_run
 from nn2.output.export.photometry import Band, flux_covariance
 from nn2.output.export.request import Request
@@ -228,3 +228,83 @@ def test_pairs_of_two_bands_are_not_merged(run, tmp_path):
 @pytest.mark.parametrize(("band", "code"), [("TR", "TR"), ("TG", "TG"), ("TB", "TB"), ("V", "V"), ("g", "SG")])
 def test_a_colour_cameras_bands_are_not_reported_as_johnsons(band, code):
     assert aavso._filter_code(band, Request()) == code
+
+
+@pytest.mark.parametrize(
+    ("band", "code"),
+    [("Ha", "HA"), ("H-alpha", "HA"), ("H", "H"), ("zs", "ZS"), ("SZ", "SZ"), ("z", "SZ"), ("y", "Y"), ("Green", "TG")],
+)
+def test_the_aavsos_code_for_a_filter(band, code):
+    assert aavso._filter_code(band, Request()) == code
+
+
+def named(run, id, name):
+    candidates = run.candidates.copy()
+    candidates["name"] = [name if number == id else "" for number in candidates["id"]]
+    return replace(run, candidates=candidates)
+
+
+def aavso_fields(run, id, folder):
+    (path,) = export_run(run, "aavso", folder, Request((id,), observer="XYZ"))
+    names, *rows = (line.split(",") for line in path.read_text().splitlines()[6:])
+    return [dict(zip(names, row, strict=True)) for row in rows]
+
+
+@pytest.mark.parametrize(
+    ("name", "written", "warns"),
+    [
+        ("δ Cep", "del Cep", False),
+        ("µ Cep", "miu Cep", False),
+        ("π¹ Gru", "pi 1 Gru", False),
+        ("PSR J0437−4715", "PSR J0437-4715", False),
+        ("#1, 星", "1", True),
+    ],
+)
+def test_the_aavso_gets_a_stars_name_or_the_user_a_warning(small, run, tmp_path, caplog, name, written, warns):
+    id = small.id_of(0)
+    assert {row["#NAME"] for row in aavso_fields(named(run, id, name), id, tmp_path)} == {written}
+    assert ("cannot hold the name" in caplog.text) == warns
+
+
+@pytest.mark.parametrize(("catalog", "chart"), [("apass", "APASS DR9"), ("/data/X16382L.csv", "X16382L"), (None, "na")])
+def test_the_chart_is_the_catalogue_that_calibrated_the_band(small, run, tmp_path, catalog, chart):
+    stars = Table({"band": ["r", "i"], "used": [True, False]})
+    calibrated = replace(run, record={"settings": {"catalog": catalog}}, calibration=stars)
+    charts = {(row["FILT"], row["CHART"]) for row in aavso_fields(calibrated, small.id_of(0), tmp_path)}
+    assert charts == {("SR", chart), ("SI", "na")}
+
+
+def test_fitters_get_the_name_and_snana_the_frame_of_the_redshift(small, run, tmp_path):
+    id = small.id_of(0)
+    run, request = named(run, id, "AT 2015cx"), Request((id,), redshift=0.1)
+    path = export_run(run, "snana", tmp_path, request)[0]
+    assert sncosmo.read_snana_ascii(str(path), default_tablename="OBS")[0]["NAME_TRANSIENT"] == "AT_2015cx"
+    assert "frame of the CMB" in path.read_text()
+    assert Table.read(export_run(run, "sncosmo", tmp_path, request)[0]).meta["name"] == "AT 2015cx"
+
+
+@pytest.mark.parametrize(
+    ("band", "camera", "name"),
+    [
+        ("ZTF_g", "", "ztfg"),
+        ("g", "ZTF/MOSAIC", "ztfg"),
+        ("r", "LSSTCam", "lsstr"),
+        ("y", "LSSTComCam", "lssty"),
+        ("V", "DECam", "bessellv"),
+        ("U", "", "bessellux"),
+        ("y", "", None),
+        ("Ha", "", None),
+    ],
+)
+def test_the_hint_for_a_band_of_sncosmo(band, camera, name):
+    assert sncosmo_tables._likely_name(band, {camera}) == name
+
+
+def test_every_hint_is_a_band_that_sncosmo_has(run, tmp_path, caplog):
+    bands = [*"UBVRIJHKugrizy", *(f"{letter}.00000" for letter in "grizy"), "Gaia G", "Gaia BP", "Gaia RP"]
+    bands += [f"SkyMapper {letter}" for letter in "uvgriz"]
+    cameras = "", "ZTF", "LSSTCam", "DECam", "Hyper Suprime-Cam", "GPC1"
+    hints = {sncosmo_tables._likely_name(band, {camera}) for band in bands for camera in cameras} - {None}
+    assert len(hints) > 40 and hints <= sncosmo_tables._registered_bands()
+    export_run(run, "sncosmo", tmp_path, Request())
+    assert "--band-map i=sdssi,r=sdssr" in caplog.text

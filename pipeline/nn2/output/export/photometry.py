@@ -39,6 +39,7 @@ class Candidate:
     field: int
     sky: tuple[float, float] | None
     bands: tuple[Band, ...]
+    name: str = ""
 
 
 def chosen_candidates(run: FinishedRun, ids: tuple[int, ...]) -> Table:
@@ -62,7 +63,8 @@ def calibrated_candidates(run: FinishedRun, request: Request, *, need_times: boo
         bands = tuple(_band(run, own[own["band"] == band], request) for band in dict.fromkeys(own["band"].tolist()))
         sky = None if np.ma.is_masked(row["ra"]) else (float(row["ra"]), float(row["dec"]))
         if bands:
-            candidates.append(Candidate(int(row["id"]), int(row["field"]), sky, bands))
+            name = "" if np.ma.is_masked(row["name"]) else str(row["name"])
+            candidates.append(Candidate(int(row["id"]), int(row["field"]), sky, bands, name))
         else:
             log.warning("Candidate %d has no flux to export, and is left out.", row["id"])
     if uncertain := [str(row["id"]) for row in rows if row["flags"] & SourceFlag.UNCERTAIN_ZERO]:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+from nn2 import __version__
 from nn2.errors import NN2Error, UsageError
 from nn2.model.reduction import OUTPUT_ZERO_POINT
 from nn2.output.export.photometry import Candidate, calibrated_candidates, level_error
@@ -17,6 +18,8 @@ log = logging.getLogger(__name__)
 ZP_FLUXCAL = 27.5
 _TO_FLUXCAL = 10 ** (0.4 * (ZP_FLUXCAL - OUTPUT_ZERO_POINT))
 _COLUMNS = ("MJD", "BAND", "FIELD", "FLUXCAL", "FLUXCALERR")
+_LONGEST_NAME = 39
+"""SNANA reads a name into 40 bytes, without a check."""
 
 
 def snana_files(run: FinishedRun, request: Request) -> dict[str, str]:
@@ -28,6 +31,37 @@ def snana_files(run: FinishedRun, request: Request) -> dict[str, str]:
     if candidates and request.redshift is None:
         log.warning("No --redshift was given, so REDSHIFT_FINAL is 0. Set it before you fit a distance.")
     return {f"{candidate.id}.snana.dat": _format(candidate, filters, request) for candidate in candidates}
+
+
+def snana_folder_files(folder: str, light_curves: Sequence[str]) -> dict[str, str]:
+    """The two files without which SNANA does not read a folder.
+
+    Parameters
+    ----------
+    folder
+        Its name, which is SNANA's VERSION_PHOTOMETRY.
+    light_curves
+        The names of the files that `snana_files` gave.
+
+    Returns
+    -------
+    dict
+        The text of the list and of the README, by their names.
+    """
+    readme = [
+        "DOCUMENTATION:",  # it must come first
+        "  PURPOSE: Light curves from image subtraction",
+        f"  PROGRAM: nn2 {__version__}",
+        "  NOTES:",
+        f"  - FLUXCAL has the zero point {ZP_FLUXCAL}, and is not corrected for Galactic extinction.",
+        "  - FLUXCALERR leaves out the error of the zero level, which each file gives in a comment.",
+        "  - REDSHIFT_FINAL is in the frame of the CMB, and is 0 if none was given.",
+        "DOCUMENTATION_END:",
+    ]
+    return {
+        f"{folder}.LIST": "".join(f"{name}\n" for name in light_curves),
+        f"{folder}.README": "\n".join(readme) + "\n",
+    }
 
 
 def _own_letters(run: FinishedRun) -> dict[str, str]:
@@ -52,6 +86,12 @@ def _filter_letters(names: Sequence[str]) -> str:
     return "".join(letters)
 
 
+def _name_lines(candidate: Candidate) -> list[str]:
+    """SNANA reads one word, and takes a colon for the end of a key."""
+    word = re.sub(r"[^\w+.-]+", "_", candidate.name, flags=re.ASCII).strip("_")[:_LONGEST_NAME]
+    return [f"NAME_TRANSIENT: {word}"] if word else []
+
+
 def _format(candidate: Candidate, filters: str, request: Request) -> str:
     rows = sorted(
         (mjd, band.name, _TO_FLUXCAL * flux, _TO_FLUXCAL * error)
@@ -69,9 +109,11 @@ def _format(candidate: Candidate, filters: str, request: Request) -> str:
     lines = [
         f"SURVEY: {request.survey}",
         f"SNID: {candidate.id}",
+        *_name_lines(candidate),
         f"RA: {ra:.7f}",
         f"DEC: {dec:.7f}",
         f"FILTERS: {filters}",
+        "# The redshift is in the frame of the CMB.",
         f"REDSHIFT_FINAL: {request.redshift or 0:.6f} +- {request.redshift_error:.6f}",
         f"ZP_FLUXCAL: {ZP_FLUXCAL}",
         *notes,

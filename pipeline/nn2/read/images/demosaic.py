@@ -77,7 +77,9 @@ def colour_plane(frame: Frame, colour: str | None) -> Frame:
     seen, notes = _pattern_in_sky(frame.pixels, meta.bayer), meta.notes
     pattern = seen or meta.bayer
     if seen is None and ROW_ORDER not in meta.origins.get("bayer", ""):
-        notes += (f"Neither the sky nor {ROW_ORDER} tells at which end the Bayer pattern starts; the first row is taken.",)
+        notes += (
+            f"Neither the sky nor {ROW_ORDER} tells at which end the Bayer pattern starts; the first row is taken.",
+        )
     if pattern != meta.bayer:
         notes += (f"The pixels show that the Bayer pattern is {pattern}: the header's is for rows in the other order.",)
     own = np.zeros(frame.pixels.shape, bool)
