@@ -38,7 +38,7 @@ def with_unlit_columns(files: Sequence[FrameFile], cameras: Sequence[Camera]) ->
     for file in files:
         if chip := _chip_to_examine(file, camera_named(file.meta.camera, cameras)):
             chips[chip].append(file)
-    found = {}
+    found: dict[str, tuple[int, int]] = {}
     for frames in chips.values():
         strips = (read_unlit_columns(file.image, file.name) for file in _best_lit(frames))
         if strip := next(filter(None, strips), None):

@@ -166,7 +166,7 @@ def _rows(table: TextTable, folder: Path) -> list[Row]:
 
 def _headings(table: TextTable, clock: str | None) -> dict[str, str]:
     """The table's heading for each of `COLUMNS` that it has. A `clock` column stands alone only for want of dates."""
-    headings = {}
+    headings: dict[str, str] = {}
     for name, names in COLUMNS.items():
         if name in _MOMENTS:
             headings = _time_headings(table, name, clock) | headings
