@@ -13,6 +13,7 @@ from nn2.detrend.plan import plan_detrending
 from nn2.detrend.recipes import select
 from nn2.detrend.recognise import recognise_all
 from nn2.read.images.pixels import read_frame
+from nn2.read.images.unlit import read_unlit_columns
 from nn2.read.inputs import find_frames
 
 SHAPE, SKY, BIAS, READ_NOISE = (200, 240), 400.0, 1000.0, 5.0
@@ -131,6 +132,12 @@ def test_the_real_frames_of_the_nickel_telescope_are_flat_fielded(real_data):
     _, _, frames = reduce_folder(real_data / "nickel-pluto")
     assert [frame.meta.surface_brightness for frame in frames] == [True, True]
     assert [np.median(frame.pixels[frame.mask == 0]) for frame in frames] == pytest.approx([50, 50], abs=8)
+
+
+def test_the_pixels_of_a_real_vignetted_frame_show_the_overscan_that_its_header_names(real_data):
+    file = next(each for each in find_frames([real_data / "lowell-raw"], Config())[0] if each.meta.kind == "science")
+    strip = read_unlit_columns(file.image, file.name)
+    assert (strip.start, strip.stop) == pytest.approx((1387, 1432), abs=5)
 
 
 def test_darks_and_flat_darks_need_no_bias(tmp_path):

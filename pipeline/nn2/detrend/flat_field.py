@@ -18,6 +18,8 @@ ABSENT_SLOPE, LARGEST_SLOPE_ERROR = 0.2, 0.05
 """A sky that follows less than this share of the flat's pattern, measured this well, is flat already."""
 DRIFT_SHARE = 0.2
 """Of the sky. A level that is further than this from what follows the flat has not had the right bias."""
+DETAIL_SIGMAS = 5.0
+"""Noise passes this once in a million: in a pixel it is a star or a hit, and in a fit it is real."""
 
 ZeroLevel = Literal["own", "master's", "unknown"]
 """What has been taken off a frame: its own bias level, that of other frames, from which it may drift, or none."""
@@ -41,8 +43,8 @@ def divide_by_flat(frame: Frame, setup: Setup, flat: Master, zero_level: ZeroLev
         # An offset, once divided, would show the flat in negative.
         lacks_bias = zero_level == "unknown" and is_measured and 0 < slope < sky
         is_slope_precise = error < LARGEST_SLOPE_ERROR * slope
-        has_drifted = zero_level == "master's" and is_slope_precise and abs(sky - slope) > DRIFT_SHARE * slope
-        if lacks_bias or has_drifted:
+        may_have_drifted = zero_level == "master's" and is_slope_precise and abs(sky - slope) > DRIFT_SHARE * slope
+        if lacks_bias or (may_have_drifted and _detail_favours(slope, sky, pixels, response, good)):
             offset, sky = sky - slope, slope
             pixels = pixels - np.float32(offset)
             cause = (
@@ -75,6 +77,28 @@ def _sky_slope(pixels: np.ndarray, flat: np.ndarray, good: np.ndarray) -> tuple[
         kept = np.abs(misses - centre) <= 3 * scatter
     covariance = np.linalg.pinv(terms[kept].T @ terms[kept], rcond=1e-14) * scatter**2
     return float(fit[0]), float(np.sqrt(covariance[0, 0])) if np.ptp(response[y, x]) > 0 else np.inf
+
+
+def _detail_favours(slope: float, sky: float, pixels: np.ndarray, flat: np.ndarray, good: np.ndarray) -> bool:
+    """Whether the flat's pixel-to-pixel pattern is printed with a strength like `slope`, and surely not like `sky`.
+
+    A large galaxy can mimic vignetting, but not that.
+    """
+    all_good = good[:, 4:] & good[:, 2:-2] & good[:, :-4]
+    sky_detail, flat_detail = _detail(pixels)[all_good], _detail(flat)[all_good]
+    centre, scatter = level_and_scatter(sky_detail)
+    on_sky = np.abs(sky_detail - centre) <= DETAIL_SIGMAS * scatter
+    power = np.sum(flat_detail[on_sky] ** 2, dtype=float)
+    if not power:
+        return False
+    strength = np.sum(sky_detail[on_sky] * flat_detail[on_sky], dtype=float) / power
+    error = scatter / np.sqrt(power)
+    return bool(abs(strength - sky) > max(abs(strength - slope), DETAIL_SIGMAS * error))
+
+
+def _detail(image: np.ndarray) -> np.ndarray:
+    """Second differences along rows, of pixels two apart, which in a Bayer mosaic have one colour."""
+    return image[:, 4:] - 2 * image[:, 2:-2] + image[:, :-4]
 
 
 def _sky_variance(pixels: np.ndarray, good: np.ndarray, flat: np.ndarray, sky: float, gain: float | None) -> np.ndarray:

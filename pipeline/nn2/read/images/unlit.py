@@ -56,17 +56,18 @@ def unlit_columns(pixels: np.ndarray) -> range | None:
     if not read_noise or step < STEP_SIGMAS * read_noise:
         return None
 
-    is_even = np.all(np.abs(heights) < max(EVEN_SHARE * step, read_noise), axis=0)
+    tolerance = max(EVEN_SHARE * step, read_noise)
+    is_even = np.all(np.abs(heights) < tolerance, axis=0)
     runs = [range(run.start, run.stop) for (run,) in ndimage.find_objects(ndimage.label(is_even)[0])]
     strip = max(runs, key=len, default=range(0))
     if not EDGE_COLUMNS <= len(strip) <= WIDEST_SHARE * width:
         return None
     if strip.start <= EDGE_COLUMNS:
-        beside = heights[:, strip.stop : strip.stop + 2 * EDGE_COLUMNS]
+        beside = heights[:, strip.stop - 1 : strip.stop + EDGE_COLUMNS]
     elif strip.stop >= width - EDGE_COLUMNS:
-        beside = heights[:, strip.start - 2 * EDGE_COLUMNS : strip.start]
+        beside = heights[:, strip.start - EDGE_COLUMNS : strip.start + 1]
     else:
         return None
-    is_sharp = np.median(beside) > step / 2
+    is_sharp = np.abs(np.diff(beside.mean(axis=0))).max() > 2 * tolerance
     lacks_photons = read_noise < UNLIT_NOISE * pixel_noise(rows.T)
     return strip if is_sharp and lacks_photons else None
