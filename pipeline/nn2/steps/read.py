@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from os.path import realpath
 from pathlib import Path
 
 from nn2.detrend.cameras import Camera, camera_named, load_cameras
@@ -16,7 +17,9 @@ from nn2.model.frame import UNKNOWN_BAND, Frame, Metadata
 from nn2.read.bands import join_bands
 from nn2.read.catalogs.catalog import Catalog
 from nn2.read.fits.contents import colours_of
-from nn2.read.inputs import FrameFile, find_frames
+from nn2.read.headers.instruments import load_instruments
+from nn2.read.inputs import FrameFile, frames_of
+from nn2.read.paths import describe_passed_over, find_files
 from nn2.steps.catalog import load_catalog
 from nn2.steps.forced import requests_of
 from nn2.steps.forecast import announce_plan
@@ -53,7 +56,8 @@ class Inputs:
     def pixel_key(self, file: FrameFile) -> str:
         """A key of all that decides a frame's pixels as read and trimmed."""
         camera = camera_named(file.meta.camera, self.cameras)
-        return make_key(self.sources[file.name], relabelled(file.meta, Metadata()), camera and camera.model_dump_json())
+        parts = self.sources[file.name], relabelled(file.meta, Metadata()), camera and camera.model_dump_json()
+        return make_key(*parts, *(file.unlit_columns or ()))
 
 
 def relabelled(meta: Metadata, labels: Metadata) -> Metadata:
@@ -67,7 +71,7 @@ def read_inputs(paths: Sequence[Path], context: Context) -> Inputs:
     requests_of(context.config)  # a bad table of positions stops the run before any work is done
     cameras = load_cameras(context.config.cameras)
     files, refused = recognise_all(_find(paths, context), cameras, context.config.keywords.values())
-    files = join_bands(files, context.config.bands)
+    files = join_bands(files, context.config.bands, load_instruments(context.config.instruments))
     for file, cause in refused:
         context.problems.refuse_file(file, cause)
     digests = _digests(sorted({path for file in files for path in (file.path, *file.files)}), context)
@@ -117,9 +121,12 @@ def _planes(file: FrameFile) -> list[object]:
 
 def _find(paths: Sequence[Path], context: Context) -> list[FrameFile]:
     config, output = context.config, context.folder.root
-    files, errors = find_frames(paths, config, output)
-    if config.reference and config.reference.resolve() not in {Path(file.path).resolve() for file in files}:
-        files, errors = find_frames([*paths, config.reference], config, output)
+    listing = find_files(paths, output)
+    if config.reference and realpath(config.reference) not in map(realpath, listing.files):
+        listing = find_files([*paths, config.reference], output)
+    if passed_over := describe_passed_over(listing.passed_over):
+        context.announce(passed_over)
+    files, errors = frames_of(listing, config)
     for error in errors:
         context.problems.refuse(InputRecord(error.name, error.name, None, UNKNOWN_BAND, None, error.cause))
     return files
