@@ -133,3 +133,4 @@ def test_both_places_of_pluto_are_found(real_data, tmp_path):
     data = real_data / "nickel-pluto"
     run = nn2.run(data, tmp_path, reference=next(data.rglob("d3099.fits*")), jobs=1)
     assert {nearest(run, x, y, 1)["id"] for x, y in [(479.3, 435.4), (521.5, 456.3)]} == {1, 2}
+    assert len(run.candidates) == 2

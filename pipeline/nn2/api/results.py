@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from os.path import realpath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -137,7 +138,7 @@ class Run:
         band_map
             From the run's names of bands to the other program's.
         survey, redshift, redshift_error
-            For SNANA; the redshift for sncosmo too.
+            For SNANA, with the redshift in the frame of the CMB. sncosmo takes the redshift too, as heliocentric.
         observer
             The observer's code at the AAVSO.
 
@@ -256,6 +257,6 @@ def open_run(folder: str | Path) -> Run:
     Run
         Its tables, and the way to its matrices and pixels.
     """
-    root = Path(folder).resolve()
+    root = Path(realpath(folder))  # Path.resolve raises RuntimeError on a loop of links
     record = read_record(root)
     return Run(root, record, **read_tables(root))

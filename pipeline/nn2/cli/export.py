@@ -29,7 +29,11 @@ def command(
     ] = None,
     survey: Annotated[str, Option(metavar="NAME", help="For SNANA: a survey in its SURVEY.DEF.")] = "NN2",
     redshift: Annotated[
-        float | None, Option(metavar="Z", help="For SNANA and sncosmo: that of every exported candidate.")
+        float | None,
+        Option(
+            metavar="Z",
+            help="Of every exported candidate: in the frame of the CMB for SNANA, heliocentric for sncosmo.",
+        ),
     ] = None,
     redshift_error: Annotated[float, Option(metavar="DZ", help="For SNANA: its error.")] = 0.0,
     observer: Annotated[str | None, Option(metavar="CODE", help="For the AAVSO: your observer code.")] = None,

@@ -1,5 +1,8 @@
 """A light curve for a paper."""
 
+import contextlib
+import io
+import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, get_args
@@ -127,13 +130,20 @@ def save_figure(figure: "Figure", path: Path) -> None:
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES:
         raise UsageError(f"{path}: a figure's name must end in one of {', '.join(SUFFIXES)}.")
+    # In memory first: matplotlib's PDF writer turns a failed write into errors of other kinds.
+    drawn = io.BytesIO()
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
+        figure.savefig(drawn, format=suffix[1:], metadata={"Software" if suffix == ".png" else "Creator": CREATOR})
+    unfinished = path.with_name(f".{uuid.uuid4().hex}.unfinished")
     try:
         if path.is_file() and path.stat().st_size and CREATOR.encode() not in path.read_bytes():
             raise NN2Error(f"{path}: nn2 plot did not write this, and will not overwrite it. Choose another name.")
         path.parent.mkdir(parents=True, exist_ok=True)
-        with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
-            figure.savefig(path, metadata={"Software" if suffix == ".png" else "Creator": CREATOR})
+        unfinished.write_bytes(drawn.getvalue())
+        unfinished.replace(path)
     except OSError as error:
+        with contextlib.suppress(OSError):
+            unfinished.unlink()
         raise NN2Error(f"{path}: cannot be written ({error.strerror}). Choose another file.") from error
 
 

@@ -1,7 +1,7 @@
 """What an export needs of a finished run."""
 
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from astropy.table import Table
 
@@ -13,6 +13,12 @@ class FinishedRun(Protocol):
 
     @property
     def folder(self) -> Path: ...
+
+    @property
+    def record(self) -> dict[str, Any]: ...
+
+    @property
+    def calibration(self) -> Table: ...
 
     @property
     def candidates(self) -> Table: ...

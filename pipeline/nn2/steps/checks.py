@@ -17,6 +17,7 @@ from nn2.model.flags import SourceFlag
 from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.output.report.checks import HeldOutStars
 from nn2.steps import series_products as products
+from nn2.steps.calibrate import passband_doubts
 from nn2.steps.photometry import Measurements
 from nn2.steps.versions import CHECKS
 from nn2.vet.detection import Reason
@@ -49,13 +50,17 @@ def check_results(measured: Measurements, context: Context) -> Checked:
                 sentences.append(f"{_place(handle, reduction)}: {doubt.sentence}.")
                 ids = [source.id for source in sources[handle.folder]] if doubt.ids is None else doubt.ids
                 unreliable.update((number, handle.band) for number in ids)
+    of_passbands = passband_doubts(reduction, context)
     for scale in reduction.scales:
+        place = f"Band {scale.band}" + f" of field {scale.field + 1}" * (len(reduction.fields) > 1)
         own = [handle for handle in reduction.series if (handle.field, handle.band) == (scale.field, scale.band)]
         found = [source for handle in own for source in sources[handle.folder] if source.was_found]
         for doubt in check_single_epochs(found, max(len(handle.epochs) for handle in own)):
-            place = f"Band {scale.band}" + f" of field {scale.field + 1}" * (len(reduction.fields) > 1)
             sentences.append(f"{place}: {doubt.sentence}.")
             unreliable.update((number, scale.band) for number in doubt.ids or ())
+        if cause := of_passbands.get((scale.field, scale.band)):
+            sentences.append(f"{place}: {cause}.")
+            unreliable.update((source.id, scale.band) for handle in own for source in sources[handle.folder])
     for sentence in sentences:
         log.warning("Not to be trusted. %s", sentence)
     curves = [

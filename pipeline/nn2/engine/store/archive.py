@@ -82,7 +82,7 @@ class Archive:
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
         self._zip = zipfile.ZipFile(file)
-        self._map: mmap.mmap | None = None
+        self._map: mmap.mmap | bytes | None = None
         for member in self._zip.infolist():
             if member.compress_type != zipfile.ZIP_STORED or member.compress_size != member.file_size:
                 raise zipfile.BadZipFile(f"{member.filename} is not stored as it is")

@@ -39,7 +39,7 @@ class RunFolder:
     """Opens or creates a run folder, and holds its lock and its log until it is closed."""
 
     def __init__(self, root: Path, *, create: bool = True) -> None:
-        self.root = Path(root).resolve()
+        self.root = Path(os.path.realpath(root))  # Path.resolve raises RuntimeError on a loop of links
         self.store = Store(self.root)
         self.files = OutputFiles(self.root)
         with explained(self.root), contextlib.ExitStack() as stack:
@@ -102,7 +102,10 @@ class RunFolder:
 @contextlib.contextmanager
 def _locked(root: Path) -> Iterator[None]:
     """Hold a lock that the system itself gives up when this process dies."""
-    (root / PRIVATE).mkdir(parents=True, exist_ok=True)
+    try:
+        (root / PRIVATE).mkdir(parents=True, exist_ok=True)
+    except RecursionError:
+        raise StoreError(f"{root}: lies too many folders deep. Choose another folder.") from None
     with (root / PRIVATE / "lock").open("a+", errors="replace") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

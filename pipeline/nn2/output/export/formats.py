@@ -2,6 +2,7 @@
 
 import contextlib
 from functools import partial
+from os.path import realpath
 from pathlib import Path
 
 from nn2.engine.store.atomic import explained, scratch_folder
@@ -12,7 +13,7 @@ from nn2.output.export.csv_tables import csv_files
 from nn2.output.export.pair_files import pair_files
 from nn2.output.export.regions import region_files
 from nn2.output.export.request import Request
-from nn2.output.export.snana import snana_files
+from nn2.output.export.snana import snana_files, snana_folder_files
 from nn2.output.export.sncosmo_tables import sncosmo_files
 from nn2.output.finished import FinishedRun
 
@@ -37,8 +38,8 @@ def export_run(run: FinishedRun, format: str, output: Path, request: Request) ->
     if unknown := [band for band in request.band_map if band not in bands]:
         raise UsageError(f"--band-map names the band {unknown[0]!r}, but the run has only: {', '.join(bands)}.")
     texts, files = FORMATS[format](run, request), OutputFiles(output)
-    if format == "snana":  # SNANA takes a folder's files from the list that has the folder's name
-        texts[f"{output.resolve().name}.LIST"] = "".join(f"{name}\n" for name in texts)
+    if format == "snana":
+        texts |= snana_folder_files(Path(realpath(output)).name, list(texts))
     with explained(output):
         files.check(texts)
         output.mkdir(parents=True, exist_ok=True)
