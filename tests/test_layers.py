@@ -13,7 +13,7 @@ import nn2_kernels
 
 DATA = ["errors", "wording", "config", "numerics", "model"]
 STAGES = ["detrend", "characterise", "register", "warp", "psf", "foreign", "subtraction", "detect", "photometry"]
-STAGES += ["vet", "calibrate", "identify", "checks"]
+STAGES += ["vet", "calibrate", "identify", "checks", "sky", "classify"]
 SURFACE = ["api", "validation", "cli", "__init__", "__main__"]
 ORDER = [*DATA, "solver", "read", *STAGES, "engine", "output", "steps", "pipeline", *SURFACE]
 

@@ -23,6 +23,7 @@ from nn2.steps.psf import fit_psfs
 from nn2.steps.read import Inputs, read_inputs, separate_colours
 from nn2.steps.register import Registered, register_frames
 from nn2.steps.repair import repair_frames
+from nn2.steps.sky import classify_sources, stack_and_catalogue
 from nn2.steps.stamps import choose_all_stamps, free_new_variables
 from nn2.steps.subtract import subtract_all_pairs
 from nn2.steps.vet import vet_peaks, vet_peaks_on_stamps
@@ -81,4 +82,6 @@ def measure_and_write(reduction: Reduction, context: Context) -> None:
     """From positions to the files of the run folder. `nn2 measure` repeats this with more positions."""
     curves = measure_light_curves(reduction, context)  # photometry/: A and E; solver/: V, zero level
     checked = check_results(curves, context)  # checks/: can these curves be trusted?
-    write_results(checked, context)  # output/: tables, plots, report
+    sky = stack_and_catalogue(checked.measured, context)  # sky/: deep stacks, stars and galaxies
+    descriptions = classify_sources(checked.measured, sky, context)  # classify/: hosts, peaks, periods, classes
+    write_results(checked, sky, descriptions, context)  # output/: tables, plots, report

@@ -71,7 +71,7 @@ def drive_measure(wanted: Config, context: Context) -> None:
 def _warn_of_old_products(context: Context) -> None:
     recorded = context.folder.record.get("steps", {})
     for step in versions.ALL:
-        is_redone = step in (versions.CURVES, versions.CHECKS)
+        is_redone = step in (versions.CURVES, versions.CHECKS, versions.STACKS)
         if not is_redone and step.name in recorded and recorded[step.name]["version"] != step.version:
             release = recorded[step.name]["release"]
             log.warning("This measures on the subtractions of nn2 %s. Repeat `nn2 run` to renew them.", release)

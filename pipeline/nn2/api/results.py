@@ -21,12 +21,15 @@ from nn2.output.export.formats import export_run
 from nn2.output.export.request import Request
 from nn2.output.figure import draw_figure, save_figure
 from nn2.output.matrices import Matrices, read_matrices
+from nn2.register.frame_wcs import frame_wcs
 from nn2.steps import series_products as products
 from nn2.steps.cutouts import cut_stamps
 from nn2.steps.differences import pair_difference
+from nn2.steps.inheritance import load_inheritance
 from nn2.subtraction.cutouts import Stamps
 
 if TYPE_CHECKING:
+    from astropy.wcs import WCS
     from matplotlib.figure import Figure
 
 
@@ -40,7 +43,7 @@ class Run:
         Its absolute path.
     record
         The content of ``run.json``.
-    candidates, rejected, lightcurves, zero_levels, epochs, pairs, calibration, movers : `~astropy.table.Table`
+    candidates, rejected, lightcurves, zero_levels, epochs, pairs, calibration, movers, sources : `~astropy.table.Table`
         The ECSV files of these names. Each column has its unit and description.
     """
 
@@ -54,6 +57,7 @@ class Run:
     pairs: Table = field(repr=False)
     calibration: Table = field(repr=False, default_factory=Table)
     movers: Table = field(repr=False, default_factory=Table)
+    sources: Table = field(repr=False, default_factory=Table)
 
     @property
     def failures(self) -> tuple[str, ...]:
@@ -217,6 +221,26 @@ class Run:
             if products.load_series(self._store(handle), handle).linked[a, b]:
                 return pair_difference(self._store(handle), handle, a, b, self._reduction.fields[handle.field].grid.wcs)
         raise UsageError(f"{self.folder}: epochs {first} and {second} were not subtracted; see pairs.ecsv.")
+
+    def wcs(self, file: str) -> "WCS":
+        """The WCS of one frame, as its stars and the catalogue refine it.
+
+        Parameters
+        ----------
+        file
+            As in ``epochs``.
+
+        Returns
+        -------
+        `~astropy.wcs.WCS`
+            TAN with SIP terms. For a raw frame it is that of the image without its overscan.
+        """
+        for field_places in load_inheritance(Store(self.folder)).places.survey.fields:
+            if file in field_places.placements:
+                if field_places.grid.wcs is None:
+                    raise UsageError(f"{file}: nothing ties its field to the sky. Give the run a --catalog.")
+                return frame_wcs(field_places.placements[file], field_places.grid)
+        raise UsageError(f"{self.folder}: has registered no frame {file}; see the column file of epochs.ecsv.")
 
     def _candidate(self, id: int) -> Any:
         rows = np.flatnonzero(self.candidates["id"] == id)

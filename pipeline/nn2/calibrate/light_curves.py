@@ -142,6 +142,8 @@ def _from_constant(each: LightCurve) -> LightCurve:
     """The curve with the constant point source in its flux."""
     error = float(np.hypot(each.constant_error, each.zero.error))
     rule = "auto: the constant point source, since it shines in every epoch"
-    true_zero = ZeroLevel(each.zero.level - each.constant, error, np.zeros_like(each.zero.used), rule)
+    true_zero = ZeroLevel(
+        each.zero.level - each.constant, error, np.zeros_like(each.zero.used), rule, is_beside_event=True
+    )
     whole = replace(each.curve, flux=each.curve.flux + each.constant)
     return replace(each, curve=whole, zero=true_zero, constant=0.0)

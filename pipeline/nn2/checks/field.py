@@ -98,7 +98,7 @@ def check_varying_together(found: Sequence[MeasuredSource], names: Sequence[str]
 
 
 def check_single_epochs(found: Sequence[MeasuredSource], epochs: int) -> list[Doubt]:
-    """Whether most of the candidates that one band shows were seen once. Flares are rarer than that; defects are not."""
+    """Whether most of the candidates that one band shows were seen once. Flares are rarer; defects are not."""
     lone = tuple(source.id for source in found if source.is_single_epoch)
     if epochs < LEAST_EPOCHS_LONE or len(lone) < LEAST_LONE or 2 * len(lone) <= len(found):
         return []

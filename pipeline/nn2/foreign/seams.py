@@ -15,10 +15,9 @@ from nn2.foreign.excess import Binned
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import CleanFrame, Epoch
 from nn2.numerics.polynomial import spatial_terms, term_count
-from nn2.numerics.statistics import robust_sigma
 from nn2.psf.fit import fit_psf
 
-LEAST_JUMP = 0.04
+LEAST_JUMP = 0.06
 """Of the stars' size. Optics that no quadratic follows leave smaller steps, and the kernels' errors cover them."""
 SEAM_SIGMAS = 7.0
 """Noise reaches about 4.5 on the best of all lines through a frame's stars."""
@@ -51,10 +50,12 @@ class Piece:
 class _Stars:
     xy: np.ndarray
     log_size: np.ndarray
+    widening: np.ndarray
+    """By what fraction each is broader than in the partners, apart from the seeing. Optics and galaxies cancel."""
     error: np.ndarray
 
     def __getitem__(self, chosen: np.ndarray) -> "_Stars":
-        return _Stars(self.xy[chosen], self.log_size[chosen], self.error[chosen])
+        return _Stars(self.xy[chosen], self.log_size[chosen], self.widening[chosen], self.error[chosen])
 
 
 def find_seams(own: Binned, partners: Sequence[Binned]) -> list[Piece]:
@@ -73,7 +74,7 @@ def find_seams(own: Binned, partners: Sequence[Binned]) -> list[Piece]:
     return [
         Piece(borders, _kernel(psf.modes[0], broadest.modes[0], broadest.fwhm_px), broadest.fwhm_px)
         for (borders, _), psf in zip(pieces, psfs, strict=True)
-        if psf is not broadest
+        if psf.fwhm_px * (1 + LEAST_JUMP) < broadest.fwhm_px
     ]
 
 
@@ -95,17 +96,25 @@ def with_one_psf(frame: CleanFrame, pieces: Sequence[Piece]) -> CleanFrame:
 
 
 def _stars(own: Binned, partners: Sequence[Binned]) -> _Stars:
-    """Beyond a seam they pass for galaxies, so the partners say which sources are stars."""
-    sources = own.frame.summary.sources
+    """Beyond a seam they pass for galaxies, so the partners say which sources are stars, and how large they are."""
+    sources, zoom = own.frame.summary.sources, own.placement.mapping.magnification
     on_grid = np.column_stack(own.placement.to_grid(sources.x, sources.y))
-    is_star = sources.is_star.copy()
+    is_star, widenings = sources.is_star.copy(), []
     for partner in partners:
         theirs = partner.frame.summary.sources
-        stars = np.column_stack(partner.placement.to_grid(theirs.x[theirs.is_star], theirs.y[theirs.is_star]))
-        is_star |= KDTree(stars).query(on_grid)[0] < own.placement.mapping.magnification
+        distance_px, same = KDTree(np.column_stack(partner.placement.to_grid(theirs.x, theirs.y))).query(on_grid)
+        is_seen = (distance_px < zoom) & ~theirs.saturated[same]
+        is_star |= is_seen & theirs.is_star[same]
+        # Squared widths add, so another seeing changes those of stars and galaxies alike.
+        widening = sources.fwhm_px**2 - (theirs.fwhm_px[same] * partner.placement.mapping.magnification / zoom) ** 2
+        if is_seen.any():
+            widenings.append(np.ma.array(widening - np.median(widening[is_seen]), mask=~is_seen))
+    if not widenings:
+        return _Stars(np.zeros((0, 2)), *np.zeros((3, 0)))
+    widening = np.ma.median(np.ma.array(widenings), axis=0).filled(np.nan) / (2 * own.frame.summary.fwhm_px**2)
     error = np.hypot(SIZE_ERROR, SIZE_NOISE * sources.flux_error / sources.flux)
-    stars = _Stars(np.c_[sources.x, sources.y], np.log(sources.fwhm_px), error)
-    return stars[np.flatnonzero(is_star & ~sources.saturated)[:STARS_USED]]
+    stars = _Stars(np.c_[sources.x, sources.y], np.log(sources.fwhm_px), widening, error)
+    return stars[np.flatnonzero(is_star & ~sources.saturated & np.isfinite(widening))[:STARS_USED]]
 
 
 def _cut(stars: _Stars, shape: tuple[int, int], borders: np.ndarray) -> list[tuple[np.ndarray, _Stars]]:
@@ -124,23 +133,29 @@ def _best_seam(stars: _Stars, shape: tuple[int, int]) -> np.ndarray | None:
     terms = spatial_terms(*stars.xy.T, shape, term_count(2 if count > 6 * LEAST_STARS else 1))
     if count < 2 * LEAST_STARS + terms.shape[1]:
         return None
-    # A blend is broader than all its neighbours, and would be cut off as a piece of its own.
-    neighbours = np.sort(stars.log_size[KDTree(stars.xy).query(stars.xy, LEAST_STARS + 1)[1][:, 1:]])
-    log_size = np.clip(stars.log_size, neighbours[:, 0] - 2 * stars.error, neighbours[:, -1] + 2 * stars.error)
     smooth = np.linalg.qr(terms / stars.error[:, None])[0]
-    residuals = log_size / stars.error - smooth @ (smooth.T @ (log_size / stars.error))
+    neighbours = KDTree(stars.xy).query(stars.xy, LEAST_STARS + 1)[1][:, 1:]
+
+    def unsmooth(values: np.ndarray) -> np.ndarray:
+        """In errors. A blend differs from all its neighbours, and would be cut off as a piece of its own."""
+        lowest, highest = values[neighbours].min(axis=1), values[neighbours].max(axis=1)
+        pulls = np.clip(values, lowest - 2 * stars.error, highest + 2 * stars.error) / stars.error
+        return pulls - smooth @ (smooth.T @ pulls)
+
+    residuals = unsmooth(stars.widening)
     distances = np.c_[np.cos(_ANGLES), np.sin(_ANGLES)] @ stars.xy.T  # (angle, star)
     order = np.argsort(distances, axis=1)
-    columns = np.c_[residuals, 1 / stars.error, smooth] / stars.error[:, None]
+    columns = np.c_[residuals, unsmooth(stars.log_size), 1 / stars.error, smooth] / stars.error[:, None]
     sums = np.cumsum(columns[order], axis=1)[:, LEAST_STARS - 1 : -LEAST_STARS]  # (angle, cut, column)
-    precision = np.maximum(sums[..., 1] - np.sum(sums[..., 2:] ** 2, axis=-1), 1e-9)
+    precision = np.maximum(sums[..., 2] - np.sum(sums[..., 3:] ** 2, axis=-1), 1e-9)
     chi2 = sums[..., 0] ** 2 / precision
     ordered = np.take_along_axis(distances, order, axis=1)[:, LEAST_STARS - 1 : count - LEAST_STARS + 1]
     gaps = np.diff(ordered, axis=1) + 1e-9
     scatter2 = max((residuals @ residuals - chi2.max()) / count, 1)
     best = np.unravel_index(np.argmax(chi2 / scatter2 / 2 + np.log(gaps * _ANGLE_PRIOR[:, None])), chi2.shape)
-    jump = abs(sums[best][0]) / precision[best]
-    if chi2[best] < SEAM_SIGMAS**2 * scatter2 or jump < max(LEAST_JUMP, robust_sigma(residuals * stars.error)):
+    widening, own_jump = sums[best][:2] / precision[best]
+    is_own = own_jump * np.sign(widening) > max(LEAST_JUMP, abs(widening) / 2)  # else it is a partner's seam
+    if chi2[best] < SEAM_SIGMAS**2 * scatter2 or abs(widening) < LEAST_JUMP or not is_own:
         return None
     angle, half_gap = _ANGLES[best[0]], gaps[best] / 2
     return np.array([np.cos(angle), np.sin(angle), ordered[best] + half_gap, max(half_gap, 1)])

@@ -202,7 +202,7 @@ def _brightness(strip: _Strip, sharp: np.ndarray, profile: np.ndarray, fwhm_px: 
     running, steady = ndimage.median_filter(amounts, LEAST_LENGTH_FWHM, mode="mirror"), np.median(amounts)
     chi2 = (running - steady) ** 2 / (np.pi / 2 * variance / LEAST_LENGTH_FWHM)
     running = steady + (running - steady) * np.sqrt(unexplained(chi2, 3**2) / np.maximum(chi2, 1e-300))
-    is_lit = running >= running.max() / 2
+    is_lit = np.abs(running) >= np.abs(running).max() / 2
     flicker = variance * unexplained(robust_sigma((amounts - running)[is_lit]) ** 2 / variance, 2)
     rows = np.interp(np.arange(len(cell)) / fwhm_px - 0.5, np.flatnonzero(is_seen), running)
     return rows[:, None], float(np.sqrt(flicker) / (np.abs(running).max() + 1e-300))

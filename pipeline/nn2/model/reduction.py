@@ -179,6 +179,10 @@ class Reduction:
         return self.scale(handle.field, handle.band).on_patch(handle.patch.name)
 
     @property
+    def bands(self) -> tuple[str, ...]:
+        return tuple(sorted({handle.band for handle in self.series}))
+
+    @property
     def is_one_pointing(self) -> bool:
         return len(self.fields) == 1 and self.fields[0].is_one_pointing
 

@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from nn2.model.flags import PixelFlag
 from nn2.model.grid import Box
-from nn2.output.frames import wcs_header
+from nn2.output.frames import grid_header
 from nn2.subtraction.basis import Basis
 from nn2.subtraction.difference import Difference
 from nn2.subtraction.kernel import Kernel
@@ -53,11 +53,7 @@ class Subtraction:
 
     def write(self, path: str | Path, overwrite: bool = False) -> None:
         """As FITS: the difference, then extensions VARIANCE, MASK and KERNEL."""
-        header = wcs_header(self.wcs)
-        for axis, offset in enumerate(self.origin, 1):
-            if f"CRPIX{axis}" in header:
-                header[f"CRPIX{axis}"] -= offset
-            header[f"LTV{axis}"] = -offset
+        header = grid_header(self.wcs, self.origin)
         primary, mask = fits.PrimaryHDU(self.difference, header), fits.ImageHDU(self.mask, header, name="MASK")
         primary.header["TARGET"], primary.header["TEMPLATE"] = (ascii(name)[1:-1] for name in self.names)
         primary.header["CONVOL00"] = "IMAGE" if self.convolved == "A" else "TEMPLATE", "which was convolved"

@@ -6,8 +6,8 @@ from astropy.table import Table
 
 from nn2.errors import StoreError
 
-TABLES = ("candidates", "rejected", "lightcurves", "zero_levels", "epochs", "pairs", "calibration", "movers")
-_OPTIONAL = {"calibration", "movers"}
+TABLES = ("candidates", "rejected", "lightcurves", "zero_levels", "epochs", "pairs", "calibration", "movers", "sources")
+_OPTIONAL = {"calibration", "movers", "sources"}
 """A folder of an early release lacks these."""
 
 

@@ -1,4 +1,4 @@
-"""An image given in memory, as a FITS file that reads back the same."""
+"""FITS headers of the grid; and an image given in memory, as a file that reads back the same."""
 
 from pathlib import Path
 
@@ -9,6 +9,16 @@ from nn2.model.frame import UNKNOWN_BAND, Frame
 
 def wcs_header(cards: str | None) -> fits.Header:
     return fits.Header.fromstring(cards, "\n" if "\n" in cards else "") if cards else fits.Header()
+
+
+def grid_header(cards: str | None, origin: tuple[int, int]) -> fits.Header:
+    """For an image whose first pixel lies at ``origin`` on a grid. DS9 shows the grid's pixels as physical ones."""
+    header = wcs_header(cards)
+    for axis, offset in enumerate(origin, 1):
+        if f"CRPIX{axis}" in header:
+            header[f"CRPIX{axis}"] -= offset
+        header[f"LTV{axis}"] = -offset
+    return header
 
 
 def write_frame(frame: Frame, path: Path) -> None:

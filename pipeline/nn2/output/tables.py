@@ -1,6 +1,6 @@
 """The tables of sources and light curves."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ from astropy.table import Column, MaskedColumn, Table
 
 from nn2.calibrate.light_curves import LightCurve
 from nn2.calibrate.magnitudes import limits, magnitudes
-from nn2.model.flags import SourceFlag
 from nn2.model.reduction import OUTPUT_ZERO_POINT, Reduction, Source
 from nn2.output.barycentre import bjd_tdb
 from nn2.read.passbands import magnitude_system
@@ -17,32 +16,22 @@ from nn2.register.coordinates import to_sky
 Spec = dict[str, tuple[type, str | None, str]]
 """For each column: its type, unit and description."""
 
-_POSITION: Spec = {
+POSITION: Spec = {
     "ra": (float, "deg", "Right ascension; masked with no WCS"),
     "dec": (float, "deg", "Declination; masked with no WCS"),
     "x": (float, "pix", "0-based, on the reference grid"),
     "y": (float, "pix", "0-based, on the reference grid"),
     "significance": (float, None, "Of the variation, in Gaussian sigmas, by the best of its tests"),
 }
-_FIELD: Spec = {"field": (int, None, "From 1; each field has its own grid")}
-_SCORE: Spec = {"score": (float, None, "The chance that a source in the sky varies there; masked for a forced one")}
-CANDIDATES: Spec = {
-    "id": (int, None, "Stays the same when epochs are added"),
-    **_POSITION,
-    "forced": (bool, None, "The position was given, not found"),
-    "flags": (int, None, "Source flags"),
-    "name": (str, None, "As given with a target or a forced position"),
-    **_FIELD,
-    "target": (bool, None, "It was given as a target"),
-    **_SCORE,
-}
+FIELD: Spec = {"field": (int, None, "From 1; each field has its own grid")}
+SCORE: Spec = {"score": (float, None, "The chance that a source in the sky varies there; masked for a forced one")}
 REJECTED: Spec = {
-    **_POSITION,
+    **POSITION,
     "reason": (str, None, "Why it is not a candidate"),
     "band": (str, None, "In which it was detected"),
     "epoch": (int, None, "The one epoch at fault, if there is one"),
-    **_FIELD,
-    **_SCORE,
+    **FIELD,
+    **SCORE,
 }
 LIGHTCURVES: Spec = {
     "id": (int, None, "The candidate"),
@@ -79,7 +68,7 @@ ZERO_LEVELS: Spec = {
     "constant_error": (float, None, "Of the fit of that source among its neighbours"),
 }
 CALIBRATION: Spec = {
-    **{name: _POSITION[name] for name in ("ra", "dec", "x", "y")},
+    **{name: POSITION[name] for name in ("ra", "dec", "x", "y")},
     "band": (str, None, "Filter"),
     "catalog_mag": (float, "mag", "From the column or the relation that run.json names"),
     "color": (float, "mag", "From the catalogue"),
@@ -89,7 +78,7 @@ CALIBRATION: Spec = {
     "residual": (float, "mag", "mag less catalog_mag"),
     "used": (bool, None, "The star set the zero point"),
     "reason": (str, None, "Why it did not"),
-    **_FIELD,
+    **FIELD,
     "camera": (str, None, "That measured it; a star has a row for each"),
 }
 
@@ -97,15 +86,26 @@ CALIBRATION: Spec = {
 def build_table(spec: Spec, rows: Sequence[Sequence[Any]], **meta: Any) -> Table:
     """None, NaN and empty text are masked."""
     table = Table(meta=meta)
-    for n, (name, (kind, unit, description)) in enumerate(spec.items()):
+    for n, (name, (kind, _, _)) in enumerate(spec.items()):
         missing = [row[n] is None or row[n] != row[n] or (kind is str and not row[n]) for row in rows]
-        values: np.ndarray = np.array(
-            [kind() if gone else row[n] for row, gone in zip(rows, missing, strict=True)], kind
-        )
-        column = MaskedColumn(values, mask=missing) if any(missing) else Column(values)
-        column.unit, column.description = unit, description
-        table[name] = column
+        values = [kind() if gone else row[n] for row, gone in zip(rows, missing, strict=True)]
+        table[name] = _column(np.array(values, kind), np.array(missing, bool), spec[name])
     return table
+
+
+def table_of_columns(spec: Spec, columns: Mapping[str, np.ndarray]) -> Table:
+    """For columns of numbers. NaN is masked."""
+    table = Table()
+    for name, (kind, _, _) in spec.items():
+        missing = np.isnan(columns[name])
+        table[name] = _column(np.where(missing, 0, columns[name]).astype(kind), missing, spec[name])
+    return table
+
+
+def _column(values: np.ndarray, missing: np.ndarray, described: tuple[type, str | None, str]) -> Column:
+    column = MaskedColumn(values, mask=missing) if missing.any() else Column(values)
+    _, column.unit, column.description = described
+    return column
 
 
 def sky_positions(reduction: Reduction, sources: Sequence[Source]) -> np.ndarray:
@@ -116,18 +116,6 @@ def sky_positions(reduction: Reduction, sources: Sequence[Source]) -> np.ndarray
         x, y = np.array([(sources[n].x, sources[n].y) for n in own]).reshape(-1, 2).T
         sky[own] = np.transpose(to_sky(field.grid, x, y))
     return sky
-
-
-def candidate_table(reduction: Reduction, sources: Sequence[Source], curves: Sequence[list[LightCurve]]) -> Table:
-    rows = []
-    for source, sky, bands in zip(sources, sky_positions(reduction, sources), curves, strict=True):
-        flags = int(np.bitwise_or.reduce([each.curve.flags for each in bands] or [SourceFlag.MISSING_EPOCHS]))
-        flags |= SourceFlag.SINGLE_EPOCH * bool(source.epoch)
-        measured = max((each.curve.significance for each in bands), default=0.0)
-        significance = measured if source.forced else source.significance
-        rows.append((source.id, *sky, source.x, source.y, significance, source.forced, flags, source.name,
-                     source.field + 1, source.target, source.score))  # fmt: skip
-    return build_table(CANDIDATES, rows)
 
 
 def rejected_table(reduction: Reduction) -> Table:

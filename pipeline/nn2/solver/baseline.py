@@ -41,6 +41,8 @@ class ZeroLevel:
     rule: str
     may_hold_light: bool = False
     """The epochs were found automatically, beside an event that they do not show to be over."""
+    is_beside_event: bool = False
+    """They were found automatically, before or after a single event. Else the curve is constant, or always varies."""
 
 
 def parse_baseline(text: str) -> Baseline:
@@ -87,7 +89,7 @@ def zero_level(mjd: np.ndarray, flux: np.ndarray, covariance: np.ndarray, baseli
     used[epochs[chosen]] = shares > 0
     if baseline.statistic != "weighted":
         rule += f" ({baseline.statistic})"
-    return ZeroLevel(level, float(np.linalg.norm(shares * sigma[chosen])), used, rule, may_hold_light)
+    return ZeroLevel(level, float(np.linalg.norm(shares * sigma[chosen])), used, rule, may_hold_light, is_beside_event)
 
 
 def _parse_range(part: str, text: str) -> tuple[float, float]:

@@ -37,7 +37,7 @@ class _FrameRepairs:
     """Its product."""
     placement: Placement
     repairs: Repairs
-    cleaning: Cleaning = Cleaning()
+    cleaning: Cleaning = field(default_factory=Cleaning)
 
     def apply(self, frame: CleanFrame) -> CleanFrame:
         return self.cleaning.apply(repaired(frame, self.repairs))

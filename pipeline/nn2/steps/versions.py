@@ -27,5 +27,6 @@ HITS = Step("hits", "Telling flares from hits", follows=VETTING, version=1)
 ZERO_POINTS = Step("zero_points", "Measuring the catalogue", follows=HITS, version=1)
 CURVES = Step("curves", "Measuring light curves", follows=ZERO_POINTS, version=1)
 CHECKS = Step("checks", "Checking the results", follows=CURVES, version=1)
+STACKS = Step("stacks", "Stacking, and listing stars and galaxies", follows=CHECKS, version=1)
 
 ALL = tuple(step for step in list(globals().values()) if isinstance(step, Step))

@@ -1,5 +1,6 @@
 """The run folder's tables, plots and report."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -7,17 +8,20 @@ import numpy as np
 from astropy.table import Table
 
 from nn2 import __version__
+from nn2.classify.classes import Description
 from nn2.engine.context import Context
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.model.grid import Grid
 from nn2.model.reduction import REDUCTION, Reduction
 from nn2.output import tables
+from nn2.output.candidates import candidate_table
 from nn2.output.curves import source_curves
 from nn2.output.ecsv import write_table
 from nn2.output.matrices import write_matrices
 from nn2.output.movers import mover_table
 from nn2.output.plots import draw_curves
+from nn2.output.sources import source_table
 from nn2.register.carry import FramesOnGrid
 from nn2.register.coordinates import to_pixels
 from nn2.steps import forced
@@ -28,6 +32,8 @@ from nn2.steps.inheritance import Inheritance, Places, store_inheritance
 from nn2.steps.quality_tables import epoch_table, pair_table
 from nn2.steps.register import unchanged_frames
 from nn2.steps.report import write_report
+from nn2.steps.sky import ConstantSky
+from nn2.steps.stack_files import write_stacks
 
 PLOTS = "plots"
 _PLOTS_PER_TASK = 16
@@ -77,13 +83,15 @@ def store_reduction(reduction: Reduction, context: Context) -> None:
     context.folder.update_record(calibration=reduction.describe_scales())
 
 
-def write_results(checked: Checked, context: Context) -> None:
+def write_results(checked: Checked, sky: ConstantSky, descriptions: Sequence[Description], context: Context) -> None:
     """Write every file that the user reads."""
     measured = checked.measured
     reduction, sources, curves = measured.reduction, measured.sources, measured.curves
     config = context.config
+    constant_sky = source_table(reduction, sky.bands, sky.sources)
     outputs = {
-        "candidates": tables.candidate_table(reduction, sources, curves),
+        "candidates": candidate_table(reduction, sources, curves, descriptions, constant_sky),
+        "sources": constant_sky,
         "rejected": tables.rejected_table(reduction),
         "movers": mover_table(reduction),
         "lightcurves": tables.lightcurve_table(reduction, sources, curves, config.zpsys, config.baseline),
@@ -96,6 +104,7 @@ def write_results(checked: Checked, context: Context) -> None:
         context.folder.write(f"{name}.ecsv", partial(write_table, table))
     context.folder.write("matrices.fits", lambda path: write_matrices(path, reduction, sources, curves))
     _write_plots(outputs["candidates"], outputs["lightcurves"], outputs["zero_levels"], context)
+    write_stacks(reduction, sky, context)
     write_report(reduction, context, checked.doubts, checked.stars)
     context.folder.update_record(results_release=__version__, failures=context.problems.failures, doubts=checked.doubts)
 

@@ -115,7 +115,7 @@ def _in_errors(source: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _ripple_chi2(pulls: np.ndarray, maps: np.ndarray) -> float:
-    """Of the place beside a source that best follows its curve. One that also changes in other ways is no part of it."""
+    """Of the place beside a source that best follows its curve. What also changes in other ways is no part of it."""
     along_chi2 = (pulls @ maps) ** 2 / (pulls @ pulls)
     other_chi2 = (np.sum(maps**2, axis=0) - along_chi2) / max(len(pulls) - 2, 1)
     return float(np.max(along_chi2 / (1 + unexplained(other_chi2, ROUGH_VARIANCE))))

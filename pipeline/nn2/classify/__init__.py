@@ -1,0 +1,1 @@
+"""What each source is: its host, what its curve says, and its class."""

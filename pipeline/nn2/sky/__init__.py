@@ -1,0 +1,1 @@
+"""The constant sky: deep stacks, and the stars and galaxies on them."""
