@@ -1,12 +1,12 @@
 """Do the PSF fluxes agree with plain apertures on the differences? They do not if the PSF is wrong."""
 
 import numpy as np
-import sep
 from scipy import ndimage
 
 from nn2.checks.doubt import Doubt, MeasuredSource
 from nn2.model.grid import Box
 from nn2.numerics.statistics import FWHM_PER_SIGMA, robust_sigma
+from nn2.photometry.circles import circle_weights, ring_pixels
 from nn2.photometry.photometer import Photometer
 from nn2.subtraction.difference import subtract_box, whole_strips
 
@@ -58,12 +58,11 @@ def _aperture_flux(photometer: Photometer, pair: tuple[int, int], position: np.n
         series.epochs[convolved], [series.epochs[target]], [kernel], series.basis, whole_strips(box)
     )
     difference = difference[:, :size]
-    (x, y), radius_px = position - (box.x0, box.y0), APERTURE_FWHM * fwhm_px
-    distance_fwhm = np.hypot(np.arange(size) - x, np.arange(size)[:, None] - y) / fwhm_px
-    area_px, annulus = np.pi * radius_px**2, (distance_fwhm >= SKY_FWHM[0]) & (distance_fwhm < SKY_FWHM[1])
+    aperture = circle_weights(box, position, APERTURE_FWHM * fwhm_px)
+    area_px, annulus = float(aperture.sum()), ring_pixels(box, position, SKY_FWHM[0] * fwhm_px, SKY_FWHM[1] * fwhm_px)
 
     def flux_in(image: np.ndarray) -> float:
-        return float(sep.sum_circle(image - np.median(image[annulus]), [x], [y], radius_px, subpix=0)[0][0])
+        return float(np.sum(aperture * (image - np.median(image[annulus]))))
 
     middle = len(psf.modes[0]) // 2
     star = Box.around(middle, middle, size).cut(psf.stamp(*position))

@@ -1,10 +1,11 @@
 """The period of a variable star, by astropy's Lomb–Scargle periodogram, where the sampling allows only one."""
 
 import numpy as np
+from scipy import signal
 
 from nn2.classify.points import Points
 
-FALSE_ALARM = 0.001
+FALSE_ALARM = 0.01
 LEAST_CYCLES = 2.0
 LEAST_PHASES = 8
 """Points at nearly one phase of one cycle count as one. Fewer than this can be folded on any period."""
@@ -13,6 +14,9 @@ ALIAS_ODDS = 100.0
 SHORTEST_DAYS = 0.2
 """A shorter period is sought only if the points follow each other closely enough to show it."""
 MOST_FREQUENCIES = 100_000
+RIVALS = 6
+"""The highest peaks of the periodogram, which are fitted again with harmonics."""
+POINTS_PER_HARMONIC, MOST_HARMONICS = 10, 3
 PHASE_BINS = 20
 _SAMPLES_PER_PEAK = 8
 
@@ -31,22 +35,28 @@ def find_period(points: Points) -> tuple[float, float] | None:
     if len(frequencies) < _SAMPLES_PER_PEAK * LEAST_CYCLES:
         return None
     powers = LombScargle(days, values, errors).power(frequencies, assume_regular_frequency=True)
-    best = frequencies[np.nanargmax(powers)]
-    days, values, errors = _binned(days, values, errors, 1 / (PHASE_BINS * best))
-    if best * span < LEAST_CYCLES or len(days) < LEAST_PHASES:
+    peaks = signal.find_peaks(powers)[0]
+    rivals = frequencies[peaks[np.argsort(-powers[peaks], kind="stable")[:RIVALS]]]
+    if not len(rivals):
         return None
-    periodogram = LombScargle(days, values, errors)
-    close = best + step * np.linspace(-1, 1, 41)
-    close_powers = periodogram.power(close, method="slow")
-    best, power = close[close_powers.argmax()], min(close_powers.max(), 1 - 1e-9)
-    rival = np.nanmax(powers[np.abs(frequencies - best) > 1 / span], initial=0)
-    log_odds = (len(days) - 3) / 2 * np.log((1 - rival) / (1 - np.nanmax(powers) + 1e-9))
-    false_alarm = periodogram.false_alarm_probability(power, maximum_frequency=frequencies[-1])
-    if not false_alarm < FALSE_ALARM or log_odds < np.log(ALIAS_ODDS):
+    days, values, errors = _binned(days, values, errors, 1 / (PHASE_BINS * rivals[0]))
+    if len(days) < LEAST_PHASES:
         return None
-    # Of a sinusoid whose residuals are as large as those of the best fit.
-    frequency_error = np.sqrt((1 - power) / (power * (len(days) - 3))) / (2 * np.pi * days.std())
-    return float(1 / best), float(frequency_error / best**2)
+    # Aliases differ only through the hours of the points, which tell only if the star's shape is fitted too.
+    harmonics = min(len(days) // POINTS_PER_HARMONIC + 1, MOST_HARMONICS)
+    with_shape, dof = LombScargle(days, values, errors, nterms=harmonics), len(days) - 2 * harmonics - 2
+    trials = rivals[:, None] + step * np.linspace(-2, 2, 17)
+    left = np.maximum(1 - with_shape.power(trials.ravel(), method="chi2").reshape(trials.shape), 1e-9)
+    best, second_best = np.sort(np.r_[left.min(axis=1), 1])[:2]
+    frequency, sinusoid = trials.flat[left.argmin()], LombScargle(days, values, errors)
+    power = min(float(sinusoid.power(frequency, method="slow")), 1 - 1e-9)
+    is_periodic = sinusoid.false_alarm_probability(power, maximum_frequency=frequencies[-1]) < FALSE_ALARM
+    is_unique = dof / 2 * np.log(second_best / best) > np.log(ALIAS_ODDS)
+    if not (is_periodic and is_unique and frequency * span >= LEAST_CYCLES):
+        return None
+    # Of a sinusoid whose residuals are as large as those of the best fit, and of the grid of trials.
+    frequency_error = np.hypot(np.sqrt(best / (power * dof)) / (2 * np.pi * days.std()), step / 4 / np.sqrt(12))
+    return float(1 / frequency), float(frequency_error / frequency**2)
 
 
 def _on_one_scale(points: Points) -> tuple[np.ndarray, np.ndarray]:

@@ -1,13 +1,15 @@
 """What a run prints at its end."""
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import typer
-from astropy.table import Row
+from astropy.table import Row, Table
 
 from nn2.api.results import Run
 from nn2.calibrate.magnitudes import LIMIT_SIGMAS, limits, magnitudes
+from nn2.classify.classes import SourceClass
 from nn2.errors import NN2Error
 from nn2.model.flags import SourceFlag
 from nn2.output.curves import BandCurve, SourceCurves, source_curves
@@ -33,12 +35,16 @@ def _summary(run: Run, folder: Path, only_forced: bool) -> list[str]:
     shown = [*targets, *asked[-BEST:]] if only_forced else [*targets, *found[:BEST], *asked[:BEST]]
     lines = [
         "",
-        *map(_target_line, source_curves(targets, run.lightcurves, run.zero_levels), targets["significance"]),
+        *map(_target_line, source_curves(targets, run.lightcurves, run.zero_levels), targets),
         f"Candidates: {np.sum(~forced)} found, {forced.sum()} forced, {len(run.rejected)} rejected. "
         f"Inputs: {run.epochs['used'].sum()} of {len(run.epochs)} used.",
+        *_class_counts(run.candidates[~forced]),
     ]
     if shown:
-        lines += [f"{'id':>6} {'ra':>11} {'dec':>11} {'x':>9} {'y':>9} {'sigma':>7}", *map(_row, shown)]
+        lines += [
+            f"{'id':>6} {'ra':>11} {'dec':>11} {'x':>9} {'y':>9} {'sigma':>7}  {'class':13} {'host':>6}",
+            *map(_row, shown),
+        ]
     return [
         *lines,
         *(line[0].upper() + line[1:] + "." for line in run.record["calibration"]),
@@ -55,10 +61,27 @@ def _doubt_line(run: Run) -> str:
     return f"The run has {counted(len(run.doubts), 'doubt')} (above). UNRELIABLE: {counted(flagged, 'source')}."
 
 
-def _target_line(source: SourceCurves, significance: float) -> str:
-    is_steady = source.is_star and significance < LIMIT_SIGMAS
-    bands = [_level(band) if is_steady else _peak(band, source.is_star) for band in source.bands]
+def _target_line(source: SourceCurves, row: Row) -> str:
+    is_steady = source.is_star and row["significance"] < LIMIT_SIGMAS
+    if not np.ma.is_masked(row["peak_mjd"]):
+        bands = [_fitted_peak(row)]
+    else:
+        bands = [_level(band) if is_steady else _brightest(band, source.is_star) for band in source.bands]
     return f"Target {source.name or source.place} is candidate {source.id}: {'; '.join(bands) or 'no light curve'}."
+
+
+def _fitted_peak(row: Row) -> str:
+    if np.ma.is_masked(row["peak_mag"]):
+        height = f"{row['peak_flux']:.4g} ± {row['peak_fluxerr']:.2g}"
+    else:
+        height = f"{row['peak_mag']:.2f} ± {row['peak_magerr']:.2f}"
+    return f"{row['peak_band']} peaks at {height} on MJD {row['peak_mjd']:.2f} ± {row['peak_mjd_err']:.2f}"
+
+
+def _class_counts(candidates: Table) -> list[str]:
+    counts = Counter(candidates["class"].tolist())
+    listed = ", ".join(f"{counts[kind]} {kind}" for kind in SourceClass if counts[kind])
+    return [f"By class: {listed}."] if listed else []
 
 
 def _level(band: BandCurve) -> str:
@@ -69,7 +92,8 @@ def _level(band: BandCurve) -> str:
     return f"{band.band} is steady at a total flux of {flux[0]:.4g} ± {error[0]:.2g}"
 
 
-def _peak(band: BandCurve, total: bool) -> str:
+def _brightest(band: BandCurve, total: bool) -> str:
+    """For a curve whose points bracket no peak."""
     flux, error = band.fluxes(total)
     # The highest point that is surely high: the brightest one may be the noise of a bad night.
     best = int(np.argmax(flux - LIMIT_SIGMAS * error))
@@ -78,13 +102,17 @@ def _peak(band: BandCurve, total: bool) -> str:
         depth = f", with a median limit of {np.nanmedian(limits(error)):.1f}" if band.zpsys else ""
         return f"{band.band} is never {LIMIT_SIGMAS}σ above its zero level{depth}"
     if not band.zpsys:
-        return f"{band.band} peaks at {flux[best]:.4g} ± {error[best]:.2g} counts on {when}"
+        return f"{band.band} is brightest at {flux[best]:.4g} ± {error[best]:.2g} counts on {when}"
     magnitude, magnitude_error = magnitudes(flux, error)
-    return f"{band.band} peaks at {magnitude[best]:.2f} ± {magnitude_error[best]:.2f}{' (total)' * total} on {when}"
+    return (
+        f"{band.band} is brightest at {magnitude[best]:.2f} ± {magnitude_error[best]:.2f}{' (total)' * total} on {when}"
+    )
 
 
 def _row(row: Row) -> str:
     ra, dec = ("-" if np.ma.is_masked(row[name]) else f"{row[name]:.6f}" for name in ("ra", "dec"))
     kind = "target" if row["target"] else "forced" if row["forced"] else ""
-    note = f"  {kind} {'' if np.ma.is_masked(row['name']) else row['name']}".rstrip()
-    return f"{row['id']:6d} {ra:>11} {dec:>11} {row['x']:9.2f} {row['y']:9.2f} {row['significance']:7.1f}{note}"
+    host = "-" if np.ma.is_masked(row["host_id"]) else row["host_id"]
+    place = f"{row['id']:6d} {ra:>11} {dec:>11} {row['x']:9.2f} {row['y']:9.2f}"
+    name = "" if np.ma.is_masked(row["name"]) else row["name"]
+    return f"{place} {row['significance']:7.1f}  {row['class']:13} {host:>6}  {kind} {name}".rstrip()

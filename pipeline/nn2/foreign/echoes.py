@@ -73,7 +73,7 @@ class Echoing:
     excess: Excess
     parents: Sequence[CleanFrame]
     """Itself, and then the chip's exposures before it, latest first."""
-    trails: Sequence[ForeignLight] = ()
+    known: Sequence[ForeignLight] = ()
 
 
 @dataclass(frozen=True)
@@ -89,8 +89,8 @@ class _Stamp:
 
 
 def find_echoes(frames: Sequence[Echoing]) -> list[list[ForeignLight]]:
-    """Learn the echoes of one chip, and add their models to those of each frame's trails."""
-    models = [list(frame.trails) for frame in frames]
+    """Learn the echoes of one chip, and add their models to those that each frame has."""
+    models = [list(frame.known) for frame in frames]
     for rough in (*_afterimages(frames), *_mirrors(frames)):
         stamps = _stamps(frames, rough, models)
         if len(stamps) < LEAST_ECHOES:
@@ -179,7 +179,10 @@ def _stamps(frames: Sequence[Echoing], mapping: Mapping, known: Sequence[Sequenc
     for n, frame in enumerate(frames):
         excess, placement = frame.excess, frame.excess.binned.placement
         for parent in frame.parents[mapping.lag : mapping.lag + 1]:
-            centres = mapping.of(_brightest(parent)[0])
+            stars = _brightest(parent)[0]
+            # What lies just beside its star is a part of the PSF.
+            is_apart = np.hypot(*(mapping.of(stars) - stars).T) > 2 * reach
+            centres = mapping.of(stars[is_apart | (mapping.lag > 0)])
             shares = ndimage.map_coordinates(excess.shares, excess.binned.to_bins(centres).T[::-1], order=1)
             for centre in centres[shares > BLANK_SHARE]:
                 corner = np.rint(centre).astype(int) - reach
@@ -223,7 +226,7 @@ def _amounts(stamps: Sequence[_Stamp], mapping: Mapping) -> tuple[np.ndarray, np
     amounts, errors = np.zeros((2, len(stamps)))
     for n, stamp in enumerate(stamps):
         weights, template = stamp.samples.weights, _template(stamp, mapping)
-        template = template - np.average(template, weights=weights)
+        template = template - np.average(template, weights=weights.astype(float))
         precision = np.sum(weights * template**2) + 1e-300
         amounts[n], errors[n] = np.sum(weights * template * stamp.samples.excess) / precision, precision**-0.5
     return amounts, errors

@@ -41,6 +41,10 @@ class Binned:
         step_px = max(round(frame.summary.fwhm_px), round(np.sqrt(frame.pixels.size) / BINNED_SIDE), 2)
         return Binned(frame, placement, step_px, binned(frame.pixels, frame.mask, step_px))
 
+    def means_of(self, pixels: np.ndarray) -> np.ndarray:
+        """Another image of the frame's shape, on the same bins."""
+        return binned(pixels, self.frame.mask, self.step_px)
+
     def to_bins(self, pixels: np.ndarray) -> np.ndarray:
         return (pixels + 0.5) / self.step_px - 0.5
 
@@ -70,6 +74,8 @@ class Excess:
     """Of the full weight: 1 on blank sky, and 0 on stars and where there is no partner."""
     pulls: np.ndarray
     """The excess over its error, clipped, times the root of its share."""
+    noise: float
+    """Of the excess in a bin of blank sky."""
 
     def at(self, x: np.ndarray, y: np.ndarray, known: Sequence[ForeignLight] = ()) -> Samples:
         """At whole pixels, which may lie outside the frame, and without the light that is explained already."""
@@ -81,10 +87,10 @@ class Excess:
         bins = [self.binned.to_bins(each) for each in inside]
         constant, shares = (_interpolated(each, bins) for each in (self.constant, self.shares))
         weights = shares * (is_inside & (frame.mask[inside] == 0)) / frame.variance[inside]
-        own = frame.pixels[inside].astype(float)
+        own = frame.pixels[inside]
         for model in known:
-            own -= model.light_at(inside[0] * width + inside[1])
-        return Samples(own, own - constant, weights.astype(float))
+            own = own - model.light_at(inside[0] * width + inside[1])
+        return Samples(own, own - constant, weights)
 
 
 def compare(own: Binned, partners: Sequence[Binned]) -> Excess | None:
@@ -103,7 +109,7 @@ def compare(own: Binned, partners: Sequence[Binned]) -> Excess | None:
     compact = ndimage.maximum_filter(np.maximum(np.abs(constant - smooth) - CLIP_SIGMAS * noise, 0), 3)
     shares = is_known / (1 + np.hypot(COMPACT_ERROR * compact / noise, SMOOTH_ERROR * smooth / noise) ** 2)
     pulls = np.clip(np.where(is_known, difference, 0) * np.sqrt(shares) / noise, -CLIP_SIGMAS, CLIP_SIGMAS)
-    return Excess(own, constant, shares.astype(np.float32), (pulls * np.sqrt(shares)).astype(np.float32))
+    return Excess(own, constant, shares.astype(np.float32), (pulls * np.sqrt(shares)).astype(np.float32), float(noise))
 
 
 def _seen_from(own: Binned, partner: Binned) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import cache
 
 from nn2.foreign.echoes import Echoing, find_echoes
 from nn2.foreign.excess import Binned, Excess, compare
+from nn2.foreign.glows import find_glows
 from nn2.foreign.light import ForeignLight, without_light
 from nn2.foreign.seams import Piece, find_seams, with_one_psf
 from nn2.foreign.trails import find_trails
@@ -42,7 +43,7 @@ def learn_cleanings(
     exposures: Mapping[str, Exposure],
     forerunners: Sequence[Sequence[Callable[[], CleanFrame]]],
 ) -> list[Cleaning]:
-    """Find the trails, echoes and seams of some frames of one chip.
+    """Find the trails, glows, echoes and seams of some frames of one chip.
 
     Parameters
     ----------
@@ -66,7 +67,10 @@ def learn_cleanings(
     def examine(n: int) -> tuple[Excess | None, list[ForeignLight], list[Piece]]:
         own, partners = binned(batch.members[n]), [binned(each) for each in batch.partners[n]]
         excess = compare(own, partners) if partners else None
-        return excess, find_trails(excess) if excess else [], find_seams(own, partners) if partners else []
+        if excess is None:
+            return None, [], []
+        trails = find_trails(excess)
+        return excess, trails + find_glows(excess, trails), find_seams(own, partners)
 
     examined = side_by_side(examine, range(len(batch.members)))
     echoing = {

@@ -23,12 +23,12 @@ class ForeignLight:
     """Flat indices, rising."""
     light: np.ndarray
     errors: np.ndarray
-    """By how much the model may miss around each of those pixels."""
+    """By how much the model may miss around each of those pixels, or one value for all."""
 
     def light_at(self, pixels: np.ndarray) -> np.ndarray:
         """At any flat indices."""
         nearest = np.searchsorted(self.at, pixels)
-        return np.append(self.light, 0)[nearest] * (np.append(self.at, -1)[nearest] == pixels)
+        return np.append(self.light, np.float32(0))[nearest] * (np.append(self.at, -1)[nearest] == pixels)
 
 
 def without_light(frame: CleanFrame, models: Sequence[ForeignLight]) -> CleanFrame:

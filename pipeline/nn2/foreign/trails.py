@@ -5,6 +5,7 @@ that may change along it. So a source that it crosses gives it next to none of i
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -23,12 +24,14 @@ HALF_WIDTH_FWHM = 6.0
 """Of the strip that is fitted. The model fades out over its outer half."""
 LEAST_LENGTH_FWHM = 15
 """The brightness is a running median over this length, so that no source changes it."""
+MOST_FLICKER = 0.5
+"""Of its brightness. What is more uneven along its length is a row of stars, or of their residuals."""
 OWN_SHARE = 0.5, 2.0
 """The frame's own pixels hold so much of a line that is its own. Less is a partner's, and more is in the sky."""
 _KNOTS_PER_PX = 2
 _STRETCHES = 16
 _TILT_BINS = 5
-_ROUNDS = 4
+_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -51,16 +54,22 @@ class _Strip:
     length: int
     """Of the profile."""
 
+    @cached_property
+    def _between_knots(self) -> tuple[np.ndarray, np.ndarray]:
+        below = self.knots.astype(np.intp)
+        return below, (self.knots - below).astype(np.float32)
+
     def drawn(self, profile: np.ndarray) -> np.ndarray:
-        return np.interp(self.knots, np.arange(self.length), profile)
+        below, share = self._between_knots
+        profile = profile.astype(np.float32)
+        return profile.take(below) + share * np.diff(profile).take(below)
 
     def across(self, values: np.ndarray, stretch: np.ndarray | int = 0, stretches: int = 1) -> np.ndarray:
         """(stretch, knot): the sums of values, each shared between its two nearest knots."""
-        below = self.knots.astype(int)
-        share, cell = self.knots - below, (below + stretch * self.length).ravel()
-        sums = np.bincount(cell, (values * (1 - share)).ravel(), stretches * self.length)
-        sums += np.bincount(cell + 1, (values * share).ravel(), stretches * self.length)
-        return sums.reshape(stretches, -1)
+        below, share = self._between_knots
+        cell = (below + stretch * self.length).ravel()
+        whole, upper = (np.bincount(cell, each.ravel(), stretches * self.length) for each in (values, values * share))
+        return (whole - upper + np.roll(upper, 1)).reshape(stretches, -1)
 
 
 def find_trails(excess: Excess) -> list[ForeignLight]:
@@ -94,9 +103,14 @@ def _strongest_line(excess: Excess) -> _Line | None:
 
 def _ridges(sums: np.ndarray, weights: np.ndarray, width: int) -> np.ndarray:
     """(..., drift, start): by how many sigmas each line differs from those on both sides of it."""
-    variances = ndimage.uniform_filter1d(weights, 3 * width) + np.float32(LEAST_LENGTH_FWHM)
-    ridges = ndimage.uniform_filter1d(sums, width) - ndimage.uniform_filter1d(sums, 3 * width)
-    sigmas = np.abs(ridges) / np.sqrt(variances * np.float32(2 / (3 * width)))
+    middle, weight = (width * ndimage.uniform_filter1d(each, width) for each in (sums, weights))
+    weight = np.maximum(weight, np.float32(1e-3))
+    means = middle / weight
+    (left, right), sides = ([np.roll(each, shift, axis=-1) for shift in (width, -width)] for each in (means, weight))
+    sigmas = np.abs(means - (left + right) / 2) / np.sqrt(1 / weight + (1 / sides[0] + 1 / sides[1]) / 4)
+    # What runs along the edge of the data is the frame's own border, and has no sky on one side to be fitted against.
+    far_sides = [np.roll(weight, shift, axis=-1) for shift in (2 * _TILT_BINS, -2 * _TILT_BINS)]
+    sigmas *= np.minimum.reduce([weight, *sides, *far_sides]) > np.maximum(weight / 2, LEAST_LENGTH_FWHM * width)
     # Banded rows, fringes and crowds make the lines of some directions scatter more than noise would.
     mean = np.vecdot(np.minimum(sigmas, CLIP_SIGMAS), weights) / (weights.sum(axis=-1) + 1)
     return sigmas / np.maximum(mean * np.float32(np.sqrt(np.pi / 2)), 1)[..., None]
@@ -141,10 +155,12 @@ def _aligned(excess: Excess, line: _Line, known: list[ForeignLight]) -> _Line:
 def _fit(excess: Excess, line: _Line, known: list[ForeignLight]) -> ForeignLight | None:
     frame, strip = excess.binned.frame, _strip(excess, line, known)
     fwhm_px = frame.summary.fwhm_px
-    profile, brightness, scatter = np.zeros(strip.length), np.ones((len(line.centres), 1)), 0.0
+    profile, brightness, scatter = np.zeros(strip.length), np.ones((len(line.centres), 1), np.float32), 0.0
     for _ in range(_ROUNDS):
         profile = _better_profile(strip, profile, brightness)
         brightness, scatter = _brightness(strip, _sharp_part(profile, fwhm_px), profile, fwhm_px)
+        if not brightness.any():
+            return None
         line = _centred(line, strip, profile, brightness)
         middle = (strip.length - 1) / 2
         columns = strip.y if line.is_transposed else strip.x
@@ -152,10 +168,14 @@ def _fit(excess: Excess, line: _Line, known: list[ForeignLight]) -> ForeignLight
             strip, knots=np.clip((columns - line.centres[:, None]) * _KNOTS_PER_PX + middle, 0, 2 * middle - 1)
         )
     profile = _better_profile(strip, profile, brightness)
-    if not _is_own(strip, brightness * strip.drawn(_sharp_part(profile, fwhm_px)), brightness * strip.drawn(profile)):
+    if scatter > MOST_FLICKER or not _is_own(
+        strip, brightness * strip.drawn(_sharp_part(profile, fwhm_px)), brightness * strip.drawn(profile)
+    ):
         return None
     fading = np.clip(2 - 2 * np.abs(np.linspace(-1, 1, strip.length)), 0, 1)
     light = brightness * strip.drawn(profile * np.sin(np.pi / 2 * fading) ** 2)
+    if _does_harm(strip, light):
+        return None
     heights = ndimage.maximum_filter1d(np.abs(_sharp_part(profile, fwhm_px)), round(fwhm_px * _KNOTS_PER_PX))
     errors = scatter * np.abs(brightness) * strip.drawn(heights)
     height, width = frame.pixels.shape
@@ -167,18 +187,20 @@ def _fit(excess: Excess, line: _Line, known: list[ForeignLight]) -> ForeignLight
 def _robust_weights(strip: _Strip, model: np.ndarray) -> np.ndarray:
     """Under which a source on the line, or a hit, counts for little."""
     weights = strip.samples.weights
-    allowed = 3**2 + model**2 * weights
+    allowed = 3**2 + model * model * weights
     return weights / (1 + (strip.samples.excess - model) ** 2 * weights / allowed)
 
 
 def _better_profile(strip: _Strip, profile: np.ndarray, brightness: np.ndarray) -> np.ndarray:
     """Each step takes the mean of the residuals. The weights favour the last model, so it takes a few."""
-    for _ in range(3):
+    for _ in range(2):
         model = brightness * strip.drawn(profile)
         weights = _robust_weights(strip, model) * brightness
         sums, total = strip.across(weights * (strip.samples.excess - model))[0], strip.across(weights * brightness)[0]
         profile = profile + sums / (total + total.max() / 100 + 1e-300)
-    return profile
+    # Where the strip leaves the frame, a few pixels would speak for a whole row.
+    seen = ndimage.uniform_filter1d(strip.across(strip.samples.weights * brightness**2)[0], _KNOTS_PER_PX)
+    return profile * (seen > seen.max() / 3)
 
 
 def _sharp_part(profile: np.ndarray, fwhm_px: float) -> np.ndarray:
@@ -193,7 +215,7 @@ def _brightness(strip: _Strip, sharp: np.ndarray, profile: np.ndarray, fwhm_px: 
     filters = strip.samples.weights * strip.drawn(sharp)
     response = np.bincount(cell, np.sum(filters * strip.drawn(profile), axis=1))
     is_seen = response > max(response.max(), 0) / 10
-    if is_seen.sum() < 2:
+    if is_seen.sum() < LEAST_LENGTH_FWHM:
         return np.zeros((len(cell), 1)), 0.0
     amounts = np.bincount(cell, np.sum(filters * strip.samples.excess, axis=1))[is_seen] / response[is_seen]
     variance = np.median(
@@ -205,7 +227,7 @@ def _brightness(strip: _Strip, sharp: np.ndarray, profile: np.ndarray, fwhm_px: 
     is_lit = np.abs(running) >= np.abs(running).max() / 2
     flicker = variance * unexplained(robust_sigma((amounts - running)[is_lit]) ** 2 / variance, 2)
     rows = np.interp(np.arange(len(cell)) / fwhm_px - 0.5, np.flatnonzero(is_seen), running)
-    return rows[:, None], float(np.sqrt(flicker) / (np.abs(running).max() + 1e-300))
+    return rows[:, None].astype(np.float32), float(np.sqrt(flicker) / (np.abs(running).max() + 1e-300))
 
 
 def _centred(line: _Line, strip: _Strip, profile: np.ndarray, brightness: np.ndarray) -> _Line:
@@ -218,6 +240,15 @@ def _centred(line: _Line, strip: _Strip, profile: np.ndarray, brightness: np.nda
     terms = np.vander(np.linspace(-1, 1, len(pulls)), 3)
     step = np.linalg.solve((terms.T * precisions) @ terms + np.eye(3), terms.T @ pulls)
     return replace(line, centres=line.centres + terms @ step)
+
+
+def _does_harm(strip: _Strip, light: np.ndarray) -> bool:
+    """Whether a model makes some stretch of its strip clearly worse, as it does if the light there is no line."""
+    excess, weights = strip.samples.excess, strip.samples.weights
+    before, after = (np.log1p(each**2 * weights / CLIP_SIGMAS**2) for each in (excess, excess - light))
+    loss = np.array([part.sum() for part in np.array_split(np.maximum(after - before - 1 / 2, 0), _STRETCHES)])
+    gain = np.array([part.sum() for part in np.array_split(np.maximum(before - after, 0), _STRETCHES)])
+    return bool(np.any(loss > LINE_SIGMAS + gain / 20))
 
 
 def _is_own(strip: _Strip, sharp: np.ndarray, model: np.ndarray) -> bool:

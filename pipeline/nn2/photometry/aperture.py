@@ -5,11 +5,11 @@ does not. So where the kernels' errors far exceed the noise of an aperture, the 
 """
 
 import numpy as np
-import sep
 
 from nn2.model.flags import UNUSABLE
 from nn2.model.grid import Box
 from nn2.numerics.statistics import weighted_median
+from nn2.photometry.circles import circle_weights, ring_pixels
 from nn2.photometry.photometer import Photometer
 
 ALIASED_FWHM_PX = 1.8
@@ -86,10 +86,8 @@ def aperture_sums(photometer: Photometer, position: np.ndarray) -> np.ndarray:
     series, radius_px = photometer.series, RADIUS_FWHM * photometer.fwhm_px
     reach = int(np.ceil(SKY_RING_FWHM[1] * photometer.fwhm_px))
     box = Box.around(position[0], position[1], 2 * reach + 1)
-    rows, columns = np.mgrid[box.y0 : box.y1, box.x0 : box.x1]
-    distance_px = np.hypot(columns - position[0], rows - position[1])
-    aperture = np.clip(radius_px + 0.5 - distance_px, 0, 1)
-    ring = (distance_px > SKY_RING_FWHM[0] * photometer.fwhm_px) & (distance_px < reach)
+    aperture = circle_weights(box, position, radius_px)
+    ring = ring_pixels(box, position, SKY_RING_FWHM[0] * photometer.fwhm_px, reach)
 
     pixels = box.cut_all([epoch.pixels for epoch in series.epochs])
     lost = box.cut_all([epoch.mask for epoch in series.epochs], UNUSABLE) & UNUSABLE != 0
@@ -100,8 +98,11 @@ def aperture_sums(photometer: Photometer, position: np.ndarray) -> np.ndarray:
     variance = pixel_variance * aperture.sum() * (1 + np.pi / 2 * aperture.sum() / ring.sum())
     variance += np.maximum(flux, 0) / photometer.calibration.gains
 
-    psfs = (psf.image(*position).astype(float) for psf in series.psfs)
-    enclosed = np.median([sep.sum_circle(psf, [len(psf) // 2], [len(psf) // 2], radius_px)[0] for psf in psfs])
+    psfs = [psf.image(*position) for psf in series.psfs]
+    around_psfs = [Box.around(0, 0, len(psf)) for psf in psfs]
+    enclosed = np.median(
+        [np.sum(psf * circle_weights(own, np.zeros(2), radius_px)) for psf, own in zip(psfs, around_psfs, strict=True)]
+    )
     return np.array([flux / enclosed, variance / enclosed**2])
 
 

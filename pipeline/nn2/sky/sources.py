@@ -106,7 +106,7 @@ def _galaxies(
         detection = SourceCatalog(segments.image, segmentation, aperture_mask_method="mask").select_labels(labels)
         axes = detection.semimajor_axis.value, detection.semiminor_axis.value, detection.orientation.to_value("rad")
         ellipses = [detection.kron_aperture] if detection.isscalar else detection.kron_aperture
-        apertures = [None if each is None else each.to_mask("center") for each in ellipses]
+        apertures = [None if each is None else each.to_mask(method="center") for each in ellipses]
     for column, (image, variance) in images.items():
         sums = [
             _kron_sum(mask, label, segments.labels, image, variance)

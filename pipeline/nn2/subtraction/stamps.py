@@ -56,8 +56,8 @@ def stamp_size(basis: Basis) -> int:
 def choose_stamps(coadd: Coadd, epochs: Sequence[Epoch], basis: Basis) -> np.ndarray:
     """(stamp, 2) integer positions: bright sources of any shape that their epochs see whole, brightest first."""
     size = stamp_size(basis)
-    wanted = max(FEW_STAMPS, np.count_nonzero(coadd.sources[:, 2] > GOOD_SIGNAL_TO_NOISE))
-    sources = coadd.sources[:wanted]
+    wanted = np.count_nonzero(coadd.sources[:, 2] > GOOD_SIGNAL_TO_NOISE)
+    sources = coadd.sources[: wanted + 3 * FEW_STAMPS]  # the brightest may be defects, or lie on an edge
     apart = np.ones(len(sources), bool)
     for brighter, fainter in sorted(KDTree(sources[:, :2]).query_pairs(size / 2, p=np.inf)):
         apart[fainter] &= ~apart[brighter]
@@ -67,6 +67,7 @@ def choose_stamps(coadd: Coadd, epochs: Sequence[Epoch], basis: Basis) -> np.nda
     sample = [epochs[n] for n in spread_sample(sampled_cover(epochs), SAMPLED_EPOCHS)]
     whole_in = np.sum([_valid(epoch, positions, size, epoch.fwhm_px) for epoch in sample], 0)
     seen = whole_in >= np.maximum(2, has_data(sample, positions).sum(0) / 3)
+    seen &= (np.cumsum(seen) <= FEW_STAMPS) | (sources[:, 2] > GOOD_SIGNAL_TO_NOISE)
     return positions[seen][spread_over_field(sources[seen], coadd.image.shape, count)]
 
 

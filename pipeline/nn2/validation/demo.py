@@ -45,7 +45,7 @@ def _holds(path: Path, data: bytes) -> bool:
 def compare_with_truth(run: Run, truth: Truth) -> list[str]:
     """For each supernova, a line that says whether the run found it, and how well."""
     lines = [f"{'supernova':>9} {'peak mag':>8} {'host':>4} {'id':>4} {'sigma':>7} {'offset':>7} "
-             f"{'flux/true':>13} {'chi2/dof':>8}"]  # fmt: skip
+             f"{'flux/true':>13} {'chi2/dof':>8}  {'class':9} {'host offset':>11}"]  # fmt: skip
     ra, dec = (np.ma.filled(run.candidates[name], np.nan) for name in ("ra", "dec"))
     found = 0
     for n, magnitude in enumerate(truth.peak_magnitude):
@@ -57,8 +57,9 @@ def compare_with_truth(run: Run, truth: Truth) -> list[str]:
         found += 1
         row, offset_px = run.candidates[offsets.argmin()], offsets.min() / PIXEL_ARCSEC
         ratio, error, chi2 = _agreement(run, int(row["id"]), truth.mjd, truth.flux[n])
+        host = "-" if np.ma.is_masked(row["host_offset"]) else f"{row['host_offset']:.2f}″"
         lines.append(f"{start} {row['id']:4d} {row['significance']:7.1f} {offset_px:4.2f} px "
-                     f"{ratio:5.3f} ± {error:5.3f} {chi2:8.2f}")  # fmt: skip
+                     f"{ratio:5.3f} ± {error:5.3f} {chi2:8.2f}  {row['class']:9} {host:>11}")  # fmt: skip
     others = len(run.candidates) - found
     return [f"Found {found} of the {len(truth.ra)} supernovae, and {others} other candidates.", *lines]
 
