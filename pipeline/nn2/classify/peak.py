@@ -16,8 +16,10 @@ TIME_SCALES = 12
 """So many are tried, from the typical step between the points' times to their whole span."""
 MOST_POINTS = 300
 """Of a longer curve, those nearest to its top are fitted."""
-BRACKETED_SHARE = 0.8
-"""The chance that the curve turns between two of its points, and not before the first or after the last."""
+LEVEL_SLOPE = 0.5
+"""Of its steepest slope. A curve that ends with less has nearly turned: a parabola would within as long again."""
+TURNED_SHARE = 0.6
+"""The least chance that the curve turns between its points, or is level at their end."""
 _TIMES, _DRAWS = 101, 200
 
 
@@ -33,7 +35,7 @@ class Peak:
 
 
 def fit_peak(points: Points) -> Peak | None:
-    """None if the points do not bracket a significant peak."""
+    """None unless the points show a significant curve that turns, or all but turns at the end of a season."""
     if len(np.unique(points.mjd)) < 3 or points.pulls.max() < LIMIT_SIGMAS:
         return None
     top = int(np.argmax(points.flux - LIMIT_SIGMAS * points.error))
@@ -47,7 +49,8 @@ def fit_peak(points: Points) -> Peak | None:
     scale, factor = _likeliest_scale(days, band, values, noise)
     centre = days[np.argmax(_covariance(days, best_band, days, band, scale) @ linalg.cho_solve(factor, values))]
     within = days[np.abs(days - centre) < 2 * scale]
-    times = np.linspace(within.min(), within.max(), _TIMES)
+    beyond = min(scale, np.ptp(within)) / 4
+    times = np.linspace(within.min() - beyond, within.max() + beyond, _TIMES)
     across = _covariance(times, best_band, days, band, scale)
     mean = across @ linalg.cho_solve(factor, values)
     variances, modes = np.linalg.eigh(
@@ -57,13 +60,24 @@ def fit_peak(points: Points) -> Peak | None:
     root = modes * np.sqrt(variances.clip(0)) @ modes.T
     draws = mean + np.random.default_rng(0).standard_normal((_DRAWS, _TIMES)) @ root
     tops = draws.argmax(axis=1)
-    if np.mean((tops > 0) & (tops < _TIMES - 1)) < BRACKETED_SHARE or not 0 < mean.argmax() < _TIMES - 1:
+    is_observed = (times >= within.min()) & (times <= within.max())
+    if is_observed.sum() < 3 or _turned_share(draws[:, is_observed]) < TURNED_SHARE:
         return None
     height, level_error = heights[best_band], points.level_error[points.band == best_band][0]
     flux_error = np.hypot(height * draws.max(axis=1).std(), level_error)
-    mjd_error = np.hypot(times[tops].std(), times[1] - times[0])
-    mjd = points.mjd[top] + times[mean.argmax()]
-    return Peak(float(mjd), float(mjd_error), float(height * mean.max()), float(flux_error), best_band)
+    # The peak is never extrapolated, but its error reaches beyond the points.
+    highest = np.flatnonzero(is_observed)[mean[is_observed].argmax()]
+    mjd_error = np.hypot(np.sqrt(np.mean((times[tops] - times[highest]) ** 2)), times[1] - times[0])
+    mjd = points.mjd[top] + times[highest]
+    return Peak(float(mjd), float(mjd_error), float(height * mean[highest]), float(flux_error), best_band)
+
+
+def _turned_share(draws: np.ndarray) -> float:
+    """Of (draw, time): how many have their top inside, or are level at the end where it is."""
+    slopes = np.diff(draws, axis=1)
+    tops = draws.argmax(axis=1)
+    rise_at_end = np.select([tops == 0, tops == draws.shape[1] - 1], [-slopes[:, 0], slopes[:, -1]])
+    return float(np.mean(rise_at_end < LEVEL_SLOPE * np.abs(slopes).max(axis=1)))
 
 
 def _likeliest_scale(

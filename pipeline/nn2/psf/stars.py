@@ -71,7 +71,7 @@ def find_stars(
     error = np.hypot(error, PHASE_ERROR / fwhm_px**3)
     error = np.hypot(error, COVERAGE_ERROR * np.log(local[0] / local[1]))
     judged = np.flatnonzero(candidates)[:MOST_JUDGED]
-    lasting = judged[_lasts(positions[judged], fwhm_px, epochs)]
+    lasting = judged[lasts(positions[judged], fwhm_px, epochs)]
     judged = lasting if len(lasting) else judged
     whole = judged[_is_whole(positions[judged], radii_px[1], image)]
     judged = whole if len(whole) else judged
@@ -104,7 +104,7 @@ def _local_shares(radii_px: np.ndarray, epochs: Sequence[Epoch], weights: np.nda
     return enclosed @ (covering / covering.sum(0)) / (enclosed @ weights / weights.sum())[:, None]
 
 
-def _lasts(positions: np.ndarray, fwhm_px: float, epochs: Sequence[Epoch]) -> np.ndarray:
+def lasts(positions: np.ndarray, fwhm_px: float, epochs: Sequence[Epoch]) -> np.ndarray:
     """Which sources do not owe their light to one epoch, as a hit does."""
     sample = epochs[:: max(1, len(epochs) // 12)]
     boxes = [Box.around(x, y, 2 * round(fwhm_px) + 1) for x, y in positions.tolist()]

@@ -15,6 +15,7 @@ from nn2.model.grid import Box
 from nn2.numerics.polynomial import spatial_terms
 from nn2.psf.coadd import Coadd, spread_over_field
 from nn2.psf.model import Psf, shift_images
+from nn2.psf.stars import lasts
 from nn2.subtraction.basis import Basis, filter_matrices
 
 MAX_STAMPS = 200
@@ -67,6 +68,7 @@ def choose_stamps(coadd: Coadd, epochs: Sequence[Epoch], basis: Basis) -> np.nda
     sample = [epochs[n] for n in spread_sample(sampled_cover(epochs), SAMPLED_EPOCHS)]
     whole_in = np.sum([_valid(epoch, positions, size, epoch.fwhm_px) for epoch in sample], 0)
     seen = whole_in >= np.maximum(2, has_data(sample, positions).sum(0) / 3)
+    seen &= lasts(positions, coadd.fwhm_px, sample) if len(positions) else seen
     seen &= (np.cumsum(seen) <= FEW_STAMPS) | (sources[:, 2] > GOOD_SIGNAL_TO_NOISE)
     return positions[seen][spread_over_field(sources[seen], coadd.image.shape, count)]
 
