@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from nn2.api.nightly import add, mark
     from nn2.api.results import Run, open_run
     from nn2.api.run import measure_at, run
     from nn2.api.solve import solve
@@ -15,8 +16,20 @@ if TYPE_CHECKING:
     from nn2.errors import NN2Error
     from nn2.output.difference import Subtraction
 
-__version__ = "0.4.0"
-__all__ = ["Config", "NN2Error", "Run", "Subtraction", "measure_at", "open_run", "run", "solve", "subtract"]
+__version__ = "0.5.0"
+__all__ = [
+    "Config",
+    "NN2Error",
+    "Run",
+    "Subtraction",
+    "add",
+    "mark",
+    "measure_at",
+    "open_run",
+    "run",
+    "solve",
+    "subtract",
+]
 
 # Imported when first used, so that `nn2 --help` does not wait for numba and astropy.
 _HOMES = {
@@ -24,6 +37,8 @@ _HOMES = {
     "NN2Error": "errors",
     "Run": "api.results",
     "Subtraction": "output.difference",
+    "add": "api.nightly",
+    "mark": "api.nightly",
     "measure_at": "api.run",
     "open_run": "api.results",
     "run": "api.run",

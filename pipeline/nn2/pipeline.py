@@ -8,43 +8,52 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from nn2.engine.context import Context
+from nn2.engine.store.record import Record
+from nn2.identify.registry import Registry
 from nn2.model.field import Field
 from nn2.model.reduction import Reduction
 from nn2.steps.calibrate import set_flux_scales
+from nn2.steps.changes import warn_of_changes
 from nn2.steps.characterise import characterise_frames
 from nn2.steps.checks import check_results
 from nn2.steps.detect import find_peaks_in_differences
 from nn2.steps.detrend import build_masters
+from nn2.steps.differences import write_differences
 from nn2.steps.epochs import warp_into_epochs
 from nn2.steps.forecast import revise_plan
+from nn2.steps.given import describe_given
+from nn2.steps.identities import carry_registry, list_sources
 from nn2.steps.inheritance import Inheritance, load_inheritance
 from nn2.steps.photometry import measure_light_curves
 from nn2.steps.psf import fit_psfs
 from nn2.steps.read import Inputs, read_inputs, separate_colours
 from nn2.steps.register import Registered, register_frames
+from nn2.steps.registry import open_registry
 from nn2.steps.repair import repair_frames
 from nn2.steps.sky import classify_sources, stack_and_catalogue
 from nn2.steps.stamps import choose_all_stamps, free_new_variables
 from nn2.steps.subtract import subtract_all_pairs
 from nn2.steps.vet import vet_peaks, vet_peaks_on_stamps
-from nn2.steps.write import keep_reduction, write_results
+from nn2.steps.write import keep_inheritance, write_results
 
 
 def run_pipeline(paths: Sequence[Path], context: Context) -> None:
     """From images to light curves."""
-    of_last_run = load_inheritance(context.store)
-    fields, inherited = prepare_fields(paths, of_last_run, context)
+    registry = open_registry(context)  # ids, marks and added positions
+    inputs = gather_inputs(paths, context)
+    warn_of_changes(inputs, registry, context)
+    fields, inherited = prepare_fields(inputs, load_inheritance(context.store), context)
     reduction, inherited = reduce_fields(fields, inherited, context)
-    keep_reduction(reduction, of_last_run, inherited, context)
-    measure_and_write(reduction, context)
+    reduction = keep_inheritance(reduction, inherited, context)
+    registry = carry_registry(registry, inputs, inherited.places, reduction, context)  # identify/: onto today's grids
+    measure_and_write(reduction, registry, describe_given(inputs, reduction, context), context)
+    write_differences(reduction, context)
 
 
-def prepare_fields(
-    paths: Sequence[Path], inherited: Inheritance, context: Context
-) -> tuple[tuple[Field, ...], Inheritance]:
-    """From files to epochs on the tiles of their fields."""
-    registered, inherited = place_frames(gather_inputs(paths, context), inherited, context)
-    revise_plan(registered.frames.inputs.files, registered.frames.source_counts, context)
+def prepare_fields(inputs: Inputs, inherited: Inheritance, context: Context) -> tuple[tuple[Field, ...], Inheritance]:
+    """From frames to epochs on the tiles of their fields."""
+    registered, inherited = place_frames(inputs, inherited, context)
+    revise_plan(inputs.files, registered.frames.source_counts, context)
     return warp_into_epochs(registered, context), inherited  # warp/: resample once, and stack a night
 
 
@@ -78,10 +87,12 @@ def reduce_fields(fields: Sequence[Field], inherited: Inheritance, context: Cont
         inherited = with_more_freed  # again, since a variable helped to fix its own kernels
 
 
-def measure_and_write(reduction: Reduction, context: Context) -> None:
+def measure_and_write(reduction: Reduction, registry: Registry, given: Record, context: Context) -> None:
     """From positions to the files of the run folder. `nn2 measure` repeats this with more positions."""
-    curves = measure_light_curves(reduction, context)  # photometry/: A and E; solver/: V, zero level
+    listing = list_sources(reduction, registry, context)  # identify/: targets, ids and marks
+    sources = listing.numbered.sources
+    curves = measure_light_curves(reduction, sources, context)  # photometry/: A and E; solver/: V, zero level
     checked = check_results(curves, context)  # checks/: can these curves be trusted?
     sky = stack_and_catalogue(checked.measured, context)  # sky/: deep stacks, stars and galaxies
     descriptions = classify_sources(checked.measured, sky, context)  # classify/: hosts, peaks, periods, classes
-    write_results(checked, sky, descriptions, context)  # output/: tables, plots, report
+    write_results(checked, sky, descriptions, listing, given, context)  # output/: tables, plots, report

@@ -1,22 +1,22 @@
 """A finished run, as Python sees it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from os.path import realpath
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from astropy.table import Table
 
+from nn2.engine.store.commit import record_of_whole_results
 from nn2.engine.store.products import Store
-from nn2.engine.store.record import read_record
-from nn2.errors import UsageError
+from nn2.errors import StoreError, UsageError
 from nn2.model.reduction import REDUCTION, Reduction, SeriesHandle
 from nn2.output.curves import source_curves
 from nn2.output.difference import Subtraction
-from nn2.output.ecsv import read_tables
+from nn2.output.ecsv import read_table, read_tables
 from nn2.output.export.formats import export_run
 from nn2.output.export.request import Request
 from nn2.output.figure import draw_figure, save_figure
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from astropy.wcs import WCS
     from matplotlib.figure import Figure
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class Run:
@@ -45,6 +47,8 @@ class Run:
         The content of ``run.json``.
     candidates, rejected, lightcurves, zero_levels, epochs, pairs, calibration, movers, sources : `~astropy.table.Table`
         The ECSV files of these names. Each column has its unit and description.
+    new : `~astropy.table.Table`
+        The candidates that the latest frames brought or saw rise, the best first.
     """
 
     folder: Path
@@ -58,6 +62,7 @@ class Run:
     calibration: Table = field(repr=False, default_factory=Table)
     movers: Table = field(repr=False, default_factory=Table)
     sources: Table = field(repr=False, default_factory=Table)
+    new: Table = field(repr=False, default_factory=Table)
 
     @property
     def failures(self) -> tuple[str, ...]:
@@ -261,11 +266,30 @@ class Run:
 
     @cached_property
     def _matrices(self) -> dict[tuple[int, str], Matrices]:
-        return read_matrices(self.folder / "matrices.fits")
+        return self._of_these_tables(lambda: read_matrices(self.folder / "matrices.fits"))
 
     @cached_property
     def _reduction(self) -> Reduction:
-        return Store(self.folder).load(REDUCTION, Reduction)
+        return self._of_these_tables(lambda: Store(self.folder).load(REDUCTION, Reduction))
+
+    def _of_these_tables(self, read: Callable[[], T]) -> T:
+        """Read more of the folder, which may have changed since it was opened. Marks and more sources do no harm."""
+        revision = record_of_whole_results(self.folder).get("revision")
+        value = read()
+        is_same = revision == self.record.get("revision") or self._has_same_curves()
+        if not is_same or record_of_whole_results(self.folder).get("revision") != revision:
+            raise _changed(self.folder)
+        return value
+
+    def _has_same_curves(self) -> bool:
+        present = read_table(self.folder, "lightcurves")
+        present = present[np.isin(present["id"], self.candidates["id"])]
+        names = "id", "epoch", "flux", "fluxerr"
+        return all(present[name].tolist() == self.lightcurves[name].tolist() for name in names)
+
+
+def _changed(folder: Path) -> StoreError:
+    return StoreError(f"{folder}: has new results since it was opened. Open it again.")
 
 
 def open_run(folder: str | Path) -> Run:
@@ -282,5 +306,8 @@ def open_run(folder: str | Path) -> Run:
         Its tables, and the way to its matrices and pixels.
     """
     root = Path(realpath(folder))  # Path.resolve raises RuntimeError on a loop of links
-    record = read_record(root)
-    return Run(root, record, **read_tables(root))
+    record = record_of_whole_results(root)
+    tables = read_tables(root)
+    if record_of_whole_results(root).get("revision") != record.get("revision"):
+        raise _changed(root)
+    return Run(root, record, **tables)

@@ -4,6 +4,7 @@ The stages are imported once the workers have started, so that all processes loa
 """
 
 import glob
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from nn2.api.results import Run
 
 _MEASURE_SETTINGS = {"target", "at", "at_pixel", "positions", "jobs", "scheduler"}
+_SAVED_IMAGE = re.compile(r"/inputs/image(\d+)\.fits$")
 
 
 def run(
@@ -36,7 +38,7 @@ def run(
     progress: Progress | None = None,
     **settings: Any,
 ) -> "Run":
-    """Reduce images to light curves. The same call again resumes, or adds what is new.
+    """Reduce images to light curves. The same call again resumes; `add` adds frames.
 
     Parameters
     ----------
@@ -67,10 +69,9 @@ def run(
         If nothing could be done. Work that failed while the rest went on is listed in `Run.failures`.
     """
     index = settings.pop("reference") if isinstance(settings.get("reference"), Integral) else None
-    given = _as_list(inputs)
+    given = as_list(inputs)
     settings, tables = split_tables(settings)
-    if any(isinstance(each, str | PathLike) and realpath(each) == realpath(output) for each in given):
-        raise UsageError(f"{output}: is also an input, so its results would be read as frames. Choose another folder.")
+    refuse_output_as_input(given, output)
     with open_context(Path(output), settings_of(config, settings), progress, client) as context:
         from nn2.api.driving import drive_run
         from nn2.api.results import open_run
@@ -78,7 +79,7 @@ def run(
         context = with_tables(context, tables)
         paths = input_paths(given, context)
         drive_run(paths, context if index is None else _with_reference(context, paths, index))
-    return open_run(Path(output))
+        return open_run(Path(output))
 
 
 def measure_at(
@@ -113,10 +114,15 @@ def measure_at(
         from nn2.api.results import open_run
 
         drive_measure(with_tables(context, tables).config, context)
-    return open_run(Path(folder))
+        return open_run(Path(folder))
 
 
-def _as_list(inputs: str | PathLike[str] | Iterable[Any]) -> list[Any]:
+def refuse_output_as_input(given: Iterable[Any], output: str | PathLike[str]) -> None:
+    if any(isinstance(each, str | PathLike) and realpath(each) == realpath(output) for each in given):
+        raise UsageError(f"{output}: is also an input, so its results would be read as frames. Choose another folder.")
+
+
+def as_list(inputs: str | PathLike[str] | Iterable[Any]) -> list[Any]:
     single = isinstance(inputs, str | PathLike) or (isinstance(inputs, np.ndarray) and inputs.ndim <= 2)
     given = [inputs] if single or not isinstance(inputs, Iterable) else list(inputs)
     return [match for each in given for match in _expanded(each)]
@@ -129,12 +135,14 @@ def _expanded(given: Any) -> list[Any]:
     return sorted(glob.glob(fspath(given), recursive=True)) or [given]  # noqa: PTH207 - Path.glob takes no absolute one
 
 
-def input_paths(inputs: str | PathLike[str] | Iterable[Any], context: Context) -> list[Path]:
+def input_paths(inputs: str | PathLike[str] | Iterable[Any], context: Context, after: Iterable[str] = ()) -> list[Path]:
+    """Images in memory are saved in the run folder, with numbers that follow those of the files in ``after``."""
     from nn2.output.frames import write_frame
     from nn2.read.images.arrays import frame_from_array
 
     paths = []
-    for number, each in enumerate(_as_list(inputs), 1):
+    taken = [int(match[1]) for path in after if (match := _SAVED_IMAGE.search(path))]
+    for number, each in enumerate(as_list(inputs), max(taken, default=0) + 1):
         if isinstance(each, str | PathLike):
             paths.append(Path(each))
         else:

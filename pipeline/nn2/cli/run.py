@@ -32,7 +32,7 @@ def command(
 ) -> None:
     """Find what varies in a field's images, and write its light curves.
 
-    The same command again resumes, or adds the frames that are new.
+    The same command again resumes. `nn2 add` adds frames to the run.
 
     \b
     Example:

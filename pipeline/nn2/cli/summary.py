@@ -12,7 +12,9 @@ from nn2.calibrate.magnitudes import LIMIT_SIGMAS, limits, magnitudes
 from nn2.classify.classes import SourceClass
 from nn2.errors import NN2Error
 from nn2.model.flags import SourceFlag
+from nn2.model.marks import BOGUS, REAL
 from nn2.output.curves import BandCurve, SourceCurves, source_curves
+from nn2.output.news import NEW, RISING
 from nn2.wording import counted, printable
 
 BEST = 8
@@ -45,6 +47,8 @@ def _summary(run: Run, folder: Path, only_forced: bool) -> list[str]:
             f"{'id':>6} {'ra':>11} {'dec':>11} {'x':>9} {'y':>9} {'sigma':>7}  {'class':13} {'host':>6}",
             *map(_row, shown),
         ]
+    if not only_forced:
+        lines += _news_lines(run, folder)
     return [
         *lines,
         *(line[0].upper() + line[1:] + "." for line in run.record["calibration"]),
@@ -52,6 +56,40 @@ def _summary(run: Run, folder: Path, only_forced: bool) -> list[str]:
         f"Light curves: {folder / 'lightcurves.ecsv'}",
         f"Report:       {folder / 'report.html'}",
     ]
+
+
+def mark_lines(run: Run) -> list[str]:
+    """How many sources have each mark, and which candidate each rejected detection that is marked real has become."""
+    lines = []
+    for noun, table in (("Candidates", run.candidates), ("Rejected detections", run.rejected)):
+        counts = Counter(table["mark"].tolist())
+        lines.append(f"{noun}: {counts[REAL]} real, {counts[BOGUS]} bogus, {counts[None]} without a mark.")
+    labels = set(run.rejected["label"].tolist())
+    measured = zip(run.candidates["name"].tolist(), run.candidates["id"].tolist(), strict=True)
+    return lines + [f"{name} is measured as candidate {id}." for name, id in measured if name in labels]
+
+
+def _news_lines(run: Run, folder: Path) -> list[str]:
+    counts = Counter(run.new["status"].tolist())
+    line = f"With the latest frames: {counts[NEW]} new, {counts[RISING]} rising."
+    if not counts:
+        return [line]
+    return [f"{line} See {folder / 'new.ecsv'}", *map(_news_line, run.new[:BEST])]
+
+
+def _news_line(row: Row) -> str:
+    place = (
+        f"x {row['x']:.1f}, y {row['y']:.1f}" if np.ma.is_masked(row["ra"]) else f"{row['ra']:.6f} {row['dec']:+.6f}"
+    )
+    words = [f"{row['id']:6d} {row['status']:6} {place}, {row['significance']:.1f}σ, {row['class']}"]
+    if not np.ma.is_masked(row["mark"]):
+        words.append(f"marked {row['mark']}")
+    if not np.ma.is_masked(row["limit_mjd"]):
+        limit = (
+            f"< {row['limit_flux']:.3g} counts" if np.ma.is_masked(row["limit_mag"]) else f"> {row['limit_mag']:.1f}"
+        )
+        words.append(f"{row['limit_band']} {limit} on MJD {row['limit_mjd']:.2f}")
+    return "; ".join(words)
 
 
 def _doubt_line(run: Run) -> str:

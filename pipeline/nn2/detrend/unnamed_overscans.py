@@ -41,7 +41,10 @@ def with_unlit_columns(files: Sequence[FrameFile], cameras: Sequence[Camera]) ->
     found: dict[str, tuple[int, int]] = {}
     for frames in chips.values():
         strips = (read_unlit_columns(file.image, file.name) for file in _best_lit(frames))
-        if strip := next(filter(None, strips), None):
+        # A frame whose file is gone comes with the overscan that it had, and the chip's other frames must share it.
+        if known := next((file.unlit_columns for file in frames if file.unlit_columns), None):
+            found |= {file.name: known for file in frames}
+        elif strip := next(filter(None, strips), None):
             found |= {file.name: (strip.start, strip.stop) for file in frames}
     return [replace(file, unlit_columns=found.get(file.name)) for file in files]
 

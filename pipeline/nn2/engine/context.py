@@ -32,6 +32,8 @@ class Context:
     progress: Progress
     cache: Cache
     problems: Problems
+    earlier_files: tuple[Path, ...] = ()
+    """For `nn2 add`, the files of the last run. Their frames stay in the run even if they are gone."""
 
     def afresh(self) -> "Context":
         """The same run, with no problem recorded yet."""

@@ -11,7 +11,7 @@ from nn2.calibrate.magnitudes import magnitudes
 from nn2.classify.classes import Description
 from nn2.model.flags import SourceFlag
 from nn2.model.reduction import Reduction, Source
-from nn2.output.tables import FIELD, POSITION, SCORE, Spec, build_table, sky_positions
+from nn2.output.tables import FIELD, MARK, POSITION, SCORE, Spec, build_table, sky_positions
 
 CANDIDATES: Spec = {
     "id": (int, None, "Stays the same when epochs are added"),
@@ -38,6 +38,7 @@ CANDIDATES: Spec = {
     "peak_band": (str, None, "In which the peak is measured best"),
     "period": (float, "d", "Of a variable star; masked unless only one fits"),
     "period_err": (float, "d", "Its error"),
+    **MARK,
 }
 
 

@@ -6,9 +6,10 @@ from astropy.table import Table
 
 from nn2.errors import StoreError
 
-TABLES = ("candidates", "rejected", "lightcurves", "zero_levels", "epochs", "pairs", "calibration", "movers", "sources")
-_OPTIONAL = {"calibration", "movers", "sources"}
+_OF_EVERY_RELEASE = "candidates", "rejected", "lightcurves", "zero_levels", "epochs", "pairs"
+_OPTIONAL = "calibration", "movers", "sources", "new"
 """A folder of an early release lacks these."""
+TABLES = (*_OF_EVERY_RELEASE, *_OPTIONAL)
 
 
 def write_table(table: Table, path: Path) -> None:
@@ -17,15 +18,15 @@ def write_table(table: Table, path: Path) -> None:
 
 
 def read_tables(root: Path) -> dict[str, Table]:
-    tables = {}
-    for name in TABLES:
-        path = root / f"{name}.ecsv"
-        if name in _OPTIONAL and not path.exists():
-            tables[name] = Table()
-            continue
-        try:
-            tables[name] = Table.read(path.read_text(encoding="utf-8").split("\n"), format="ascii.ecsv")
-        except (OSError, ValueError) as error:
-            cause = "is missing" if isinstance(error, FileNotFoundError) else f"cannot be read ({error})"
-            raise StoreError(f"{path}: {cause}. Repeat the `nn2 run` command to finish the run.") from error
-    return tables
+    return {name: read_table(root, name) for name in TABLES}
+
+
+def read_table(root: Path, name: str) -> Table:
+    path = root / f"{name}.ecsv"
+    if name in _OPTIONAL and not path.exists():
+        return Table()
+    try:
+        return Table.read(path.read_text(encoding="utf-8").split("\n"), format="ascii.ecsv")
+    except (OSError, ValueError) as error:
+        cause = "is missing" if isinstance(error, FileNotFoundError) else f"cannot be read ({error})"
+        raise StoreError(f"{path}: {cause}. Repeat the `nn2 run` command to finish the run.") from error

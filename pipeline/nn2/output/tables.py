@@ -25,6 +25,7 @@ POSITION: Spec = {
 }
 FIELD: Spec = {"field": (int, None, "From 1; each field has its own grid")}
 SCORE: Spec = {"score": (float, None, "The chance that a source in the sky varies there; masked for a forced one")}
+MARK: Spec = {"mark": (str, None, "real or bogus, as given to nn2 mark; masked if neither")}
 REJECTED: Spec = {
     **POSITION,
     "reason": (str, None, "Why it is not a candidate"),
@@ -32,6 +33,8 @@ REJECTED: Spec = {
     "epoch": (int, None, "The one epoch at fault, if there is one"),
     **FIELD,
     **SCORE,
+    "label": (str, None, "Its name for nn2 mark; stays the same when epochs are added"),
+    **MARK,
 }
 LIGHTCURVES: Spec = {
     "id": (int, None, "The candidate"),
@@ -118,12 +121,18 @@ def sky_positions(reduction: Reduction, sources: Sequence[Source]) -> np.ndarray
     return sky
 
 
-def rejected_table(reduction: Reduction) -> Table:
-    numbers = reduction.epoch_numbers()
+def set_marks(table: Table, marks: Sequence[str]) -> None:
+    """Fill the column ``mark``, with one for each row."""
+    table.replace_column("mark", build_table(MARK, [[mark] for mark in marks])["mark"])
+
+
+def rejected_table(reduction: Reduction, labels: Sequence[str]) -> Table:
+    """Without marks."""
+    numbers, places = reduction.epoch_numbers(), sky_positions(reduction, reduction.rejected)
     rows = [
         (*sky, source.x, source.y, source.significance, source.reason, source.band, numbers.get(source.epoch),
-         source.field + 1, source.score)
-        for source, sky in zip(reduction.rejected, sky_positions(reduction, reduction.rejected), strict=True)
+         source.field + 1, source.score, label, None)
+        for source, sky, label in zip(reduction.rejected, places, labels, strict=True)
     ]  # fmt: skip
     return build_table(REJECTED, rows)
 

@@ -15,7 +15,7 @@ from nn2.read.headers.instruments import load_instruments
 from nn2.read.headers.vocabulary import check_keywords
 from nn2.read.paths import Listing, check_count, find_files, short_names
 from nn2.read.repeats import find_copies
-from nn2.read.tables.manifest import read_manifest
+from nn2.read.tables.manifest import Row, read_manifest
 from nn2.wording import list_names
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ _TIME_DECIMALS = 6
 SAME_TIME = "Another frame has the same time. All are kept; --manifest gives them their true times."
 
 
-__all__ = ["SAME_TIME", "FrameFile", "find_frames", "frames_of"]
+__all__ = ["SAME_TIME", "FrameFile", "find_frames", "frames_of", "manifest_rows"]
 
 
 def find_frames(
@@ -39,19 +39,25 @@ def find_frames(
     return frames_of(find_files(inputs, exclude), config)
 
 
-def frames_of(listing: Listing, config: Config) -> tuple[list[FrameFile], list[InputError]]:
+def manifest_rows(listing: Listing, config: Config) -> dict[Path, list[Row]]:
+    return read_manifest(config.manifest, [*listing.files, *listing.absent]) if config.manifest else {}
+
+
+def frames_of(
+    listing: Listing, config: Config, rows: dict[Path, list[Row]] | None = None
+) -> tuple[list[FrameFile], list[InputError]]:
     """The frames in the listed files, and why each of the others cannot be used.
 
     Only headers are read, and some pixels of frames that share a time. A faulty manifest or `Config.keywords` raises.
     """
     conventions = Conventions(check_keywords(config.keywords), load_instruments(config.instruments), config.mask_bits)
     paths, errors = listing.files, list(listing.errors)
-    rows = read_manifest(config.manifest, paths) if config.manifest else {}
+    rows = manifest_rows(listing, config) if rows is None else rows
     sides = match_side_files(
         paths, {path for listed in rows.values() for row in listed for path in row.planes.values()}
     )
     found: list[Found] = []
-    names = short_names(list(sides))
+    names = short_names([*sides, *listing.absent])
     for path in sides:
         try:
             found += read_contents(path, names[path], sides[path], rows.get(path, []), conventions)

@@ -34,6 +34,8 @@ class Listing:
     """What may hold frames, and is not read."""
     passed_over: Counter[str] = field(default_factory=Counter)
     """The number of other entries of each kind, such as ".txt file"."""
+    absent: list[Path] = field(default_factory=list)
+    """Files of earlier nights that are gone. Their frames stay in the run, so no other file may take their names."""
 
 
 def find_files(inputs: Sequence[Path], exclude: Path | None) -> Listing:

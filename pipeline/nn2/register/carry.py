@@ -1,6 +1,6 @@
 """Carry positions from a grid that is gone to the fields of today, so that ids and positions outlive it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,7 +18,7 @@ class FramesOnGrid:
     """A grid, and where frames lie on it. The names of the frames, and that of its reference, are today's."""
 
     grid: Grid
-    placements: Mapping[str, Placement] = field(default_factory=dict)
+    placements: dict[str, Placement] = field(default_factory=dict)
 
 
 def carry_by_sky(xy: np.ndarray, old: Grid, new: Sequence[Grid]) -> tuple[np.ndarray, np.ndarray]:

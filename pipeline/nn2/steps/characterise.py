@@ -92,6 +92,10 @@ def characterise_frames(inputs: Inputs, context: Context) -> Frames:
     """Measure each science frame that the store lacks, and refuse those that cannot be used."""
     problems, sky_box_px = context.problems, context.config.sky_box_px
     handles = [_handle(file, inputs, sky_box_px) for file in inputs.files if file.meta.kind == "science"]
+    absent = [handle for handle in handles if handle.file.path in inputs.absent]
+    inputs.require_files(
+        [each.file for each in absent if not context.store.has(each.product, each.key)], "reduce them again"
+    )
     failures = context.cache.make(FRAMES, [_job(handle, inputs, sky_box_px) for handle in handles])
     summaries = {}
     for handle in handles:

@@ -63,6 +63,8 @@ def _build(recipes: list[Recipe], built: dict[str, str], inputs: Inputs, context
         )
         for recipe in recipes
     ]
+    lacking = [recipe for recipe in recipes if not store.has(master_product(recipe.name), keys[recipe.name])]
+    inputs.require_files([file for recipe in lacking for file in recipe.inputs], "build master frames again")
     failures = context.cache.make(MASTERS, jobs)
     for recipe, job in zip(recipes, jobs, strict=True):
         if job.product in failures:

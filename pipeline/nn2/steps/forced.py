@@ -2,26 +2,17 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from nn2.config import Config
-from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
-from nn2.identify.requests import Request, carry_requests, locate
+from nn2.identify.registry import Registry
+from nn2.identify.requests import Request, locate
 from nn2.model.field import Field
 from nn2.model.reduction import Source
 from nn2.read.tables.positions import parse_target, read_positions
-from nn2.register.carry import FramesOnGrid
+from nn2.steps.registry import stored_registry
 
 log = logging.getLogger(__name__)
-
-OF_RUN, ADDED = "positions/run", "positions/added"
-"""Names in the store of the last run's requests, and of those from `nn2 measure`, which later runs keep."""
-
-
-@dataclass(frozen=True)
-class _Requests:
-    requests: tuple[Request, ...]
 
 
 def requests_of(config: Config) -> list[Request]:
@@ -41,7 +32,7 @@ def all_targets(config: Config, store: Store, fields: Sequence[Field]) -> list[S
     """Those of the settings and those from `nn2 measure`. None of them may fix a kernel or a flux scale."""
     if all(field.grid.wcs is None for field in fields):
         return []
-    added = [request for request in stored_requests(store, ADDED) if request.target]
+    added = [request for request in stored_registry(store).added if request.target]
     return locate(_targets_of(config) + added, fields, quiet=True)
 
 
@@ -49,27 +40,11 @@ def _targets_of(config: Config) -> list[Request]:
     return [Request(ra, dec, True, name, target=True) for name, ra, dec in map(parse_target, config.target)]
 
 
-def stored_requests(store: Store, name: str) -> list[Request]:
-    return list(store.load(name, _Requests).requests) if store.key_of(name) is not None else []
-
-
-def store_requests(store: Store, name: str, requests: Sequence[Request]) -> None:
-    product = _Requests(tuple(dict.fromkeys(requests)))
-    store.save(name, make_key(product), product)
-
-
-def forced_sources(store: Store, fields: Sequence[Field]) -> list[Source]:
+def forced_sources(registry: Registry, fields: Sequence[Field]) -> list[Source]:
     """The positions of the last run and of `nn2 measure` that these fields cover."""
     has_wcs = any(field.grid.wcs is not None for field in fields)
-    added = [request for request in stored_requests(store, ADDED) if has_wcs or not request.on_sky]
-    return locate(stored_requests(store, OF_RUN) + added, fields, quiet=True)
-
-
-def carry_added_positions(store: Store, old: FramesOnGrid, now: Sequence[FramesOnGrid]) -> None:
-    """Keep the pixel positions of `nn2 measure` on their sky, when the grid that they were given on is gone."""
-    requests = stored_requests(store, ADDED)
-    if (kept := carry_requests(requests, old, now)) != requests:
-        store_requests(store, ADDED, kept)
+    added = [request for request in registry.added if has_wcs or not request.on_sky]
+    return locate([*registry.of_run, *added], fields, quiet=True)
 
 
 def check_requests(fields: Sequence[Field], config: Config) -> None:

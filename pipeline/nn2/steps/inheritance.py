@@ -1,4 +1,4 @@
-"""What a run takes over from the last, and hands on to the next. Nothing else of the past decides a result.
+"""What a run takes over from the last, and hands on to the next. Nothing else but the registry decides a result.
 
 All other products are pure functions of their keys: deleting one costs time, and changes nothing.
 """

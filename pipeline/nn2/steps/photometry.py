@@ -20,9 +20,6 @@ from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.photometry.measure import Measurement, measure_positions
 from nn2.solver.baseline import parse_baseline
 from nn2.steps import series_products as products
-from nn2.steps.forced import forced_sources
-from nn2.steps.identities import identify
-from nn2.steps.targets import place_targets
 from nn2.steps.versions import CURVES
 
 _SOURCES_PER_TASK = 12
@@ -44,12 +41,8 @@ class _Curves:
     measurements: tuple[Measurement, ...]
 
 
-def measure_light_curves(reduction: Reduction, context: Context) -> Measurements:
-    """Number and measure the targets, the found sources, and the other positions that the user has asked for."""
-    given = forced_sources(context.store, reduction.fields)
-    targets_and_found = place_targets([source for source in given if source.target], reduction, context)
-    fixed = [source for source in given if not source.target]
-    sources = identify([*targets_and_found, *fixed], reduction, context.store)
+def measure_light_curves(reduction: Reduction, sources: list[Source], context: Context) -> Measurements:
+    """Measure the targets, the found sources, and the other positions that the user has asked for."""
     curves = measure_sources(reduction, sources, context, totals=True)
     warn_of_positions(sources, curves, reduction)
     warn_of_zero_levels(sources, curves)

@@ -1,7 +1,8 @@
 """The frames of a run, known by their content: a key does not depend on where a file lies."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from os.path import realpath
 from pathlib import Path
@@ -18,8 +19,10 @@ from nn2.read.bands import join_bands
 from nn2.read.catalogs.catalog import Catalog
 from nn2.read.fits.contents import colours_of
 from nn2.read.headers.instruments import load_instruments
-from nn2.read.inputs import FrameFile, frames_of
-from nn2.read.paths import describe_passed_over, find_files
+from nn2.read.inputs import FrameFile, frames_of, manifest_rows
+from nn2.read.paths import Listing, describe_passed_over, find_files
+from nn2.read.tables.manifest import Row
+from nn2.steps.absent import HeaderMemory, Remembered, frames_needed, frames_once_at
 from nn2.steps.catalog import load_catalog
 from nn2.steps.forced import requests_of
 from nn2.steps.forecast import announce_plan
@@ -52,6 +55,13 @@ class Inputs:
     masters: dict[str, dict[str, str]] = field(default_factory=dict)
     """For the name of each science frame, the names and keys of the master frames to apply to it."""
     edits: dict[str, FrameEdit] = field(default_factory=dict)
+    absent: frozenset[str] = frozenset()
+    """The paths of those files that are gone, and whose frames are only in the store."""
+
+    def require_files(self, files: Iterable[FrameFile], work: str) -> None:
+        """Raise `NN2Error` if any of these, whose pixels ``work`` needs, is gone."""
+        if gone := [file.path for file in files if file.path in self.absent]:
+            raise frames_needed(gone, work)
 
     def pixel_key(self, file: FrameFile) -> str:
         """A key of all that decides a frame's pixels as read and trimmed."""
@@ -70,31 +80,42 @@ def read_inputs(paths: Sequence[Path], context: Context) -> Inputs:
     """Find the frames, recognise their cameras and hash their files."""
     requests_of(context.config)  # a bad table of positions stops the run before any work is done
     cameras = load_cameras(context.config.cameras)
-    files, refused = recognise_all(_find(paths, context), cameras, context.config.keywords.values())
+    listing = _list_files(paths, context)
+    rows = manifest_rows(listing, context.config)
+    memory = HeaderMemory.of(context.store, context.config, rows)
+    present, recalled = _read_headers(listing, rows, memory, context)
+    as_read = {file.name: file for file in (*present, *(each.file for each in recalled.values()))}
+    files, refused = recognise_all(list(as_read.values()), cameras, context.config.keywords.values())
     files = join_bands(files, context.config.bands, load_instruments(context.config.instruments))
     for file, cause in refused:
         context.problems.refuse_file(file, cause)
-    digests = _digests(sorted({path for file in files for path in (file.path, *file.files)}), context)
+    digests = _digests(sorted({path for file in present for path in (file.path, *file.files)}), context)
+    keys = {file.name: _content_keys(file, digests) for file in present}
+    keys |= {name: (each.id, each.source) for name, each in recalled.items()}
+    overscans = {file.name: file.unlit_columns for file in files}
+    memory.remember(
+        Remembered(replace(file, unlit_columns=overscans.get(file.name)), *own)
+        for file in present
+        if not isinstance(own := keys[file.name], Failure)
+    )
     kept: dict[str, FrameFile] = {}
     sources = {}
     for file in files:
-        parts = [digests[path] for path in (file.path, *file.files)]
-        identity = make_key(parts[0], *_place(file)) if isinstance(parts[0], str) else ""
-        if failure := next((part for part in parts if isinstance(part, Failure)), None):
-            context.problems.refuse_file(file, failure)
-        elif identity in kept:
-            context.problems.refuse_file(file, f"a copy of {kept[identity].name}")
-        else:
-            kept[identity] = file
-            sources[file.name] = make_key(identity, parts, file.image.stretch, _planes(file))
+        if isinstance(own := keys[file.name], Failure):
+            context.problems.refuse_file(file, own)
+        elif own[0] not in kept:
+            kept[own[0]], sources[file.name] = file, own[1]
+        elif file.name not in recalled:  # else it has only moved
+            context.problems.refuse_file(file, f"a copy of {kept[own[0]].name}")
     ids = {file.name: identity for identity, file in kept.items()}
-    reference = _reference(context.config.reference, list(kept.values()), digests, context)
+    reference = _reference(context.config.reference, kept, context)
     science = sum(file.meta.kind == "science" for file in kept.values())
     if science < 2:
         raise context.problems.too_few_epochs(f"the inputs hold {counted(science, 'readable science frame')}")
     by_colour = [each for file in kept.values() for each in colours_of(file)]
     announce_plan(by_colour, context)
-    return Inputs(tuple(kept.values()), cameras, ids, sources, reference, load_catalog(by_colour, context))
+    catalog, absent = load_catalog(by_colour, context), frozenset(map(str, listing.absent))
+    return Inputs(tuple(kept.values()), cameras, ids, sources, reference, catalog, absent=absent)
 
 
 def separate_colours(inputs: Inputs) -> Inputs:
@@ -109,6 +130,15 @@ def separate_colours(inputs: Inputs) -> Inputs:
     return replace(inputs, files=tuple(files), ids=ids, sources=sources, masters=masters)
 
 
+def _content_keys(file: FrameFile, digests: dict[str, str | Failure]) -> tuple[str, str] | Failure:
+    """A frame's entries in `Inputs.ids` and `Inputs.sources`."""
+    parts = [digests[path] for path in (file.path, *file.files)]
+    if failure := next((part for part in parts if isinstance(part, Failure)), None):
+        return failure
+    identity = make_key(parts[0], *_place(file))
+    return identity, make_key(identity, parts, file.image.stretch, _planes(file))
+
+
 def _place(file: FrameFile) -> tuple[int, ...]:
     """Of a frame in its file."""
     return (file.hdu,) if file.image.plane is None else (file.hdu, file.image.plane)
@@ -119,17 +149,33 @@ def _planes(file: FrameFile) -> list[object]:
     return [(plane.role, plane.image.hdu, plane.meaning) for plane in file.planes]
 
 
-def _find(paths: Sequence[Path], context: Context) -> list[FrameFile]:
-    config, output = context.config, context.folder.root
+def _list_files(paths: Sequence[Path], context: Context) -> Listing:
+    reference, output = context.config.reference, context.folder.root
     listing = find_files(paths, output)
-    if config.reference and realpath(config.reference) not in map(realpath, listing.files):
-        listing = find_files([*paths, config.reference], output)
+    is_gone = reference and context.earlier_files and _is_gone(reference)
+    if reference and not is_gone and realpath(reference) not in map(realpath, listing.files):
+        listing = find_files([*paths, reference], output)
     if passed_over := describe_passed_over(listing.passed_over):
         context.announce(passed_over)
-    files, errors = frames_of(listing, config)
+    return replace(listing, absent=[path for path in context.earlier_files if _is_gone(path)])
+
+
+def _is_gone(path: Path) -> bool:
+    return not os.path.isfile(path)  # noqa: PTH113 - Path.is_file raises for a forbidden path
+
+
+def _read_headers(
+    listing: Listing, rows: dict[Path, list[Row]], memory: HeaderMemory, context: Context
+) -> tuple[list[FrameFile], dict[str, Remembered]]:
+    """The frames of the files that are there; and by name, those of the files that are gone."""
+    files, errors = frames_of(listing, context.config, rows)
+    recalled = memory.recall(listing.absent, files)
+    gone = list(dict.fromkeys(Path(each.file.path) for each in recalled))
+    if len(gone) < len(listing.absent):  # a file that has only moved keeps its short name
+        files, errors = frames_of(replace(listing, absent=gone), context.config, rows)
     for error in errors:
         context.problems.refuse(InputRecord(error.name, error.name, None, UNKNOWN_BAND, None, error.cause))
-    return files
+    return files, {each.file.name: each for each in recalled}
 
 
 def _digests(paths: list[str], context: Context) -> dict[str, str | Failure]:
@@ -160,16 +206,18 @@ def _digest(path: str) -> str:
         raise InputError(path, f"{path} cannot be read ({error.strerror})") from error
 
 
-def _reference(
-    path: Path | None, files: Sequence[FrameFile], digests: dict[str, str | Failure], context: Context
-) -> str | None:
+def _reference(path: Path | None, by_id: dict[str, FrameFile], context: Context) -> str | None:
     if path is None:
         return None
+    science = {identity: file for identity, file in by_id.items() if file.meta.kind == "science"}
+    own: list[FrameFile] = []
+    if context.earlier_files and _is_gone(path):
+        own = frames_once_at(path, science, context.store)
     with contextlib.suppress(OSError):
         digest = file_digest(path)
-        for file in sorted(files, key=lambda file: file.meta.colour in ("R", "B")):
-            if digests[file.path] == digest and file.meta.kind == "science":
-                return file.name
+        own = [file for identity, file in science.items() if identity == make_key(digest, *_place(file))]
+    if own:
+        return min(own, key=lambda file: file.meta.colour in ("R", "B")).name
     reasons = (record.reason for record in context.problems.left_out if Path(record.path).name == path.name)
     raise _unusable_reference(path, next(reasons, "it holds no science image"))
 

@@ -16,6 +16,7 @@ from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.photometry.target import Refit, refit_target
 from nn2.steps import series_products as products
 from nn2.steps.calibrate import set_flux_scales
+from nn2.steps.forced import all_targets
 from nn2.steps.versions import CURVES
 from nn2.subtraction.setup import HARMLESS_LEVERAGE
 from nn2.wording import list_names
@@ -35,14 +36,18 @@ def place_targets(targets: Sequence[Source], reduction: Reduction, context: Cont
     return join_targets(targets, refitted, reduction)
 
 
-def release_targets(targets: Sequence[Source], reduction: Reduction, context: Context) -> Reduction:
-    """Take targets that are given after a run out of its zero points, and say if they helped to fix its kernels."""
-    steering = [label(target) for target in targets if _fixed_a_kernel(target, reduction, context.store)]
+def warn_of_steering(targets: Sequence[Source], reduction: Reduction, store: Store) -> None:
+    """Say which of the targets that are given after a run helped to fix its kernels."""
+    steering = [label(target) for target in targets if _fixed_a_kernel(target, reduction, store)]
     if steering:
         log.warning("The kernels were fitted with %s as a constant source, and may hide a part of its variation. "
                     "Repeat the `nn2 run` command: it keeps the target, and sets it free.",
                     list_names(steering))  # fmt: skip
-    if not sets_a_zero_point(targets, reduction):
+
+
+def release_targets(reduction: Reduction, context: Context) -> Reduction:
+    """Take the targets that were given after a run out of its zero points."""
+    if not sets_a_zero_point(all_targets(context.config, context.store, reduction.fields), reduction):
         return reduction
     log.warning("A target was one of the calibration stars, so the zero point is fitted again without it.")
     return set_flux_scales(reduction, context)

@@ -31,9 +31,26 @@ class OutputFiles:
         with replacing(self.root, target) as unfinished:
             writer(unfinished)
             if os.path.lexists(target) and not self._is_as_written(target):
-                _set_aside(target)
+                set_aside(target)
             self._enter(target, file_digest(unfinished))
         return target
+
+    def enter(self, relative_path: str | Path, content: Path) -> None:
+        """Account for a file that is yet to be moved to its place."""
+        self._enter(inside(self.root, relative_path), file_digest(content))
+
+    def make_way(self, relative_path: str | Path) -> None:
+        """Clear the place of a file that is in the ledger. One that was changed is set aside."""
+        target = inside(self.root, relative_path)
+        if not os.path.lexists(target) or not self._entry(target).is_file():
+            return
+        if self._is_as_written(target):
+            target.unlink()
+        else:
+            set_aside(target)
+
+    def is_as_written(self, relative_path: str | Path) -> bool:
+        return self._is_as_written(inside(self.root, relative_path))
 
     def check(self, relative_paths: Iterable[str | Path]) -> None:
         """Raise `StoreError` if someone else's file has one of these names."""
@@ -83,7 +100,8 @@ def foreign_file(path: Path) -> StoreError:
     return StoreError(f"{path}: nn2 did not write this, and will not overwrite it. Move it, or choose another folder.")
 
 
-def _set_aside(target: Path) -> None:
+def set_aside(target: Path) -> None:
+    """Give a file that someone has changed a name of its own."""
     names = (target.with_name(f"{target.stem}.edited-{number}{target.suffix}") for number in itertools.count(1))
     aside = next(name for name in names if not os.path.lexists(name))
     target.rename(aside)

@@ -8,23 +8,39 @@ import os
 import shutil
 import socket
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from nn2 import __version__
 from nn2.engine.store.atomic import PRIVATE, explained, scratch_folder
-from nn2.engine.store.files import OutputFiles, foreign_file
+from nn2.engine.store.commit import Writers, commit, finish_commit
+from nn2.engine.store.files import OutputFiles, foreign_file, set_aside
 from nn2.engine.store.products import PRODUCTS, Store
-from nn2.engine.store.record import FORMAT_VERSION, RECORD, Record, find_record, migrate, read_record, write_record
+from nn2.engine.store.record import (
+    FORMAT_VERSION,
+    RECORD,
+    Record,
+    dump_record,
+    find_record,
+    migrate,
+    read_record,
+    write_record,
+)
 from nn2.errors import NN2Error, StoreError
 
 log = logging.getLogger(__name__)
 
 LOG_FILE = "nn2.log"
+_LOCK = f"{PRIVATE}/lock"
 
 STANDARD_OUTPUTS = (
     "candidates.ecsv",
+    "new.ecsv",
     "rejected.ecsv",
+    "movers.ecsv",
+    "sources.ecsv",
+    "calibration.ecsv",
     "lightcurves.ecsv",
     "zero_levels.ecsv",
     "epochs.ecsv",
@@ -48,6 +64,7 @@ class RunFolder:
             self._refuse_foreign_files()
             stack.enter_context(_locked(self.root))
             shutil.rmtree(scratch_folder(self.root), ignore_errors=True)
+            finish_commit(self.files)
             self.record = find_record(self.root) or self._first_record()
             stack.enter_context(_logging_to(self.root / LOG_FILE))
             self.record = migrate(self.root, self.record)
@@ -74,6 +91,17 @@ class RunFolder:
         write_record(self.root, record)
         self.record = record
 
+    def commit(self, outputs: Writers, private: Writers) -> None:
+        """See `nn2.engine.store.commit.commit`."""
+        commit(self.files, outputs, private)
+
+    def revise(self, outputs: Writers, private: Writers, **fields: Any) -> None:
+        """Commit new results together with these fields of ``run.json``, and count them as the next revision."""
+        revision = self.record.get("revision", 0) + 1
+        record = self.record | {"program_version": __version__, "revision": revision} | fields
+        self.commit(outputs, {**private, RECORD: partial(dump_record, record)})
+        self.record = record
+
     def write(self, relative_path: str | Path, writer: Callable[[Path], object]) -> Path:
         """See `OutputFiles.write`. Tasks do the same through `files`."""
         return self.files.write(relative_path, writer)
@@ -85,7 +113,8 @@ class RunFolder:
     def _refuse_foreign_files(self) -> None:
         if self.root.exists() and not self.root.is_dir():
             raise StoreError(f"{self.root}: is a file, and the output must be a folder. Choose another name.")
-        if find_record(self.root) is None and not (self.root / PRIVATE).is_dir():
+        # An export leaves a ledger too, but only a run leaves a lock.
+        if find_record(self.root) is None and not (self.root / _LOCK).exists():
             for name in (RECORD, LOG_FILE, PRODUCTS):
                 if os.path.lexists(self.root / name):
                     raise foreign_file(self.root / name)
@@ -94,6 +123,7 @@ class RunFolder:
     def _first_record(self) -> Record:
         if (self.root / RECORD).exists():
             log.warning("%s is damaged, and is made again.", self.root / RECORD)
+            set_aside(self.root / RECORD)
         record = {"program": "nn2", "format_version": FORMAT_VERSION, "program_version": __version__}
         write_record(self.root, record)
         return record
@@ -106,7 +136,7 @@ def _locked(root: Path) -> Iterator[None]:
         (root / PRIVATE).mkdir(parents=True, exist_ok=True)
     except RecursionError:
         raise StoreError(f"{root}: lies too many folders deep. Choose another folder.") from None
-    with (root / PRIVATE / "lock").open("a+", errors="replace") as file:
+    with (root / _LOCK).open("a+", errors="replace") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:

@@ -45,12 +45,10 @@ class Store:
 
     def save(self, name: str, key: str, value: object) -> None:
         """Fill or replace a slot, atomically."""
-        arrays: dict[str, Any] = {}
-        tree = encode(value, arrays)
         path = self.path(name)
         # There is no fsync: what a power cut damages fails its checksum, and is made again.
         with replacing(self.root, path) as unfinished:
-            write_archive(unfinished, {"key": key, "arrays": list(arrays), "value": tree}, arrays)
+            write_product(unfinished, key, value)
         _verified[path] = _state(path), key
 
     def has(self, name: str, key: str) -> bool:
@@ -122,6 +120,13 @@ class Store:
         with contextlib.suppress(*DAMAGE, TypeError), self.path(name).open("rb") as file:
             return Archive(file).description["value"]["class"]
         return None
+
+
+def write_product(path: Path, key: str, value: object) -> None:
+    """Write a new file, in the form of a slot's."""
+    arrays: dict[str, Any] = {}
+    tree = encode(value, arrays)
+    write_archive(path, {"key": key, "arrays": list(arrays), "value": tree}, arrays)
 
 
 def _state(path: Path) -> tuple[int, ...]:

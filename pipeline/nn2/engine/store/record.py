@@ -12,7 +12,7 @@ from nn2.errors import StoreError
 log = logging.getLogger(__name__)
 
 RECORD = "run.json"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Record = dict[str, Any]
 
@@ -34,7 +34,21 @@ def _unchanged(record: Record) -> Record:
     return record
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _add_step_versions, 2: _unchanged, 3: _unchanged}
+def _list_files(record: Record) -> Record:
+    """Format 4 listed a path for each frame, and the bare name of a file that could not be read.
+
+    Its ids and added positions are products, which `nn2.steps.older_registry` reads.
+    """
+    paths = [path for path in record.get("inputs", ()) if Path(path).is_absolute()]
+    return record | {"files": list(dict.fromkeys(paths))}
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {
+    1: _add_step_versions,
+    2: _unchanged,
+    3: _unchanged,
+    4: _list_files,
+}
 """For each older format, its record as the next format has it.
 
 None touches a file, so that an old folder can be read where it lies. Products are read through `former_names`.
@@ -71,7 +85,11 @@ def read_record(root: Path) -> Record:
 def write_record(root: Path, record: Record) -> None:
     """Replace the record atomically."""
     with replacing(root, root / RECORD) as unfinished:
-        unfinished.write_text(json.dumps(record, indent=2, default=_plain) + "\n")
+        dump_record(record, unfinished)
+
+
+def dump_record(record: Record, path: Path) -> None:
+    path.write_text(json.dumps(record, indent=2, default=_plain) + "\n")
 
 
 def migrate(root: Path, record: Record) -> Record:
