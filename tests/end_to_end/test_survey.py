@@ -83,7 +83,7 @@ def test_a_second_run_does_nothing_and_lost_products_come_back_the_same(survey, 
     again = nn2.run(survey.folder.parent / "images", folder, **settings)
     assert not {"Registering fields", "Warping", "Fitting kernels", "Vetting detections"} & work_of(again)
     for path in (folder / "products").rglob("*.npz"):
-        if path.stem not in ("inherited", "identities"):
+        if path.stem != "inherited":
             path.unlink()
     nn2.run(survey.folder.parent / "images", folder, **settings)
     assert tables_of(folder) == tables_of(survey.folder)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from nn2.api.run import as_list, input_paths, refuse_output_as_input
 from nn2.api.settings import settings_of
-from nn2.config import Config
 from nn2.engine.context import open_context
 from nn2.engine.schedule.progress import Progress
 from nn2.errors import UsageError
@@ -97,7 +96,7 @@ def mark(
     markings = [*parse_markings(real, "real"), *parse_markings(bogus, "bogus"), *parse_markings(clear, "clear")]
     if file is not None:
         markings += read_markings(Path(file))
-    with open_context(Path(folder), Config(jobs=1), progress, create=False) as context:
+    with open_context(Path(folder), settings_of(None, {"jobs": 1}), progress, create=False) as context:
         from nn2.api.driving import drive_mark
         from nn2.api.results import open_run
 

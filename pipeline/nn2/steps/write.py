@@ -66,12 +66,12 @@ def write_results(
     measured, folder = checked.measured, context.folder
     reduction = measured.reduction
     by_name = _tables(checked, sky, descriptions, listing, context)
-    outputs = {
+    outputs: Writers = {
         **table_writers(by_name),
         "matrices.fits": partial(write_matrices, reduction=reduction, sources=measured.sources, curves=measured.curves),
         "report.html": partial(Path.write_text, data=_WHILE_WRITING),
     }
-    private = {
+    private: Writers = {
         **registry_writers(listing.registry),
         f"{PRODUCTS}/{REDUCTION}.npz": partial(write_product, key=make_key(reduction), value=reduction),
     }
