@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
-"""Time nn2 beside its peers on a chip, a long series and a dirty one. Each is a folder, and each may be left out.
+"""Time nn2 beside its peers on a chip, a long series, a dirty one and surveys. Each is a folder, and may be left out.
 
     scripts/benchmark.py CHIP --long FRAMES --dirty FRAMES --hotpants PATH
+    scripts/benchmark.py --survey SURVEY --growth SMALL LARGE --field FRAMES --hotpants PATH
 
 The peers get frames that nn2 has aligned, as they cannot align. sfft's CPU back end runs if it is installed.
 All times are CPU seconds unless they say otherwise. Run it twice after installing, or the first time compiles.
@@ -20,6 +21,7 @@ from typing import Any
 import numpy as np
 
 import nn2
+from benchmarks import surveys
 from benchmarks.costs import Cost, print_stages, run_commands, timed
 from benchmarks.peers import ORDER, RADIUS, hotpants, sfft
 from benchmarks.series import dirty_series, long_series
@@ -44,7 +46,6 @@ from nn2.subtraction.single import subtract_pair
 
 PEER_PAIRS = 3
 SFFT_SIDE = 1024
-TABLES = ("candidates.ecsv", "lightcurves.ecsv", "rejected.ecsv", "matrices.fits")
 
 
 def whole_runs(frames: Path, scratch: Path, scaling: bool) -> Cost:
@@ -56,7 +57,9 @@ def whole_runs(frames: Path, scratch: Path, scaling: bool) -> Cost:
     print_stages(scratch / "one")
     if scaling:
         two = run_commands(command("two", 2))
-        same = all(filecmp.cmp(scratch / "one" / name, scratch / "two" / name, shallow=False) for name in TABLES)
+        same = all(
+            filecmp.cmp(scratch / "one" / name, scratch / "two" / name, shallow=False) for name in surveys.TABLES
+        )
         print(f"Whole run, 2 workers: {two.cpu_s:6.1f} s CPU {two.wall_s:6.1f} s wall {two.peak_gb:5.2f} GB")
         print(f"    {one.wall_s / two.wall_s:.2f} times as fast; results {'identical' if same else 'DIFFER'}")
         both = run_commands(command("left", 1), command("right", 1))
@@ -115,7 +118,7 @@ def compare_pairs(series: Series, program: Path | None, scratch: Path) -> float 
             rows[f"sfft, first {SFFT_SIDE}² px"] = *sfft(series, sharp, broad, part, scratch), part
         print(f"epochs {pair[1] + 1} - {pair[0] + 1}")
         for name, (image, cpu_s, box) in rows.items():
-            at_stars, on_sky = residuals(image, box.cut(sharp.mask | broad.mask), series.stamps, series)
+            at_stars, on_sky = residuals(image, box.cut(sharp.mask) | box.cut(broad.mask), series.stamps, series)
             print(f"    {name:30}{cpu_s:7.2f}{at_stars:14.3f}{on_sky:14.3f}")
     return float(np.median(peer_times)) if peer_times else None
 
@@ -132,15 +135,31 @@ def chip(frames: Path, program: Path | None, scratch: Path, scaling: bool) -> No
         print(f"Over all pairs, nn2 subtracts {peer * count / cpu_s:.1f} times as fast as HOTPANTS.")
 
 
+def time_surveys(arguments: argparse.Namespace, scratch: Path) -> None:
+    peer = arguments.field and arguments.hotpants
+    peer_s_per_px = surveys.one_template_s_per_px(arguments.field, arguments.hotpants, scratch) if peer else None
+    if arguments.survey:
+        fresh = surveys.whole_survey(arguments.survey, scratch / "survey", peer_s_per_px)
+        if not arguments.no_scaling:
+            surveys.two_workers(arguments.survey, scratch / "survey", fresh, scratch)
+        surveys.last_night(arguments.survey, fresh, scratch)
+        surveys.one_more_position(scratch / "survey", scratch)
+    for n, survey in enumerate(arguments.growth or ()):
+        surveys.whole_survey(survey, scratch / f"growth-{n}", peer_s_per_px)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("chip", type=Path, nargs="?", help="one band's frames of one field")
     parser.add_argument("--long", type=Path, metavar="FRAMES", help="hundreds of frames")
     parser.add_argument("--dirty", type=Path, metavar="FRAMES", help="frames with warm pixels and hits")
+    parser.add_argument("--survey", type=Path, help="a folder of make_survey")
+    parser.add_argument("--growth", type=Path, nargs=2, metavar=("SMALL", "LARGE"), help="two such folders, to compare")
+    parser.add_argument("--field", type=Path, metavar="FRAMES", help="on which HOTPANTS is timed for the surveys")
     parser.add_argument("--hotpants", type=Path, metavar="PATH", help="the HOTPANTS executable")
-    parser.add_argument("--no-scaling", action="store_true", help="skip the chip's runs with two workers")
+    parser.add_argument("--no-scaling", action="store_true", help="skip the runs with two workers")
     arguments = parser.parse_args()
-    if not (arguments.chip or arguments.long or arguments.dirty):
+    if not (arguments.chip or arguments.long or arguments.dirty or arguments.survey or arguments.growth):
         parser.error("name at least one folder of frames")
     tune_process()  # as in a run
     with tempfile.TemporaryDirectory() as folder, one_blas_thread():
@@ -150,6 +169,7 @@ def main() -> None:
             dirty_series(arguments.dirty, arguments.hotpants, Path(folder))
         if arguments.long:
             long_series(arguments.long, arguments.hotpants, Path(folder))
+        time_surveys(arguments, Path(folder))
 
 
 if __name__ == "__main__":

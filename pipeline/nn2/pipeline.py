@@ -44,7 +44,8 @@ def prepare_fields(
 ) -> tuple[tuple[Field, ...], Inheritance]:
     """From files to epochs on the tiles of their fields."""
     registered, inherited = place_frames(gather_inputs(paths, context), inherited, context)
-    revise_plan(registered.frames.inputs.files, registered.frames.source_counts, context)
+    grids = [field.grid for field in registered.fields]
+    revise_plan(registered.frames.inputs.files, registered.frames.source_counts, grids, context)
     return warp_into_epochs(registered, context), inherited  # warp/: resample once, and stack a night
 
 

@@ -42,9 +42,9 @@ def sfft(series: Series, sharp: Epoch, broad: Epoch, box: Box, scratch: Path) ->
     keep = np.zeros(series.shape, bool)
     for x, y in series.stamps:
         keep[max(y - 20, 0) : y + 21, max(x - 20, 0) : x + 21] = True
-    keep &= (sharp.mask | broad.mask) & UNUSABLE == 0
+    keep &= np.bitwise_or(sharp.mask, broad.mask) & UNUSABLE == 0
     paths = [str(scratch / f"sfft{n}.fits") for n in range(4)]
-    for path, image in zip(paths, (sharp.pixels, broad.pixels, sharp.pixels * keep, broad.pixels * keep), strict=True):
+    for path, image in zip(paths, (sharp.pixels, broad.pixels, keep * sharp.pixels, keep * broad.pixels), strict=True):
         fits.writeto(path, box.cut(image).astype(float), overwrite=True)
     options = {"KerPolyOrder": ORDER, "BGPolyOrder": 0, "NUM_CPU_THREADS_4SUBTRACT": 1, "VERBOSE_LEVEL": 0}
     result, cpu_s = timed(lambda: Customized_Packet.CP(*paths, "REF", RADIUS, BACKEND_4SUBTRACT="Numpy", **options))

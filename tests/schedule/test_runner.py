@@ -171,9 +171,26 @@ def test_the_tightest_control_group_limits_memory(tmp_path, membership, limits):
 
 @pytest.mark.parametrize(("cores", "gigabytes", "jobs"), [(8, 100, 8), (8, 5, 3), (8, 0.5, 1)])
 def test_default_jobs_follow_cores_and_memory(monkeypatch, cores, gigabytes, jobs):
-    monkeypatch.setattr(resources.loky, "cpu_count", lambda: cores)
+    monkeypatch.setattr(resources, "usable_cores", lambda: cores)
     monkeypatch.setattr(resources, "usable_memory", lambda: int(gigabytes * 1e9))
     assert resources.default_jobs() == jobs
+
+
+@pytest.mark.parametrize(
+    ("line", "files", "cores"),
+    [
+        ("0::/job", {"job/cpu.max": "250000 100000"}, 3),
+        ("0::/job", {"job/cpu.max": "max 100000", "cpu.max": "100000 100000"}, 1),
+        ("3:cpu,cpuacct:/job", {"cpu/job/cpu.cfs_quota_us": "200000", "cpu/job/cpu.cfs_period_us": "100000"}, 2),
+        ("3:cpu,cpuacct:/job", {"cpu/job/cpu.cfs_quota_us": "-1", "cpu/job/cpu.cfs_period_us": "100000"}, 8),
+    ],
+)
+def test_the_cores_follow_a_control_groups_quota(tmp_path, monkeypatch, line, files, cores):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    for name, text in (files | {"membership": line}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert resources.usable_cores(tmp_path, tmp_path / "membership") == cores
 
 
 def test_all_workers_start_with_the_modules_loaded():

@@ -6,9 +6,10 @@ from enum import StrEnum
 import numpy as np
 from scipy.spatial import KDTree
 
+from nn2.model.cover import breadth
 from nn2.model.flags import PointFlag
 from nn2.numerics.statistics import robust_sigma, weighted_median
-from nn2.photometry.photometer import Photometer
+from nn2.photometry.photometer import SKY_REACH_FWHM, Photometer
 from nn2.photometry.shape import light_under_psf
 from nn2.photometry.total import measure_star_flux
 
@@ -75,9 +76,9 @@ def measure_catalogue(
     is_detected = distance_px < max(MATCH_ARCSEC / pixel_scale_arcsec, photometer.fwhm_px)
     values, errors = np.full((2, len(stars)), np.nan)
     reasons = [str(Unused.NOT_NEEDED if known else Unused.NO_MAGNITUDE) for known in np.isfinite(magnitudes)]
-    claimed, good = set(), 0
+    claimed, good, enough = set(), 0, round(STARS_PER_PATCH * breadth(photometer.series.cover))
     for n in np.argsort(magnitudes, kind="stable")[: np.isfinite(magnitudes).sum()]:
-        if good == STARS_PER_PATCH:
+        if good == enough:
             break
         if not is_detected[n] or nearest[n] in claimed:
             reasons[n] = str(Unused.SHARED if is_detected[n] else Unused.NOT_DETECTED)
@@ -88,10 +89,17 @@ def measure_catalogue(
             values[n], errors[n] = magnitudes[n] + 2.5 * np.log10(flux), MAG_PER_FRACTION * error / flux
             good += 1
     if good >= LEAST_STARS_TO_COMPARE:
-        rows = np.isfinite(values)
-        deblended = np.array([measure_star_flux(photometer, position, is_own) for position in sources[nearest[rows]]])
-        values[rows] = _deblended_if_better(deblended, magnitudes[rows], values[rows])
+        rows = np.flatnonzero(np.isfinite(values))
+        if _is_crowded(sources[nearest[rows]], sources, photometer.fwhm_px):
+            deblended = np.array([measure_star_flux(photometer, each, is_own) for each in sources[nearest[rows]]])
+            values[rows] = _deblended_if_better(deblended, magnitudes[rows], values[rows])
     return StarZeroPoints(values, errors, tuple(reasons))
+
+
+def _is_crowded(stars: np.ndarray, sources: np.ndarray, fwhm_px: float) -> bool:
+    """Whether most stars have a neighbour in their local sky. Else fitting those moves no median."""
+    to_neighbour = KDTree(sources).query(stars, k=2)[0][:, 1]
+    return bool(np.median(to_neighbour) < SKY_REACH_FWHM / 2 * fwhm_px)
 
 
 def _deblended_if_better(fluxes: np.ndarray, magnitudes: np.ndarray, plain: np.ndarray) -> np.ndarray:
@@ -105,7 +113,9 @@ def _deblended_if_better(fluxes: np.ndarray, magnitudes: np.ndarray, plain: np.n
 
 def _constant_flux(photometer: Photometer, position: np.ndarray, is_own: np.ndarray | bool) -> tuple[float, float, str]:
     """The PSF flux of a star, its error, and the reason if it is not to be used."""
-    site = photometer.look(*position)
+    epochs, here = photometer.at(*position)
+    is_own = np.broadcast_to(is_own, len(photometer.units))[epochs]
+    site = here.look(*position)
     if not np.any(is_own & (site.flags & PointFlag.NO_DATA == 0)):
         return np.nan, np.nan, str(Unused.NOT_COVERED)
     clean = is_own & site.usable & (site.flags == 0)

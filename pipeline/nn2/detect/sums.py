@@ -10,6 +10,7 @@ import numpy as np
 
 from nn2.model.flags import UNUSABLE
 from nn2.model.grid import Box
+from nn2.model.inset import Inset
 from nn2.numerics.statistics import FWHM_PER_SIGMA
 from nn2.subtraction.basis import gaussian_taps
 from nn2.subtraction.difference import convolve_box, smoothed, whole_strips
@@ -52,7 +53,8 @@ def valid_pixels(series: Series, block: Box) -> np.ndarray:
     valid = np.empty((len(series.epochs), *block.shape), np.uint8)
     for n, (epoch, psf) in enumerate(zip(series.epochs, series.psfs, strict=True)):
         reach = int(np.ceil(psf.fwhm_px))
-        grown = grow_mask(block.grown(reach).cut(epoch.mask, UNUSABLE), UNUSABLE, reach)
+        mask = block.grown(reach).cut(epoch.mask, UNUSABLE)
+        grown = grow_mask(mask, UNUSABLE, reach)
         np.equal(grown[reach:-reach, reach:-reach], 0, out=valid[n].view(bool))
     return valid
 
@@ -77,7 +79,7 @@ def add_pairs(
     optimal
         Whether to use the N-epoch filter, or each difference's PSF.
     """
-    weights, covered = series.depths, [_covered_part(plane) for plane in valid]
+    weights, covered = series.depths, [Box.holding_true(plane) for plane in valid]
     for convolved, all_targets in by_convolved(pairs):
         shared = {target: covered[convolved].overlap(covered[target]) for target in all_targets}
         seen = [target for target, part in shared.items() if min(part.shape) > 0]
@@ -89,21 +91,20 @@ def add_pairs(
             kernels = [series.kernels[convolved, target] for target in targets]
             images, skies = convolve_box(series.epochs[convolved], kernels, series.basis, box)
             for target, kernel, taps, image, sky in zip(targets, kernels, filters, images, skies, strict=True):
-                pixels, corner = series.epochs[target].pixels, (box.x0, box.y0)
-                if kernel.smoothing:
-                    pixels, corner = smoothed(pixels, box, gaussian_taps(kernel.smoothing)), (0, 0)
+                pixels, corner = _target_pixels(series.epochs[target].pixels, box, kernel.smoothing)
                 unit = 1 / (_response(series, convolved, target, taps) * series.coadd.noise)
                 of_target = valid[target], sums[target], unit * weights[convolved]
                 of_convolved = valid[convolved], sums[convolved], -unit * weights[target]
                 add_pair(image, sky, pixels, corner, taps, part.edges, (of_target, of_convolved))
 
 
-def _covered_part(valid: np.ndarray) -> Box:
-    """The part of a block in which an epoch has data. Dithered epochs leave much of a patch empty."""
-    rows, columns = np.flatnonzero(valid.max(1)), np.flatnonzero(valid.max(0))
-    if not len(rows):
-        return Box(0, 0, 0, 0)
-    return Box(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
+def _target_pixels(pixels: np.ndarray | Inset, box: Box, smoothing: float) -> tuple[np.ndarray, tuple[int, int]]:
+    """An image that holds the box, with no copy if that can be, and x and y there of the box's first pixel."""
+    if smoothing:
+        return smoothed(pixels, box, gaussian_taps(smoothing)), (0, 0)
+    if isinstance(pixels, Inset):
+        return np.asarray(pixels.part), (box.x0 - pixels.left, box.y0 - pixels.top)
+    return pixels, (box.x0, box.y0)
 
 
 def _filter(series: Series, convolved: int, target: int, optimal: bool) -> np.ndarray:

@@ -77,3 +77,12 @@ def cover_near(cover: np.ndarray, places: np.ndarray, reach: float) -> np.ndarra
     is_near = np.all(np.abs(points - places) <= reach, axis=2)  # (point, place)
     near = (cover[:, own].astype(np.float32) for own in is_near.T)
     return np.stack([own @ own.T > 0 for own in near], axis=2)
+
+
+def breadth(cover: np.ndarray) -> float:
+    """A factor on each sample that is spread over a patch, so that every epoch gets at least half of a whole one.
+
+    ``cover`` is from `sampled_cover`. The factor is 1 for one pointing, however it is dithered.
+    """
+    pointings = cover.any(axis=0).sum() / max(cover.sum(axis=1).max(), 1)
+    return max(float(pointings) / 2, 1.0)

@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from nn2.model.inset import Image, Inset
 from nn2.model.smooth import Plane
 
 FrameKind = Literal["science", "bias", "dark", "flat", "focus"]
@@ -139,10 +140,10 @@ class Epoch:
     The sky is subtracted, and the flux scale is within some per cent of that of the band's other epochs.
     """
 
-    pixels: np.ndarray
-    variance: Plane
+    pixels: np.ndarray | Inset
+    variance: Image
     """Of the sky alone, as it acts on the scale of a star: resampling does not lower it. Positive everywhere."""
-    mask: np.ndarray
+    mask: np.ndarray | Inset
     fwhm_px: float
     """A first estimate of the seeing, in grid pixels."""
     gain: float | None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nn2.model.smooth import Plane
+from nn2.model.inset import Image
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,11 @@ class Box:
     def contains(self, x: np.ndarray | float, y: np.ndarray | float) -> np.ndarray:
         return np.asarray((x >= self.x0 - 0.5) & (x < self.x1 - 0.5) & (y >= self.y0 - 0.5) & (y < self.y1 - 0.5))
 
-    def cut(self, image: Plane, fill: float = 0) -> np.ndarray:
+    def cut(self, image: Image, fill: float = 0) -> np.ndarray:
         """Copy this box out of an image whose first pixel is (0, 0), with ``fill`` beyond its edges."""
         return self.cut_all([image], fill)[0]
 
-    def cut_all(self, images: Sequence[Plane], fill: float = 0) -> np.ndarray:
+    def cut_all(self, images: Sequence[Image], fill: float = 0) -> np.ndarray:
         """The same for several images of one shape, along a first axis."""
         x0, y0 = max(self.x0, 0), max(self.y0, 0)
         x1, y1 = min(self.x1, images[0].shape[1]), min(self.y1, images[0].shape[0])
@@ -68,6 +68,14 @@ class Box:
         """The smallest that holds them all."""
         x0, y0, x1, y1 = zip(*(box.edges for box in boxes), strict=True)
         return Box(min(x0), min(y0), max(x1), max(y1))
+
+    @staticmethod
+    def holding_true(image: np.ndarray) -> "Box":
+        """The smallest that holds all pixels that are not zero. Empty if there are none."""
+        rows, columns = np.flatnonzero(image.any(1)), np.flatnonzero(image.any(0))
+        if not len(rows):
+            return Box(0, 0, 0, 0)
+        return Box(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
 
     @staticmethod
     def around(x: float, y: float, size: int) -> "Box":

@@ -33,10 +33,11 @@ class SmoothImage:
         return SmoothImage(shape, STEP_PX, np.full([-(-size // STEP_PX) for size in shape], value, np.float32))
 
     @staticmethod
-    def of(image: "Plane") -> "SmoothImage":
+    def of(image: Any) -> "SmoothImage":
         """Pack an image to within `TOLERANCE` in every pixel. One that is not smooth is kept whole."""
         if isinstance(image, SmoothImage):
             return image
+        image = np.asarray(image)
         shape = image.shape[0], image.shape[1]
         rows, columns = (np.minimum(np.arange(0, size, STEP_PX) + STEP_PX // 2, size - 1) for size in shape)
         samples = image.take(rows, axis=0).take(columns, axis=1)

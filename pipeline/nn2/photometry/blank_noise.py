@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from nn2.model.cover import breadth
 from nn2.photometry.blank_sky import BlankSky, clipped_moments
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer
 from nn2.photometry.structured_sky import MOST_ROUNDS, ring_scatter, stronger_filters
+from nn2.subtraction.stamps import NO_POSITIONS
 
 PROBE_RANGE = 8, 64
 PROBED_STAMPS = 256
@@ -21,14 +23,19 @@ LEAST_GAIN = 1.5
 
 def choose_sky_filters(photometer: Photometer) -> np.ndarray:
     """(epoch,): the index of the sky filter under which blank sky scatters least."""
-    probes = np.random.default_rng(1).permutation(photometer.series.coadd.empty)[:FILTER_PROBES]
-    sites = [photometer.look(float(x), float(y)) for x, y in probes]
+    count = round(FILTER_PROBES * breadth(photometer.series.cover))
+    probes = np.random.default_rng(1).permutation(photometer.series.coadd.empty)[:count].astype(float).tolist()
+    parts = [photometer.at(x, y) for x, y in probes]
+    sites = [here.look(x, y) for (_, here), (x, y) in zip(parts, probes, strict=True)]
     chosen = np.zeros(len(photometer.units), int)
     for _ in range(MOST_ROUNDS if sites else 0):
         variances = []
-        for site in (replace(each, sky_filter=chosen) for each in sites):
-            pairs = measure_pairs(photometer, site, site.noise, with_grams=False)
-            variances.append(ring_scatter(photometer, site, pairs, pairs.sums).measured)
+        for (epochs, here), unfiltered in zip(parts, sites, strict=True):
+            site = replace(unfiltered, sky_filter=chosen[epochs])
+            pairs = measure_pairs(here, site, site.noise, with_grams=False)
+            measured = ring_scatter(here, site, pairs, pairs.sums).measured
+            variances.append(np.full((len(measured), len(chosen)), np.nan))
+            variances[-1][:, epochs] = measured
         typical = np.ma.median(np.ma.masked_invalid(variances), 0).filled(np.inf)
         before, chosen = chosen, stronger_filters(typical, chosen, LEAST_GAIN)
         if np.array_equal(before, chosen):
@@ -42,30 +49,29 @@ def noise_factors(photometer: Photometer) -> np.ndarray:
     This takes in the correlated noise of resampling, whoever did it, and pattern noise.
     """
     count = len(photometer.units)
-    blank_sky = BlankSky(photometer, np.zeros((0, 2)))
-    if not len(blank_sky.positions):
+    empty = photometer.series.coadd.empty
+    if not len(empty):
         return np.ones(count)
     depths = photometer.series.cover.sum(0)
     typical_depth = max(np.median(depths[depths >= min(2, depths.max())]), 1)
-    wanted = min(
-        int(np.clip(PROBED_STAMPS // typical_depth, *PROBE_RANGE)), -(-len(blank_sky.positions) // PLACES_PER_PROBE)
-    )
-    probes = spread_evenly(blank_sky.positions, wanted)
-    nearest_probe = KDTree(probes).query(blank_sky.positions)[1]
+    wanted = int(np.clip(PROBED_STAMPS // typical_depth, *PROBE_RANGE) * breadth(photometer.series.cover))
+    probes = spread_evenly(empty, min(wanted, -(-len(empty) // PLACES_PER_PROBE)))
+    nearest_probe = KDTree(probes).query(empty)[1]
     shares, variance_ratios, samples = np.zeros((count, count)), np.zeros(count), np.zeros(count)
     for n, (x, y) in enumerate(probes):
-        site = photometer.look(float(x), float(y))
-        places = blank_sky.near(site, blank_sky.positions[nearest_probe == n], PLACES_PER_PROBE)
+        epochs, here = photometer.at(float(x), float(y))
+        site = here.look(float(x), float(y))
+        places = BlankSky(here, NO_POSITIONS).near(site, empty[nearest_probe == n], PLACES_PER_PROBE)
         if places is None or site.usable.sum() < 2:
             continue
-        pairs = measure_pairs(photometer, site, site.sky_variance, places=places)
+        pairs = measure_pairs(here, site, site.sky_variance, places=places)
         sums = np.einsum("ij,ijp->jp", pairs.weights, pairs.blanks)  # (epoch, place)
         contributions = _contributions(pairs) * site.sky_variance
         predicted = np.maximum(contributions.sum(1), 1e-300)
         dof = pairs.measured * (sums.shape[1] - 1)
-        shares += contributions * (dof / predicted)[:, None]
-        variance_ratios += dof * clipped_moments(sums)[1] / predicted
-        samples += dof
+        shares[np.ix_(epochs, epochs)] += contributions * (dof / predicted)[:, None]
+        variance_ratios[epochs] += dof * clipped_moments(sums)[1] / predicted
+        samples[epochs] += dof
     seen = samples > 0
     if not seen.any():
         return np.ones(count)

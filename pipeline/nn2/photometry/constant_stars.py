@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from nn2.model.cover import breadth
 from nn2.numerics.statistics import weighted_median
 from nn2.photometry.error_model import LEAST_MARGIN, LEAST_PSF_ERROR, MOST_MARGIN
 from nn2.photometry.neighbours import BLEND_FWHM
@@ -49,8 +50,9 @@ def measure_stars(photometer: Photometer) -> list[Star]:
     series = photometer.series
     from_variables = np.linalg.norm(series.stamps[:, None] - series.variables, axis=2)
     stamps = series.stamps[np.all(from_variables > BLEND_FWHM * photometer.fwhm_px, 1)]
-    fainter = np.linspace(BRIGHTEST_STARS, max(len(stamps) - 1, BRIGHTEST_STARS), FAINTER_STARS)
-    chosen = np.unique(np.r_[np.arange(BRIGHTEST_STARS), fainter].astype(int))
+    brightest, others = (round(count * breadth(series.cover)) for count in (BRIGHTEST_STARS, FAINTER_STARS))
+    fainter = np.linspace(brightest, max(len(stamps) - 1, brightest), others)
+    chosen = np.unique(np.r_[np.arange(brightest), fainter].astype(int))
     stars = [_measure_star(photometer, *stamps[n].tolist()) for n in chosen[chosen < len(stamps)]]
     return sorted(filter(None, stars), key=lambda star: star.flux)
 
@@ -105,8 +107,9 @@ def psf_errors(photometer: Photometer) -> np.ndarray:
     """
     count = len(photometer.units)
     excesses, variances = np.zeros((0, count)), np.zeros((0, count))
-    for x, y in photometer.series.coadd.stars[:BRIGHTEST_STARS]:
-        site = photometer.look(x, y)
+    for x, y in photometer.series.coadd.stars[: round(BRIGHTEST_STARS * breadth(photometer.series.cover))]:
+        epochs, here = photometer.at(x, y)
+        site = here.look(x, y)
         flux, shapes = shapes_under_psf(site, photometer.space)
         is_clean = site.usable & (site.flags == 0) & (flux > 0)
         if is_clean.sum() < 2:
@@ -114,8 +117,9 @@ def psf_errors(photometer: Photometer) -> np.ndarray:
         fractions = shapes[is_clean] / flux[is_clean, None]
         misses = np.mean((fractions - np.median(fractions, axis=0)) ** 2, axis=1)
         excess, variance = np.zeros(count), np.full(count, np.inf)
-        variance[is_clean] = (site.noise / site.psf_squares)[is_clean] / flux[is_clean] ** 2
-        excess[is_clean] = misses - variance[is_clean]
+        clean = epochs[is_clean]
+        variance[clean] = (site.noise / site.psf_squares)[is_clean] / flux[is_clean] ** 2
+        excess[clean] = misses - variance[clean]
         excesses, variances = np.vstack([excesses, excess]), np.vstack([variances, variance])
     errors = np.full(count, LEAST_PSF_ERROR)
     for epoch in np.flatnonzero(np.isfinite(variances).any(axis=0)):

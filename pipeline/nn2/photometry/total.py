@@ -72,7 +72,9 @@ def measure_mean_flux(photometer: Photometer, site: Site, curve: Curve) -> MeanF
 
 def measure_star_flux(photometer: Photometer, position: np.ndarray, is_wanted: np.ndarray | bool = True) -> float:
     """Fit a constant star among its neighbours, in the wanted epochs. In the grid's unit; NaN if none is clean."""
-    site = photometer.look(*position)
+    all_wanted = np.broadcast_to(is_wanted, len(photometer.units))
+    epochs, photometer = photometer.at(*position)
+    site, is_wanted = photometer.look(*position), all_wanted[epochs]
     areas_px = np.array([psf.noise_area_px for psf in photometer.series.psfs])
     weights = np.where(is_wanted & site.usable & (site.flags == 0), 1 / (site.noise * areas_px**SHARPNESS_POWER), 0)
     if not weights.any():

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
 from nn2.errors import FitError
-from nn2.model.cover import sampled_cover
+from nn2.model.cover import breadth, sampled_cover
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import Epoch
 from nn2.numerics.statistics import FWHM_PER_SIGMA
@@ -52,7 +52,7 @@ class Coadd:
 
 def typical_variance(epoch: Epoch) -> float:
     """Median sky variance of the pixels that hold data."""
-    step = max(1, round(np.sqrt(epoch.pixels.size / 4000)))
+    step = max(1, round(np.sqrt(math.prod(epoch.pixels.shape) / 4000)))
     variance = epoch.variance[::step, ::step]
     covered = (epoch.mask[::step, ::step] & PixelFlag.NO_DATA) == 0
     return float(np.median(variance[covered] if covered.any() else variance))
@@ -94,7 +94,8 @@ def make_coadd(epochs: Sequence[Epoch]) -> Coadd:
     order = order[(signal_to_noise[order] > 2) & (body[order] > 0)]
     sources = np.c_[x, y, signal_to_noise][order]
     is_star = find_stars(image, deep_noise, fwhm, sources[:, :2], epochs, weights)
-    stars = sources[is_star][spread_over_field(sources[is_star], image.shape, MAX_PSF_STARS), :2]
+    most_stars = round(MAX_PSF_STARS * breadth(sampled_cover(epochs)))
+    stars = sources[is_star][spread_over_field(sources[is_star], image.shape, most_stars), :2]
     step = max(4, round(EMPTY_SPACING_FWHM * fwhm))
     empty = _clear_of(_empty_places(image, coverage, deep_noise, fwhm, step), sources, fwhm)
     return Coadd(image, noise, fwhm, sources, stars, empty, step)
@@ -116,9 +117,9 @@ def _weighted_mean(epochs: Sequence[Epoch], weights: np.ndarray) -> tuple[np.nda
     for top in range(0, len(image), _BAND_ROWS):  # bands of rows stay in the cache
         rows = slice(top, top + _BAND_ROWS)
         for epoch, weight in zip(epochs, weights.astype(np.float32), strict=True):
-            has_data = epoch.mask[rows] & np.uint8(PixelFlag.NO_DATA) == 0
+            has_data = epoch.mask[rows, :] & np.uint8(PixelFlag.NO_DATA) == 0
             if has_data.any():
-                image[rows] += weight * epoch.pixels[rows]
+                image[rows] += weight * epoch.pixels[rows, :]
                 coverage[rows] += weight * has_data
     image /= np.maximum(coverage, 1e-6)
     return image, coverage

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import sep
 
+from nn2.model.cover import sampled_cover, spread_sample
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box
@@ -106,7 +107,9 @@ def _local_shares(radii_px: np.ndarray, epochs: Sequence[Epoch], weights: np.nda
 
 def lasts(positions: np.ndarray, fwhm_px: float, epochs: Sequence[Epoch]) -> np.ndarray:
     """Which sources do not owe their light to one epoch, as a hit does."""
-    sample = epochs[:: max(1, len(epochs) // 12)]
+    if not len(positions):
+        return np.zeros(0, bool)
+    sample = [epochs[n] for n in spread_sample(sampled_cover(epochs), 12)]
     boxes = [Box.around(x, y, 2 * round(fwhm_px) + 1) for x, y in positions.tolist()]
     flux = np.transpose([box.cut_all([epoch.pixels for epoch in sample]).sum((1, 2)) for box in boxes])
     second, first = np.sort(flux, 0)[-2:] if len(sample) > 1 else (flux[0], flux[0])

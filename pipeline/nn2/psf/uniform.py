@@ -87,7 +87,8 @@ class _Mixer:
 
     def __init__(self, night: Night, usual: np.ndarray) -> None:
         mean = night.mean
-        self.result = replace(mean, pixels=mean.pixels.copy(), variance=np.array(mean.variance), mask=mean.mask.copy())
+        self._pixels, self._variance, self._mask = np.array(mean.pixels), np.array(mean.variance), np.array(mean.mask)
+        self.result = replace(mean, pixels=self._pixels, variance=self._variance, mask=self._mask)
         self._night, self._usual = night, usual
         self._weights = np.array([exposure.weight for exposure in night.exposures])
         self._margin = round(_MARGIN_FWHM * max(exposure.image.fwhm_px for exposure in night.exposures))
@@ -104,14 +105,14 @@ class _Mixer:
             return
         at = rows + block.y0, columns + block.x0
         if needed.transfer is None:
-            self.result.pixels[at], self.result.mask[at] = 0, PixelFlag.NO_DATA
+            self._pixels[at], self._mask[at] = 0, PixelFlag.NO_DATA
             return
         # The same exposures beyond the region too, so that a star on its border is filtered whole.
         x0, y0 = block.x0 - self._margin, block.y0 - self._margin
         mean = self._mean_of(members, Box(x0, y0, x0 + self._side, y0 + self._side))
         change = fft.irfft2(fft.rfft2(mean) * (needed.transfer - 1), mean.shape)
-        self.result.pixels[at] += change[rows + self._margin, columns + self._margin]
-        np.asarray(self.result.variance)[at] *= needed.noise_factor
+        self._pixels[at] += change[rows + self._margin, columns + self._margin]
+        self._variance[at] *= needed.noise_factor
 
     def _filter(self, members: np.ndarray) -> _Filter | None:
         """None if the mixture is the usual one, as nearly as matters."""

@@ -18,7 +18,7 @@ from nn2.register.placement import Placement, extent_of
 
 MOSAIC_TILE_PX = 1400
 """Over this much of a chip the PSF varies gently, and there are still dozens of stars."""
-TILE_FRAMES, FRAME_TILE_PX = 1.5, (400, 2400)
+TILE_FRAMES, FRAME_TILE_PX = 2.5, (400, 2400)
 """Several pointings get tiles of up to so many frames a side, within these bounds. Smaller ones would be mostly
 margin, and larger ones would hold the epochs of many pointings."""
 LARGEST_WHOLE_AREA_PX = 2400 * 4500

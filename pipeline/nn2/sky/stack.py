@@ -100,15 +100,16 @@ class Stacker:
         mask, epochs = np.zeros((2, *shape), np.uint8)
         for n, epoch in enumerate(self._series.epochs):
             own_variance = np.asarray(epoch.variance)
-            has_data = epoch.mask & np.uint8(PixelFlag.NO_DATA) == 0
+            own_mask = np.asarray(epoch.mask)
+            has_data = own_mask & np.uint8(PixelFlag.NO_DATA) == 0
             weights = has_data * np.float32(self._merits[n]) / own_variance
-            pixels = epoch.pixels * np.float32(self._factors[n])
+            pixels = np.asarray(epoch.pixels) * np.float32(self._factors[n])
             self._take_out(variables, n, pixels, weights)
             for blot in (each for each in blots if each.epoch == n):
                 radius_px = self._series.psfs[n].fwhm_px * (BLOT_FWHM + np.cbrt(blot.significance / BLOT_SIGMAS))
                 _spoil(weights, blot.x, blot.y, radius_px)
-            flagged = np.flatnonzero(has_data & (epoch.mask != 0))
-            flags = epoch.mask.take(flagged)
+            flagged = np.flatnonzero(has_data & (own_mask != 0))
+            flags = own_mask.take(flagged)
             weights.ravel()[flagged[flags & UNUSABLE != 0]] *= LAST_RESORT
             filled.ravel()[flagged] += weights.take(flagged) * (flags & FILLED != 0)
             mask.ravel()[flagged] |= flags & np.uint8(PixelFlag.SATURATED)

@@ -9,7 +9,7 @@ import numpy as np
 from nn2.calibrate.light_curves import LightCurve
 from nn2.checks.doubt import Doubt, MeasuredSource
 from nn2.checks.field import check_empty_list, check_single_epochs, hiding_places
-from nn2.checks.series import Verdict, check_series
+from nn2.checks.series import MOST_CHECKED, Verdict, check_series
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
@@ -110,6 +110,7 @@ def _sources_of(handle: SeriesHandle, measured: Measurements) -> list[MeasuredSo
 
 def _job(handle: SeriesHandle, sources: list[MeasuredSource]) -> Job:
     names = [epoch.name for epoch in handle.epochs]
+    sources = [each for n, each in enumerate(sources) if each.was_found or n < MOST_CHECKED]  # no other is looked at
     return Job(
         product=handle.product("checks"),
         key=CHECKS.key(handle.errors_key, sources, names),

@@ -31,8 +31,10 @@ class _Sums:
     epochs: tuple[str, ...]
     pairs: np.ndarray
     """(pair, 2): indices in ``epochs``, which names the epochs by their keys."""
+    boxes: np.ndarray
+    """(epoch, 4): the edges of the part of the block in which each has a sum."""
     values: np.ndarray
-    """(epoch, y, x) as the upper 16 bits of each float, which keeps three digits."""
+    """Those parts one after another, as the upper 16 bits of each float, which keeps three digits."""
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ def _maps(store: Store, handle: SeriesHandle, plan: _SumsPlan, block: Box, optim
     new = sorted(series.kernels.keys() - done)
     if not store.has(plan.product, plan.key):
         add_pairs(sums, valid, series, new, block, optimal)
-        stored = _Sums(epochs, np.array(list(series.kernels)), _shortened(sums))
+        stored = _Sums(epochs, np.array(list(series.kernels)), *_shortened(sums))
         store.save(plan.product, plan.key, stored)
         # The search sees the rounded sums, so that a resumed run finds the same peaks.
         _restore(stored, epochs, series, sums)
@@ -146,11 +148,12 @@ def _maps(store: Store, handle: SeriesHandle, plan: _SumsPlan, block: Box, optim
     return variation_maps(sums, valid, series, block, products.load_calibration(store, handle).floors)
 
 
-def _shortened(sums: np.ndarray) -> np.ndarray:
-    values = np.empty(sums.shape, np.uint16)
-    for plane, short in zip(sums.view(np.uint32), values, strict=True):
-        np.copyto(short, (plane + np.uint32(0x8000)) >> 16, "unsafe")
-    return values
+def _shortened(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The boxes and the values of `_Sums`."""
+    planes = sums.view(np.uint32)
+    boxes = [Box.holding_true(plane) for plane in planes]
+    rounded = ((plane[box.slices] + np.uint32(0x8000)) >> 16 for plane, box in zip(planes, boxes, strict=True))
+    return np.array([box.edges for box in boxes]), np.concatenate([each.astype(np.uint16).ravel() for each in rounded])
 
 
 def _restore(stored: _Sums, epochs: tuple[str, ...], series: Series, sums: np.ndarray) -> set[tuple[int, int]]:
@@ -161,6 +164,8 @@ def _restore(stored: _Sums, epochs: tuple[str, ...], series: Series, sums: np.nd
     done = set(products.pair_list(place[stored.pairs]))
     if not done <= series.kernels.keys():
         return set()
-    for n, values in zip(place, stored.values, strict=True):
-        np.left_shift(values, 16, out=sums[n].view(np.uint32), dtype=np.uint32)
+    boxes = [Box(*edges) for edges in stored.boxes.tolist()]
+    parts = np.split(stored.values, np.cumsum([np.prod(box.shape) for box in boxes])[:-1])
+    for n, box, values in zip(place, boxes, parts, strict=True):
+        np.left_shift(values.reshape(box.shape), 16, out=sums[n].view(np.uint32)[box.slices], dtype=np.uint32)
     return done

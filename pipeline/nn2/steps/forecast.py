@@ -1,14 +1,19 @@
 """The plan that a run announces as soon as it has read the headers, and corrects once it has seen the pixels."""
 
 import logging
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nn2.engine.context import Context
+from nn2.model.cover import sampled_cover
+from nn2.model.grid import Grid
+from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.read.inputs import FrameFile
+from nn2.steps.series_products import load_epochs
 from nn2.subtraction.stamps import MAX_STAMPS
 from nn2.warp.nights import group_epochs
 from nn2.wording import counted
@@ -23,11 +28,16 @@ PAIR_S, PAIR_S_PER_STAMP, PAIR_S_PER_PIXEL = 0.0015, 8e-5, 5e-9
 """Its kernel, and its difference."""
 SOURCE_S = 0.008
 """Vetting and photometry. Detections are mostly residuals and hits, and follow the number of sources in an epoch."""
+POINTING_S = 4.0
+"""In each band: its coadd, the screening of its stamps, its errors and its self-checks."""
+POINT_S = 0.003
+"""One epoch of one light curve."""
 USUAL_SOURCES = 60
 """In a frame, until they are counted."""
 NOTABLE_CHANGE = 1.3
 
 NOTABLE_S = 60
+MANY_POSITIONS = 100
 LONG_S = 600
 """Longer than anyone watches a progress bar."""
 
@@ -40,13 +50,16 @@ class _Band:
     pixels: float
     sources: float
     """Both in a typical epoch."""
+    pointings: int = 1
+    """The sky that is covered, over that of an epoch. Only epochs of one pointing count as pairs."""
 
     def pairs(self, partners: int | None) -> int:
-        return min(self.epochs * (self.epochs - 1) // 2, self.epochs * (partners or self.epochs))
+        others = max(self.epochs // self.pointings - 1, 0)
+        return min(self.epochs * others // 2, self.epochs * (partners or others))
 
     def cpu_s(self, partners: int | None) -> float:
         pair_s = PAIR_S + PAIR_S_PER_STAMP * min(self.sources, MAX_STAMPS) + PAIR_S_PER_PIXEL * self.pixels
-        return self.pairs(partners) * pair_s + SOURCE_S * self.sources
+        return self.pairs(partners) * pair_s + self.pointings * (POINTING_S + SOURCE_S * self.sources)
 
 
 def announce_plan(files: Sequence[FrameFile], context: Context) -> None:
@@ -60,14 +73,38 @@ def announce_plan(files: Sequence[FrameFile], context: Context) -> None:
     _announce_time("From scratch it takes", files, bands, context)
 
 
-def revise_plan(files: Sequence[FrameFile], sources: Mapping[str, int], context: Context) -> None:
-    """Give the time again if it is notably another, now that ``sources`` has the count in each frame."""
-    bands, partners = _bands(files, sources, context), context.config.partners
+def revise_plan(
+    files: Sequence[FrameFile], sources: Mapping[str, int], grids: Sequence[Grid], context: Context
+) -> None:
+    """Give the time again if it is notably another, now that the frames' sources and places are known."""
+    partners = context.config.partners
+    sky_px = sum(math.prod(patch.core.shape) for grid in grids for patch in grid.patches)
+    bands = {
+        name: replace(band, pointings=int(np.clip(sky_px // band.pixels, 1, max(band.epochs // 2, 1))))
+        for name, band in _bands(files, sources, context).items()
+    }
     cpu_s, before_s = _cpu_s(files, bands, partners), _cpu_s(files, _bands(files, {}, context), partners)
     log.info("forecast with the sources counted: %.0f s of CPU", cpu_s)
     if not 1 / NOTABLE_CHANGE < cpu_s / before_s < NOTABLE_CHANGE:
         field = "rich" if cpu_s > before_s else "sparse"
-        _announce_time(f"In so {field} a field, a run from scratch takes", files, bands, context)
+        is_survey = any(band.pointings > 1 for band in bands.values())
+        opening = "Over all its pointings" if is_survey else f"In so {field} a field"
+        _announce_time(f"{opening}, a run from scratch takes", files, bands, context)
+
+
+def announce_positions(positions: int, reduction: Reduction, context: Context) -> None:
+    """Say how long a table of positions takes, if that is long."""
+    core_px = [math.prod(patch.core.shape) for field in reduction.fields for patch in field.grid.patches]
+    covered_px = sum(_covered_px(handle, context) for handle in reduction.series) if positions > MANY_POSITIONS else 0
+    wall_s = positions * covered_px / sum(core_px) * POINT_S / context.runner.jobs
+    if wall_s > NOTABLE_S:
+        context.announce(f"From scratch, {counted(positions, 'position')} take {_roughly(wall_s)}.")
+
+
+def _covered_px(handle: SeriesHandle, context: Context) -> float:
+    """Of its core, added up over its epochs."""
+    cover = sampled_cover(load_epochs(context.store, handle), handle.patch.own_core)
+    return float(cover.mean(axis=1).sum()) * math.prod(handle.patch.core.shape)
 
 
 def _bands(files: Sequence[FrameFile], sources: Mapping[str, int], context: Context) -> dict[str, _Band]:

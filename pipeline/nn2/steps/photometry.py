@@ -17,16 +17,15 @@ from nn2.identify.targets import warn_of_positions, warn_of_zero_levels
 from nn2.model.cover import has_data
 from nn2.model.frame import Epoch
 from nn2.model.reduction import Reduction, SeriesHandle, Source
+from nn2.photometry.batches import Surroundings, batches
 from nn2.photometry.measure import Measurement, measure_positions
 from nn2.solver.baseline import parse_baseline
 from nn2.steps import series_products as products
 from nn2.steps.forced import forced_sources
+from nn2.steps.forecast import announce_positions
 from nn2.steps.identities import identify
 from nn2.steps.targets import place_targets
 from nn2.steps.versions import CURVES
-
-_SOURCES_PER_TASK = 12
-_CELL_PX = 256
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,6 @@ class Measurements:
 
 @dataclass(frozen=True)
 class _Curves:
-    indices: np.ndarray
     measurements: tuple[Measurement, ...]
 
 
@@ -50,6 +48,7 @@ def measure_light_curves(reduction: Reduction, context: Context) -> Measurements
     targets_and_found = place_targets([source for source in given if source.target], reduction, context)
     fixed = [source for source in given if not source.target]
     sources = identify([*targets_and_found, *fixed], reduction, context.store)
+    announce_positions(len(fixed), reduction, context)
     curves = measure_sources(reduction, sources, context, totals=True)
     warn_of_positions(sources, curves, reduction)
     warn_of_zero_levels(sources, curves)
@@ -64,27 +63,34 @@ def measure_sources(
     Forced positions are fitted together with the found sources, but not the reverse: asking for a position changes
     no found source's curve. A mover that passes is fitted with both.
     """
+    is_forced = np.array([source.forced for source in sources], bool)
+    is_variable = ~is_forced | np.array([source.target for source in sources], bool)
+    xy = np.reshape([(source.x, source.y) for source in sources], (-1, 2))
+    fields = np.array([source.field for source in sources], int)
     jobs, members = {}, {}
     for handle, forced in product(reduction.series, (False, True)):
-        near = [n for n, source in enumerate(sources) if _is_on(handle, source) and (forced or not source.forced)]
-        near.sort(key=lambda n: (sources[n].y // _CELL_PX, sources[n].x))  # neighbours share blank sky
-        name = handle.product("curves/forced" if forced else "curves/found")
-        members[name] = handle, near
-        passing = [
-            each for each in reduction.rejected if each.track and _is_on(handle, each) and each.band == handle.band
-        ]
-        jobs[name] = _jobs(name, handle, [sources[n] for n in near], passing, forced, totals, context.config)
+        is_on_patch = (fields == handle.field) & handle.patch.box.contains(*xy.T) & (forced | ~is_forced)
+        wanted = np.flatnonzero(is_on_patch & handle.patch.core.contains(*xy.T) & (is_forced == forced))
+        positions = xy - handle.patch.corner
+        movers = [each for each in reduction.rejected if each.track and each.band == handle.band]
+        passing = handle.positions_of(each for each in movers if _is_on(handle, each))
+        variables = np.vstack([positions[is_on_patch & is_variable], passing])
+        others = Surroundings(variables, positions[is_on_patch & ~is_variable], handle.seeing_px)
+        for label, batch in batches(positions[wanted], handle.patch.box.shape).items():
+            name = handle.product(f"curves/{'forced' if forced else 'found'}-{label}")
+            members[name] = handle, wanted[batch]
+            own = positions[wanted[batch]]
+            jobs[name] = [_job(name, handle, own, others.around(own), totals, context.config)]
     baseline = parse_baseline(context.config.baseline)
+    left_out = {handle.folder: _left_out_epochs(handle, reduction, context.store) for handle in reduction.series}
     results: list[list[LightCurve]] = [[] for _ in sources]
     for name, parts in context.cache.gather(CURVES, jobs, _Curves).items():
-        handle, near = members[name]
-        left_out = _left_out_epochs(handle, reduction, context.store) if parts else {}
-        for part in parts:
-            for index, measured in zip(part.indices, part.measurements, strict=True):
-                position = handle.positions_of([sources[near[index]]])
-                covering = [name for name, epoch in left_out.items() if has_data([epoch], position).item()]
-                if curve := finish_curve(measured, handle, reduction, baseline, covering):
-                    results[near[index]].append(curve)
+        handle, rows = members[name]
+        for row, measured in zip(rows, parts[0].measurements, strict=True) if parts else ():
+            position = handle.positions_of([sources[row]])
+            covering = [name for name, epoch in left_out[handle.folder].items() if has_data([epoch], position).item()]
+            if curve := finish_curve(measured, handle, reduction, baseline, covering):
+                results[row].append(curve)
     return [with_true_zeros(bands) for bands in results]
 
 
@@ -95,33 +101,18 @@ def _left_out_epochs(handle: SeriesHandle, reduction: Reduction, store: Store) -
     return {epoch.id: products.load_epoch(store, handle, epoch) for epoch in warped if epoch.id not in used}
 
 
-def _jobs(
-    name: str,
-    handle: SeriesHandle,
-    near: list[Source],
-    movers: list[Source],
-    forced: bool,
-    totals: bool,
-    config: Config,
-) -> list[Job]:
-    patch, jobs = handle.patch, []
-    wanted = np.flatnonzero([each.forced == forced and bool(patch.core.contains(each.x, each.y)) for each in near])
-    positions = handle.positions_of([*near, *movers])
+def _job(name: str, handle: SeriesHandle, own: np.ndarray, others: np.ndarray, totals: bool, config: Config) -> Job:
     measure = partial(
         _measure,
         handle=handle,
-        positions=positions,
+        positions=np.vstack([own, others]),
+        indices=np.arange(len(own)),
         method=config.method,
         external_fit=config.external_fit,
         totals=totals,
     )
-    for first in range(0, len(wanted), _SOURCES_PER_TASK):
-        indices = wanted[first : first + _SOURCES_PER_TASK]
-        key = CURVES.key(handle.errors_key, positions, indices, config.method, config.external_fit, totals)
-        jobs.append(
-            Job(product=f"{name}-{first}", key=key, subject=handle.label, make=partial(measure, indices=indices))
-        )
-    return jobs
+    key = CURVES.key(handle.errors_key, own, others, config.method, config.external_fit, totals)
+    return Job(product=name, key=key, subject=handle.label, make=measure)
 
 
 def _is_on(handle: SeriesHandle, source: Source) -> bool:
@@ -138,4 +129,4 @@ def _measure(
     totals: bool,
 ) -> _Curves:
     photometer = products.load_photometer(store, handle)
-    return _Curves(indices, tuple(measure_positions(photometer, positions, indices, method, external_fit, totals)))
+    return _Curves(tuple(measure_positions(photometer, positions, indices, method, external_fit, totals)))

@@ -57,7 +57,8 @@ def free_new_variables(reduction: Reduction, inherited: Inheritance, context: Co
     for handle in reduction.series:
         sources = [source for source in reduction.found if source.field == handle.field]
         positions, significance = handle.positions_of(sources), np.array([source.significance for source in sources])
-        steering = products.load_setup(context.store, handle).is_steered_by(positions, significance, handle.seeing_px)
+        setup, coadd = products.load_setup(context.store, handle), products.load_coadd(context.store, handle)
+        steering = setup.is_steered_by(positions, significance, coadd, handle.seeing_px)
         freed = _freed(handle, inherited, context.config)
         epochs = make_key(_epoch_keys(handle))
         refits = freed.refits if freed.epochs == epochs else 0

@@ -54,7 +54,7 @@ def _fixed_a_kernel(target: Source, reduction: Reduction, store: Store) -> bool:
         setup = products.load_setup(store, handle)
         if not len(setup.leverage):  # an early release did not record it
             setup = replace(setup, leverage=np.ones(len(setup.stamps)))
-        if setup.absorbed_share(position, handle.seeing_px)[0] > HARMLESS_LEVERAGE:
+        if setup.absorbed_share(position, products.load_coadd(store, handle), handle.seeing_px)[0] > HARMLESS_LEVERAGE:
             return True
     return False
 

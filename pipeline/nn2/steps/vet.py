@@ -50,9 +50,11 @@ def vet_peaks_on_stamps(search: Search, context: Context) -> Reduction:
     If one of those is a variable, the kernels are fitted again, and the vetting of all others would have been wasted.
     """
     chosen = {}
-    for handle in search.reduction.series:
-        setup = products.load_setup(context.store, handle)
-        chosen[handle.folder] = peaks_to_vet_early(search.peaks[handle.folder], setup, handle.seeing_px)
+    for bands in search.reduction.series_by_patch().values():
+        setups = [products.load_setup(context.store, handle) for handle in bands]
+        coadds = [products.load_coadd(context.store, handle) for handle in bands]
+        early = peaks_to_vet_early([search.peaks[handle.folder] for handle in bands], setups, coadds)
+        chosen.update(zip((handle.folder for handle in bands), early, strict=True))
     return _vet_chosen(search, chosen, "on-stamps-", context)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 from nn2.engine.context import Context
@@ -12,13 +12,13 @@ from nn2.engine.store.products import Store
 from nn2.model.field import epoch_product
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box, Patch
-from nn2.model.smooth import SmoothImage
 from nn2.psf.uniform import stack_with_one_psf
 from nn2.steps.register import PlacedFrame
 from nn2.steps.repair import repaired_frame
 from nn2.steps.versions import WARPS
 from nn2.warp.cover import epochs_on, touches
 from nn2.warp.resample import warp
+from nn2.warp.trim import trimmed
 
 STACK_BYTES = 800_000_000
 """Of warped chips in memory at once: ten dithers on a mosaic's patch, or ten whole chips."""
@@ -89,7 +89,7 @@ def make_warps(warps: Sequence[Warp], context: Context) -> dict[str, Failure]:
 def _make_epoch(store: Store, job: Warp) -> Epoch:
     parts = [_stacked(store, batch, job.patch.box) for batch in _batches(job)]
     epoch = parts[0] if len(parts) == 1 else stack_with_one_psf([[part] for part in parts])
-    return replace(epoch, variance=SmoothImage.of(epoch.variance))
+    return trimmed(epoch)
 
 
 def _batches(job: Warp) -> list[Exposures]:

@@ -9,6 +9,7 @@ import numpy as np
 from nn2.model.flags import FILLED, UNUSABLE, PixelFlag
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box
+from nn2.model.inset import Image
 from nn2.numerics.polynomial import spatial_terms
 from nn2.subtraction.basis import Basis, gaussian_taps, noise_after_smoothing
 from nn2.subtraction.kernel import Kernel
@@ -41,7 +42,7 @@ def whole_strips(box: Box) -> Box:
     return Box(box.x0, box.y0, box.x0 - (box.x0 - box.x1) // STRIP * STRIP, box.y1)
 
 
-def smoothed(image: np.ndarray, box: Box, taps: np.ndarray) -> np.ndarray:
+def smoothed(image: Image, box: Box, taps: np.ndarray) -> np.ndarray:
     """A box of whole strips, smoothed by the same taps of unit sum along both axes."""
     source = box.grown(len(taps) // 2).cut(image)
     if len(taps) == 1:
@@ -82,9 +83,8 @@ def whole_differences(
     convolved: Epoch, targets: Sequence[Epoch], kernels: Sequence[Kernel], basis: Basis
 ) -> list[Difference]:
     """The differences of one epoch from all its targets, with variance and mask."""
-    shape = convolved.pixels.shape
-    spread = grow_mask(convolved.mask, UNUSABLE, basis.radius // 2) | grow_mask(convolved.mask, FILLED, 1)
-    spread |= convolved.mask
+    shape, mask = convolved.pixels.shape, np.asarray(convolved.mask)
+    spread = grow_mask(mask, UNUSABLE, basis.radius // 2) | grow_mask(mask, FILLED, 1) | mask
     results = [Difference(np.empty(shape, np.float32), np.empty(shape, np.float32), spread | t.mask) for t in targets]
     for top, left in product(range(0, shape[0], _TILE_HEIGHT), range(0, shape[1], _TILE_WIDTH)):
         tile = Box(left, top, min(left + _TILE_WIDTH, shape[1]), min(top + _TILE_HEIGHT, shape[0]))

@@ -85,13 +85,18 @@ def pair_problems(
 ) -> Iterator[Problem]:
     """The costly half of `fit_kernels`, for a caller who fits each pair more than once."""
     smoothings = [needed_smoothing(convolved.psf, target.psf, basis) for target in targets]
-    all_sums = pair_sums(convolved.stamps, [target.stamps for target in targets], smoothings, basis)
+    is_shown = convolved.stamps.valid
+    shown = np.flatnonzero(is_shown)
+    own, others = convolved.stamps.only(shown), [target.stamps.only(shown) for target in targets]
+    all_sums = pair_sums(own, others, smoothings, basis)
     highest_order = len(STAMPS_FOR_ORDER) - 1 if order is None else order
-    terms = spatial_terms(positions[:, 0], positions[:, 1], convolved.psf.field_shape, term_count(highest_order))
+    terms = spatial_terms(
+        positions[shown, 0], positions[shown, 1], convolved.psf.field_shape, term_count(highest_order)
+    )
     gram = star_gram(convolved.psf, basis)
     noise = noise_grams(convolved.stamps, basis)
-    for target, sums, smoothing in zip(targets, all_sums, smoothings, strict=True):
-        yield Problem(sums, convolved.stamps, target.stamps, terms, basis, smoothing, gram, noise)
+    for target, sums, smoothing in zip(others, all_sums, smoothings, strict=True):
+        yield Problem(sums, own, target, terms, basis, smoothing, gram, noise, is_shown)
 
 
 def try_fit(problem: Problem, order: int | None = None, held_out: np.ndarray | None = None) -> KernelFit | FitError:
@@ -108,7 +113,7 @@ def _usable_stamps(problem: Problem, held_out: np.ndarray | None) -> np.ndarray:
         raise FitError(f"{counted(int(shared.sum()), 'usable star')} in common, and a kernel needs {LEAST_STAMPS}")
     usable = shared & (problem.constant_share > LEAST_CONSTANT_SHARE)
     if held_out is not None:
-        usable &= ~held_out
+        usable &= ~held_out[problem.is_shown]
     if usable.sum() < LEAST_TRUSTED:
         raise FitError(f"{counted(int(usable.sum()), 'constant star')} in common, and a kernel needs {LEAST_TRUSTED}")
     return usable
@@ -137,7 +142,9 @@ def _fit(problem: Problem, usable: np.ndarray, order: int | None) -> KernelFit:
     kernel = _describe(problem, solution, residuals, weights, scatter, order)
     if not kernel.total(problem.basis) > 0 or not np.isfinite(kernel.coefficients).all():
         raise FitError("no kernel matches the stars of the two images")
-    return KernelFit(kernel, leverage, scatter)
+    of_all_stamps = np.zeros(len(problem.is_shown))
+    of_all_stamps[problem.is_shown] = leverage
+    return KernelFit(kernel, of_all_stamps, scatter)
 
 
 def _pixel_variance(problem: Problem, usable: np.ndarray) -> np.ndarray:

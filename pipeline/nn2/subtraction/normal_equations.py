@@ -40,6 +40,8 @@ class Problem:
     """(function, function): of the convolved epoch's PSF."""
     noise: NoiseGrams
     """Of the convolved epoch."""
+    is_shown: np.ndarray
+    """Which of the series' stamps that epoch shows. All else here is about these alone."""
 
     @cached_property
     def sums(self) -> PairSums:

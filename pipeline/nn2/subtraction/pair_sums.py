@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from nn2.model.grid import Box
+from nn2.numerics.statistics import FWHM_PER_SIGMA
 from nn2.psf.model import Psf
 from nn2.subtraction.basis import Basis, convolution_matrix, filtered, gaussian_taps
 from nn2.subtraction.stamps import Stamps, stamp_size
@@ -91,6 +92,20 @@ def star_gram(psf: Psf, basis: Basis) -> np.ndarray:
     return _gram(images)
 
 
+def imitated_share(image: np.ndarray, stamp: np.ndarray, point: np.ndarray, basis: Basis, fwhm_px: float) -> float:
+    """How much of a point source some kernel could make out of the light on a stamp of an image.
+
+    That is all of it on the stamp's star, and little a few FWHM away, where only the widest Gaussians reach.
+    """
+    size = stamp_size(basis)
+    images = _BasisConvolver(basis)(Box.around(stamp[0], stamp[1], size + 2 * basis.radius).cut(image))
+    dx, dy = np.arange(size) - size // 2 - (point - stamp)[:, None]
+    sigma_px = fwhm_px / FWHM_PER_SIGMA
+    source = np.exp(-(dx**2 + dy[:, None] ** 2) / (2 * sigma_px**2)).ravel() / np.sqrt(np.pi * sigma_px**2)
+    functions = np.linalg.qr(images.T.astype(float))[0]  # (pixel, function), orthonormal
+    return float(np.sum((source @ functions) ** 2))
+
+
 def _gram(images: np.ndarray) -> np.ndarray:
     """(image, image), summed in double precision.
 
@@ -128,6 +143,9 @@ def _orthonormal(images: np.ndarray) -> np.ndarray:
     """(image, pixel): a basis of the same images, each without its mean."""
     rows = images.reshape(len(images), -1).astype(float)
     rows -= rows.mean(1, keepdims=True)
-    # The eigenvectors of their Gram matrix would be orthogonal to only half of the digits.
-    shapes, strengths, _ = np.linalg.svd(rows.T, full_matrices=False)
-    return shapes.T[strengths > _INDEPENDENT * strengths[0]]
+    # One pass leaves them orthogonal to only half of the digits. Two are quicker than a singular value decomposition.
+    for _ in range(2):
+        squares, mixtures = np.linalg.eigh(rows @ rows.T)
+        is_independent = squares > _INDEPENDENT**2 * squares[-1]
+        rows = (mixtures[:, is_independent] / np.sqrt(squares[is_independent])).T @ rows
+    return rows

@@ -14,6 +14,7 @@ from nn2.psf.model import Psf
 from nn2.subtraction.basis import Basis, choose_basis
 from nn2.subtraction.clipping import LEAST_TRUSTED
 from nn2.subtraction.fit import LEAST_STAMPS, Side
+from nn2.subtraction.pair_sums import imitated_share
 from nn2.subtraction.stamps import NO_POSITIONS, choose_stamps, cut_stamps, with_variables
 from nn2.subtraction.variables import SAME_VARIABLE_FWHM, Screening, find_variables, on_stamps
 from nn2.subtraction.views import views_of
@@ -60,15 +61,18 @@ class KernelSetup:
         stamps = cut_stamps(epoch, psf, self.stamps, self.basis)
         return Side(with_variables(stamps, psf, self.stamps, self.variables), psf)
 
-    def absorbed_share(self, points: np.ndarray, fwhm_px: float) -> np.ndarray:
-        """(point,): at most how much of a variable at each point the kernels would take up."""
+    def absorbed_share(self, points: np.ndarray, coadd: Coadd, fwhm_px: float) -> np.ndarray:
+        """(point,): how much of a variable at each point the kernels would take up."""
         distance = np.linalg.norm(points[:, None] - self.variables, axis=2)
         is_free = np.any(distance < FREE_FWHM * fwhm_px, 1)
-        return ~is_free * (on_stamps(points, self.stamps, self.basis) @ self.leverage)
+        shares = on_stamps(points, self.stamps, self.basis) * self.leverage * ~is_free[:, None]  # (point, stamp)
+        for point, stamp in np.argwhere(shares > HARMLESS_LEVERAGE):
+            shares[point, stamp] *= imitated_share(coadd.image, self.stamps[stamp], points[point], self.basis, fwhm_px)
+        return shares.sum(axis=1)
 
-    def is_steered_by(self, points: np.ndarray, significance: np.ndarray, fwhm_px: float) -> np.ndarray:
+    def is_steered_by(self, points: np.ndarray, significance: np.ndarray, coadd: Coadd, fwhm_px: float) -> np.ndarray:
         """(point,): the variables whose curves would change if they were set free."""
-        share = self.absorbed_share(points, fwhm_px)
+        share = self.absorbed_share(points, coadd, fwhm_px)
         return (share > CLIPPED_LEVERAGE) & (share * significance > HARMLESS_SIGMAS)
 
     def serves_as_well_as(self, fresh: "KernelSetup", fwhm_px: float) -> bool:

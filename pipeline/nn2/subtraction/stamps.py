@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
-from nn2.model.cover import has_data, sampled_cover, spread_sample
+from nn2.model.cover import breadth, has_data, sampled_cover, spread_sample
 from nn2.model.flags import FILLED, UNUSABLE, PixelFlag
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box
@@ -29,6 +29,7 @@ SAMPLED_EPOCHS = 12
 NO_POSITIONS = np.zeros((0, 2))
 _SKY_LATTICE = (np.arange(20) + 0.5) / 20
 _SKY_BOX_PX = 16
+_PER_STAMP = "pixels", "valid", "sky_variance", "variance", "signal", "photons"
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,14 @@ class Stamps:
     variables: dict[int, np.ndarray] = field(default_factory=dict)
     """For each stamp that has some, (image, y, x): the PSF and its first-order changes at each variable."""
 
+    def only(self, chosen: np.ndarray) -> "Stamps":
+        """Those of these indices, numbered anew."""
+        if len(chosen) == len(self.valid):
+            return self
+        each = {name: getattr(self, name)[chosen] for name in _PER_STAMP}
+        variables = {new: self.variables[old] for new, old in enumerate(chosen.tolist()) if old in self.variables}
+        return Stamps(**each, skies=self.skies, variables=variables)
+
 
 def stamp_size(basis: Basis) -> int:
     return 2 * basis.radius + 5
@@ -62,13 +71,14 @@ def choose_stamps(coadd: Coadd, epochs: Sequence[Epoch], basis: Basis) -> np.nda
     apart = np.ones(len(sources), bool)
     for brighter, fainter in sorted(KDTree(sources[:, :2]).query_pairs(size / 2, p=np.inf)):
         apart[fainter] &= ~apart[brighter]
-    count = min(MAX_STAMPS, max(MAX_STAMP_PIXELS // size**2, 40))
+    cover = sampled_cover(epochs)
+    count = round(breadth(cover) * min(MAX_STAMPS, max(MAX_STAMP_PIXELS // size**2, 40)))
     sources = sources[apart][spread_over_field(sources[apart], coadd.image.shape, 2 * count)]
     positions = sources[:, :2].round().astype(np.int64)
-    sample = [epochs[n] for n in spread_sample(sampled_cover(epochs), SAMPLED_EPOCHS)]
+    sample = [epochs[n] for n in spread_sample(cover, SAMPLED_EPOCHS)]
     whole_in = np.sum([_valid(epoch, positions, size, epoch.fwhm_px) for epoch in sample], 0)
     seen = whole_in >= np.maximum(2, has_data(sample, positions).sum(0) / 3)
-    seen &= lasts(positions, coadd.fwhm_px, sample) if len(positions) else seen
+    seen &= lasts(positions, coadd.fwhm_px, sample)
     seen &= (np.cumsum(seen) <= FEW_STAMPS) | (sources[:, 2] > GOOD_SIGNAL_TO_NOISE)
     return positions[seen][spread_over_field(sources[seen], coadd.image.shape, count)]
 
@@ -121,13 +131,19 @@ def with_variables(stamps: Stamps, psf: Psf, positions: np.ndarray, variables: n
 def _sky_levels(epoch: Epoch, basis: Basis) -> np.ndarray:
     height, width = epoch.pixels.shape
     side = _SKY_BOX_PX + 2 * basis.radius
+    levels = np.full((_SKY_LATTICE.size**2, len(basis.to_fitted)), np.nan)
     if side > min(height, width):
-        return np.full((_SKY_LATTICE.size**2, len(basis.to_fitted)), np.nan)
+        return levels
     y, x = (np.rint(_SKY_LATTICE * size - side / 2).clip(0, size - side).astype(int) for size in (height, width))
-    pixels, mask = (sliding_window_view(plane, (side, side))[y[:, None], x] for plane in (epoch.pixels, epoch.mask))
+    mask = sliding_window_view(np.asarray(epoch.mask), (side, side))
+    rows, columns = (each.ravel() for each in np.broadcast_arrays(y[:, None], x))
+    is_whole = mask[rows, columns, 0, 0] & UNUSABLE == 0
+    is_whole[is_whole] = ~np.any(mask[rows[is_whole], columns[is_whole]] & UNUSABLE, (1, 2))
+    pixels = sliding_window_view(np.asarray(epoch.pixels), (side, side))[rows[is_whole], columns[is_whole]]
     averages = filter_matrices(basis, _SKY_BOX_PX).mean(1)
-    means = (averages @ pixels @ averages.T)[..., basis.products[:, 1], basis.products[:, 0]] @ basis.to_fitted.T
-    return np.where(np.any(mask & UNUSABLE, (2, 3))[..., None], np.nan, means).reshape(-1, len(basis.to_fitted))
+    means = (averages @ pixels @ averages.T)[..., basis.products[:, 1], basis.products[:, 0]]
+    levels[is_whole] = means @ basis.to_fitted.T
+    return levels
 
 
 @cache

@@ -10,6 +10,7 @@ import numpy as np
 from nn2.detect.peaks import Peaks
 from nn2.model.field import EpochInfo, Field
 from nn2.model.reduction import Reduction, SeriesHandle, Source
+from nn2.psf.coadd import Coadd
 from nn2.subtraction.setup import KernelSetup
 from nn2.vet.detection import Detection, Reason
 from nn2.vet.merge import merge_bands
@@ -32,11 +33,21 @@ class _Sighting:
     flux: float
 
 
-def peaks_to_vet_early(peaks: Peaks, setup: KernelSetup, fwhm_px: float) -> np.ndarray:
-    """Indices of the peaks that may have helped to fix their own kernels, if it pays to judge those first."""
-    early = np.flatnonzero(setup.is_steered_by(peaks.xy, np.sqrt(peaks.chi2), fwhm_px))
-    is_worth_it = len(peaks) >= MANY_PEAKS and len(early) <= MOST_EARLY_SHARE * len(peaks)
-    return early if is_worth_it else early[:0]
+def peaks_to_vet_early(
+    bands: Sequence[Peaks], setups: Sequence[KernelSetup], coadds: Sequence[Coadd]
+) -> list[np.ndarray]:
+    """For each band of a patch, the peaks that may have helped to fix a kernel, if it pays to judge those first.
+
+    A source that only one band shows plainly may still steer the kernels of another.
+    """
+    peaks = Peaks.joined(bands)
+    steering = [
+        setup.is_steered_by(peaks.xy, np.sqrt(peaks.chi2), coadd, coadd.fwhm_px)
+        for setup, coadd in zip(setups, coadds, strict=True)
+    ]
+    is_early = np.any(steering, axis=0)
+    is_early &= len(peaks) >= MANY_PEAKS and is_early.sum() <= MOST_EARLY_SHARE * len(peaks)
+    return [np.flatnonzero(own) for own in np.split(is_early, np.cumsum([len(each) for each in bands])[:-1])]
 
 
 def possible_hits(detections: Sequence[Detection], threshold: float) -> dict[int, list[int]]:

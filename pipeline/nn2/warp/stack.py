@@ -58,7 +58,7 @@ def _sums(night: Sequence[Exposure], used: Sequence[np.ndarray]) -> np.ndarray:
     """Flat rows of weight, weighted pixels and the variance of those, over the exposures used at each pixel."""
     sums = np.zeros((3, used[0].size), np.float32)
     for exposure, where in zip(night, used, strict=True):
-        accumulate(exposure.image.pixels.ravel(), exposure.variance, where.ravel(), exposure.weight, sums)
+        accumulate(np.ravel(exposure.image.pixels), exposure.variance, where.ravel(), exposure.weight, sums)
     return sums
 
 
@@ -75,7 +75,7 @@ def combine(exposures: Sequence[Sequence[Epoch]]) -> Night:
     Night
         With their weighted mean, on the same box and flux scale.
     """
-    chips = [[chip for chip in each if not np.all(chip.mask & _NO_DATA)] for each in exposures]
+    chips = [[chip for chip in each if np.any(_has_data(chip))] for each in exposures]
     chips = [each for each in chips if each]
     if not chips:
         return Night(next(chip for each in exposures for chip in each))
@@ -91,8 +91,8 @@ def _join(chips: Sequence[Epoch]) -> Epoch:
     """Where chips overlap, which they do only by an error of registration, the later one wins."""
     if len(chips) == 1:
         return chips[0]
-    planes = chips[0].pixels.copy(), np.array(chips[0].variance), chips[0].mask.copy()
-    covered = [chip.mask & _NO_DATA == 0 for chip in chips]
+    planes = np.array(chips[0].pixels), np.array(chips[0].variance), np.array(chips[0].mask)
+    covered = [_has_data(chip) for chip in chips]
     for chip, where in zip(chips[1:], covered[1:], strict=True):
         for plane, values in zip(planes, (chip.pixels, chip.variance, chip.mask), strict=True):
             np.copyto(plane, values, where=where)
@@ -109,8 +109,10 @@ def _gain(images: Sequence[Epoch], shares: np.ndarray) -> float | None:
 
 def _weighted(images: Sequence[Epoch]) -> list[Exposure]:
     """Weight by the inverse variance of a faint star's flux."""
-    covered = [image.mask & _NO_DATA == 0 for image in images]
-    typical = np.array([np.median(sample(np.asarray(image.variance), image.mask)) for image in images], float)
+    covered = [_has_data(image) for image in images]
+    typical = np.array(
+        [np.median(sample(np.asarray(image.variance), np.asarray(image.mask))) for image in images], float
+    )
     weights = 1 / (typical * np.array([image.fwhm_px for image in images]) ** 2)
     weights = (weights / weights.sum()).astype(np.float32)
     return [Exposure(*each) for each in zip(images, covered, weights, strict=True)]
@@ -121,7 +123,7 @@ class _Others:
 
     def __init__(self, exposure: Exposure, clean: np.ndarray, sums: np.ndarray, night: Sequence[Exposure]) -> None:
         self.own, self.clean, self.sums = exposure, clean, sums
-        planes = exposure.image.pixels.ravel(), exposure.variance, clean.ravel()
+        planes = np.ravel(exposure.image.pixels), exposure.variance, clean.ravel()
         self.pixels, self.is_exceeded = mean_of_others(*planes, exposure.weight, sums, OUTLIER_SIGMAS)
         ratios = np.array([other.image.fwhm_px for other in night]) / exposure.image.fwhm_px
         self.mismatch = float(np.maximum(ratios, 1 / ratios).max() ** 2 - 1 + LEAST_MISMATCH)
@@ -172,7 +174,7 @@ def _outliers(image: Epoch, others: _Others) -> np.ndarray:
     # A star too faint to show in the others may still show in a much sharper exposure.
     hidden = (others.mismatch - LEAST_MISMATCH) * np.sqrt(others.variance(at)) * NOISE_PEAK_SIGMAS
     limit = OUTLIER_SIGMAS * np.sqrt(variance) + others.psf_error(at) + hidden
-    at = at[np.abs(image.pixels.take(at) - expected) > limit]
+    at = at[np.abs(np.take(image.pixels, at) - expected) > limit]
     # Beside a saturated core or an edge, the others do not show how high the star is.
     for offset in others.reach:
         is_blind = np.isnan(others.pixels.take(at + offset, mode="clip"))
@@ -197,7 +199,7 @@ def _mean(night: Sequence[Exposure], used: Sequence[np.ndarray], mask: np.ndarra
     filled_weight = np.zeros(mask.size, np.float32)
     for exposure, where in zip(night, used, strict=True):
         at = np.flatnonzero(where & (exposure.image.mask != 0))
-        flags = exposure.image.mask.take(at)
+        flags = np.take(exposure.image.mask, at)
         filled_weight[at] += exposure.weight * (flags & FILLED != 0)
         is_filled = filled_weight[at] > FLAGGED_SHARE * weight.take(at)
         mask.ravel()[at] |= np.where(is_filled, flags, flags & ~np.uint8(FILLED))
@@ -209,7 +211,7 @@ def _mean(night: Sequence[Exposure], used: Sequence[np.ndarray], mask: np.ndarra
 
 def _seams(chips: Sequence[Epoch]) -> np.ndarray:
     """A mask with SEAM on both sides of every chip's edge that has data on both sides."""
-    covered = [chip.mask & _NO_DATA == 0 for chip in chips]
+    covered = [_has_data(chip) for chip in chips]
     anywhere = np.logical_or.reduce(covered)
     seam = np.zeros(anywhere.shape, bool)
     for first, second in ((np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1])):
@@ -220,3 +222,7 @@ def _seams(chips: Sequence[Epoch]) -> np.ndarray:
         seam[first] |= changes
         seam[second] |= changes
     return seam * np.uint8(PixelFlag.SEAM)
+
+
+def _has_data(image: Epoch) -> np.ndarray:
+    return np.asarray(image.mask) & _NO_DATA == 0

@@ -1,7 +1,7 @@
 """A fresh interpreter that loads the libraries once, and forks each local worker from that state.
 
 It has no threads and none of the run's files, so it is safe to fork, as the main process is not. The standard
-library's fork server would import the user's script again, and loky starts each worker from nothing.
+library's fork server would import the user's script again.
 """
 
 import contextlib

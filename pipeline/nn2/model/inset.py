@@ -1,0 +1,58 @@
+"""An image of which only a part holds data, as an epoch that covers a corner of its patch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nn2.model.smooth import SmoothImage
+
+
+@dataclass(frozen=True)
+class Inset:
+    """That part, and one value for all the rest. It is indexed like an array: by two slices, or by rows and columns."""
+
+    shape: tuple[int, int]
+    top: int
+    left: int
+    part: np.ndarray | SmoothImage
+    rest: float
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.part.dtype
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self[:, :], dtype, copy=copy or None)
+
+    def __getitem__(self, index: tuple[Any, Any]) -> np.ndarray:
+        rows, columns = index
+        if not isinstance(rows, slice):
+            return self._at(np.mod(rows, self.shape[0]), np.mod(columns, self.shape[1]))
+        down, across = range(self.shape[0])[rows], range(self.shape[1])[columns]
+        if down.step == across.step == 1:
+            return self._cut(
+                down.start - self.top, down.stop - self.top, across.start - self.left, across.stop - self.left
+            )
+        return self._at(np.array(down)[:, None], np.array(across))
+
+    def _at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        height, width = self.part.shape
+        y, x = rows - self.top, columns - self.left
+        nearest_y, nearest_x = np.minimum(np.maximum(y, 0), height - 1), np.minimum(np.maximum(x, 0), width - 1)
+        is_inside = (y == nearest_y) & (x == nearest_x)
+        return np.where(is_inside, self.part[nearest_y, nearest_x], self.dtype.type(self.rest))
+
+    def _cut(self, top: int, bottom: int, left: int, right: int) -> np.ndarray:
+        """The edges are in the pixels of the part."""
+        height, width = self.part.shape
+        y0, y1, x0, x1 = max(top, 0), min(bottom, height), max(left, 0), min(right, width)
+        if (y0, y1, x0, x1) == (top, bottom, left, right):
+            return self.part[top:bottom, left:right]
+        image = np.full((bottom - top, right - left), self.rest, self.dtype)
+        if y1 > y0 and x1 > x0:
+            image[y0 - top : y1 - top, x0 - left : x1 - left] = self.part[y0:y1, x0:x1]
+        return image
+
+
+Image = np.ndarray | SmoothImage | Inset
