@@ -1,6 +1,6 @@
 """The fake supernovae of the paper's experiment: where they go, and how they shine."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from nn2.model.flags import UNUSABLE
 from nn2.model.grid import Box
+from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.psf.coadd import Coadd
 
 RISE_SHARE, FALL_SHARE = 30 / 204.68, 70 / 204.68
@@ -22,6 +23,9 @@ HOST_OFFSET_FWHM = 0.5
 HOST_CONCENTRATION = 0.85
 """A source less concentrated than this, relative to the stars, is taken for a galaxy."""
 HOST_SIGNAL_TO_NOISE = 5.0
+FAKES_PER_SOURCE, LEAST_ROOM = 2, 12
+"""Half of a round's fakes shine at a time. More of them than of real sources would make it another kind of field."""
+SOURCE_SIGNAL_TO_NOISE = 5.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,23 @@ class Fake:
 def draw_fake(rng: np.random.Generator, field: int, x: float, y: float, hosted: bool) -> Fake:
     """The peak may lie outside the survey, by up to half the rise time."""
     return Fake(field, x, y, hosted, rng.uniform(-RISE_SHARE / 2, 1 + RISE_SHARE / 2), rng.uniform())
+
+
+def positions_in(sources: Sequence[Source | Fake], field: int) -> np.ndarray:
+    """(source, 2): x and y of those that are in a field."""
+    return np.array([(source.x, source.y) for source in sources if source.field == field]).reshape(-1, 2)
+
+
+def room_for_fakes(coadds: Iterable[Coadd]) -> int:
+    """The most that one round may put into a field, from a coadd of each of its patches."""
+    sources = sum(int(np.sum(coadd.sources[:, 2] > SOURCE_SIGNAL_TO_NOISE)) for coadd in coadds)
+    return max(FAKES_PER_SOURCE * sources, LEAST_ROOM)
+
+
+def longest_series(plain: Reduction, field: int) -> list[SeriesHandle]:
+    """For each patch of a field, the band that has the most epochs there."""
+    series = sorted((h for h in plain.series if h.field == field), key=lambda handle: len(handle.epochs))
+    return list({handle.patch.name: handle for handle in series}.values())
 
 
 def find_hosts(coadd: Coadd) -> np.ndarray:

@@ -88,27 +88,28 @@ class BandDonors:
         return float(np.nanmedian(counts) / np.median(scales)) if own else np.nan
 
     def inject(self, places: np.ndarray, flux: np.ndarray, store: Store) -> Injection:
-        """Plan fakes at ``places`` (fake, 2) on the grid, with ``flux`` (fake, epoch). ``store`` holds the frames."""
-        edits, complete = {}, np.ones(flux.shape, bool)
-        exposures, noise2 = np.zeros((2, *flux.shape))
-        weights = np.zeros((*flux.shape, len(self.donors.flux)))
+        """Plan fakes at ``places`` (fake, 2) on the grid, with ``flux`` (fake, frame). ``store`` holds the frames."""
+        shape = len(places), len(self.plan.ids)  # (fake, epoch)
+        edits, complete = {}, np.ones(shape, bool)
+        exposures, noise2 = np.zeros((2, *shape))
+        flux_by_donor = np.zeros((*shape, len(self.donors.flux)))
         for n, frame in enumerate(self.frames):
             height, width = frame.summary.shape
             own = frame.to_frame(places)
             on_frame = Box(0, 0, width, height).grown(round(BODY_FWHM * frame.summary.fwhm_px)).contains(*own.T)
-            lit = np.flatnonzero(on_frame & (flux[:, frame.epoch] > 0))
+            lit = np.flatnonzero(on_frame & (flux[:, n] > 0))
             if not np.isfinite(self.donors.noise[n]).any():
                 complete[lit, frame.epoch] = False
             elif len(lit):
-                grafts, mixes, variance = self._grafts(n, own[lit], flux[lit, frame.epoch])
+                grafts, mixes, variance = self._grafts(n, own[lit], flux[lit, n])
                 key = make_key(frame.placed.handle.key, frame.placed.repairs_key, grafts)
                 edits[frame.summary.name] = FrameEdit(key, partial(_add, store, frame.placed, grafts, key))
                 exposures[lit, frame.epoch] += 1
-                weights[lit, frame.epoch] += mixes
-                noise2[lit, frame.epoch] += variance
-        per_exposure = flux / np.maximum(exposures, 1)
-        by_donor = per_exposure[..., None] * weights * self.donors.flux_error  # (fake, epoch, donor)
-        sky_noise = (per_exposure**2 * noise2)[..., None] * np.eye(flux.shape[1])
+                flux_by_donor[lit, frame.epoch] += flux[lit, n, None] * mixes
+                noise2[lit, frame.epoch] += flux[lit, n] ** 2 * variance
+        exposures = np.maximum(exposures, 1)
+        by_donor = flux_by_donor / exposures[..., None] * self.donors.flux_error  # (fake, epoch, donor)
+        sky_noise = (noise2 / exposures**2)[..., None] * np.eye(shape[1])
         return Injection(edits, complete, by_donor @ by_donor.transpose(0, 2, 1) + sky_noise)
 
     def _grafts(self, n: int, places: np.ndarray, flux: np.ndarray) -> tuple[Grafts, np.ndarray, np.ndarray]:

@@ -58,9 +58,13 @@ class BandPlan:
     def magnitude_of(self, flux: float) -> float:
         return _zero_point(self.scale) - 2.5 * float(np.log10(flux))
 
+    def flux_of(self, magnitude: float) -> float:
+        """In the unit of the outputs."""
+        return 10 ** (0.4 * (_zero_point(self.scale) - magnitude))
+
     def flux(self, fake: Fake) -> np.ndarray:
         """The true curve, in the unit of the outputs."""
-        return 10 ** (0.4 * (_zero_point(self.scale) - self.magnitude(fake))) * fake.shape(self.phases)
+        return self.flux_of(self.magnitude(fake)) * fake.shape(self.phases)
 
 
 def plan_bands(plain: Reduction, store: Store, magnitudes: tuple[float, float] | None) -> list[BandPlan]:
