@@ -1,4 +1,5 @@
 import logging
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -17,6 +18,16 @@ def command(
         str | None, Option(metavar="BRIGHT,FAINT", help="Range of their peaks. Default: 21,25, or set by the depth.")
     ] = None,
     seed: Annotated[int, Option(metavar="N", min=0, help="Another seed gives other fakes.")] = 1,
+    rise: Annotated[
+        float | None, Option(metavar="DAYS", help="For rates: fakes rise from no light to their peak in this time.")
+    ] = None,
+    decline: Annotated[float | None, Option(metavar="DAYS", help="With --rise: and fade to none in this.")] = None,
+    template: Annotated[
+        Path | None, Option(metavar="FILE", help="For rates: their light curve, as phase, mag or flux, and band.")
+    ] = None,
+    band: Annotated[
+        str | None, Option(metavar="NAME", help="The template's band that --magnitudes are in. Default: the brightest.")
+    ] = None,
     config: options.ConfigFile = None,
     reference: options.Reference = None,
     catalog: options.Catalog = None,
@@ -37,13 +48,21 @@ def command(
     with every single template, and measures completeness, bias and pulls. The inputs are not changed. The same
     command again resumes.
 
+    With --rise and --decline, or a --template, the fakes have a real time scale. It then measures what a rate needs:
+    the efficiency against peak magnitude and date, the area searched and the control time.
+
     \b
-    Example:
+    Examples:
       nn2 validate frames/ -o check --fakes 500
+      nn2 validate frames/ -o check --fakes 2000 --rise 18 --decline 50
     """
     from nn2.cli.terminal import Terminal
     from nn2.read.settings import load_config
     from nn2.validation.experiment import parse_magnitudes, validate
+    from nn2.validation.rates.experiment import measure_efficiency
+    from nn2.validation.rates.results import REPORT, RateResults
+    from nn2.validation.rates.transient import choose_template
+    from nn2.validation.results import Results
 
     peaks = None if magnitudes is None else parse_magnitudes(magnitudes)
     settings = load_config(
@@ -52,9 +71,19 @@ def command(
     )  # fmt: skip
     with Terminal(quiet=quiet, verbose=verbose) as terminal:
         terminal.addFilter(_WarnOnce())
-        results = validate(inputs, output, settings, fakes=fakes, seed=seed, magnitudes=peaks, progress=terminal)
+        light_curve = choose_template(rise, decline, template, band)
+        results: Results | RateResults
+        if light_curve is None:
+            report = output / "report.html"
+            results = validate(inputs, output, settings, fakes=fakes, seed=seed, magnitudes=peaks, progress=terminal)
+        else:
+            report = output / REPORT
+            results = measure_efficiency(
+                inputs, output, settings, light_curve,
+                fakes=fakes, seed=seed, magnitudes=peaks, band=band, progress=terminal,
+            )  # fmt: skip
     if not quiet:
-        for line in ["", *results.headlines(), "", f"Report: {output / 'report.html'}"]:
+        for line in ["", *results.headlines(), "", f"Report: {report}"]:
             typer.echo(printable(line))
     if results.failures:
         raise NN2Error(f"The results are incomplete: {results.failures[0]} (see nn2.log)")
