@@ -1,4 +1,4 @@
-"""What an export needs of a finished run."""
+"""What an export or a finder chart needs of a finished run."""
 
 from pathlib import Path
 from typing import Any, Protocol
@@ -34,5 +34,11 @@ class FinishedRun(Protocol):
 
     @property
     def epochs(self) -> Table: ...
+
+    @property
+    def movers(self) -> Table: ...
+
+    @property
+    def sources(self) -> Table: ...
 
     def matrices(self, id: int, band: str | None = None) -> Matrices: ...

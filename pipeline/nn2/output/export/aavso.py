@@ -12,7 +12,8 @@ from nn2 import __version__
 from nn2.calibrate.magnitudes import limits, magnitudes
 from nn2.errors import NN2Error, UsageError
 from nn2.output.curves import BandCurve, SourceCurves, source_curves
-from nn2.output.export.photometry import calibrated_candidates, chosen_candidates
+from nn2.output.export.choice import chosen_candidates, labels_in_words
+from nn2.output.export.photometry import calibrated_candidates
 from nn2.output.export.request import Request
 from nn2.output.finished import FinishedRun
 from nn2.read.passbands import GAIA, INFRARED, JOHNSON, PS1, SKYMAPPER, Passband, is_h_alpha, passband_of, stand_in_code
@@ -38,13 +39,13 @@ _JD_OF_MJD_ZERO = 2400000.5
 
 def aavso_files(run: FinishedRun, request: Request) -> dict[str, str]:
     """A report for each candidate: total magnitudes of a star, and for a transient those above its zero level."""
-    exported = {candidate.id for candidate in calibrated_candidates(run, request, need_times=True)}
-    sources = source_curves(chosen_candidates(run, request.ids), run.lightcurves, run.zero_levels)
-    sources = [source for source in sources if source.id in exported]
+    labels = {candidate.id: candidate.labels for candidate in calibrated_candidates(run, request, need_times=True)}
+    sources = source_curves(chosen_candidates(run, request), run.lightcurves, run.zero_levels)
+    sources = [source for source in sources if source.id in labels]
     if not all(source.has_totals for source in sources):
         raise NN2Error(f"{run.folder}: has no total fluxes, which this format needs. Repeat the `nn2 run` command.")
     charts = _charts(run)
-    files = {f"{source.id}.aavso.txt": _report(source, request, charts) for source in sources}
+    files = {f"{source.id}.aavso.txt": _report(source, labels[source.id], request, charts) for source in sources}
     if files and request.observer is None:
         log.warning("No --observer was given, so OBSCODE is empty. The AAVSO takes no report without it.")
     if unnamed := sum(not source.name for source in sources):
@@ -52,7 +53,7 @@ def aavso_files(run: FinishedRun, request: Request) -> dict[str, str]:
     return files
 
 
-def _report(source: SourceCurves, request: Request, charts: dict[str, str]) -> str:
+def _report(source: SourceCurves, labels: dict[str, str], request: Request, charts: dict[str, str]) -> str:
     header = [
         "#TYPE=Extended",
         f"#OBSCODE={request.observer or ''}",
@@ -63,10 +64,11 @@ def _report(source: SourceCurves, request: Request, charts: dict[str, str]) -> s
         f"#{_FIELDS}",
     ]
     name = _star_name(source.title)
+    level = "with the constant light" if source.is_star else "above the zero level"
+    note = "; ".join(["Image subtraction", level, *labels_in_words(labels)])
     rows = []
     for band in (band for band in source.bands if band.zpsys):
         code, chart = _filter_code(band.band, request), charts.get(band.band, "na")
-        note = "Image subtraction; " + ("with the constant light" if source.is_star else "above the zero level")
         for measurement in _measurements(band, source.is_star):
             rows.append(f"{name},{measurement},{code},NO,STD,ENSEMBLE,na,na,na,na,na,{chart},{note}")
     return "\n".join([*header, *sorted(rows)]) + "\n"

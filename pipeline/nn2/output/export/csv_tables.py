@@ -6,14 +6,14 @@ import re
 
 from astropy.table import Table
 
-from nn2.output.export.photometry import chosen_candidates
+from nn2.output.export.choice import chosen_candidates
 from nn2.output.export.request import Request
 from nn2.output.finished import FinishedRun
 
 
 def csv_files(run: FinishedRun, request: Request) -> dict[str, str]:
     """The candidates, and each one's rows of ``lightcurves.ecsv``. A masked value is an empty cell."""
-    candidates = chosen_candidates(run, request.ids)
+    candidates = chosen_candidates(run, request)
     files = {"candidates.csv": format_csv(candidates)}
     for id in candidates["id"]:
         rows = run.lightcurves[run.lightcurves["id"] == id]

@@ -6,6 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from nn2.errors import UsageError
+from nn2.output.export.choice import labels_in_words
 from nn2.output.export.photometry import Band, Candidate, calibrated_candidates
 from nn2.output.export.request import Request
 from nn2.output.finished import FinishedRun
@@ -25,6 +26,7 @@ def _format(candidate: Candidate) -> str:
         raise UsageError("--band-map gives two bands one name, and they have no pairs in common. Keep them apart.")
     bands = [_with_times(band) for band in candidate.bands]
     notes = [f"# Candidate {candidate.id}. For the zero level of its run, solve with --baseline {_baseline(bands)}\n"]
+    notes += [f"# {words}\n" for words in labels_in_words(candidate.labels)]
     notes += [
         f"# Band {band.name} has epoch numbers in place of times.\n"
         for band in candidate.bands

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.table import Table
 
-from nn2.errors import NN2Error, UsageError
+from nn2.errors import NN2Error
 from nn2.model.flags import SourceFlag
+from nn2.output.export.choice import chosen_candidates, labels_of, text_of
 from nn2.output.export.request import Request
 from nn2.output.finished import FinishedRun
 from nn2.output.matrices import Matrices
@@ -39,19 +40,14 @@ class Candidate:
     field: int
     sky: tuple[float, float] | None
     bands: tuple[Band, ...]
-    name: str = ""
-
-
-def chosen_candidates(run: FinishedRun, ids: tuple[int, ...]) -> Table:
-    """The rows of the candidates that were asked for."""
-    if unknown := sorted(set(ids) - set(run.candidates["id"].tolist())):
-        raise UsageError(f"{run.folder}: has no candidate {unknown[0]}; see candidates.ecsv.")
-    return run.candidates[np.isin(run.candidates["id"], ids)] if ids else run.candidates
+    name: str
+    labels: dict[str, str]
+    """Its class and its mark."""
 
 
 def calibrated_candidates(run: FinishedRun, request: Request, *, need_times: bool) -> list[Candidate]:
     """Bands that lack a zero point or times are left out with a warning, and refused if nothing else is left."""
-    rows = chosen_candidates(run, request.ids)
+    rows = chosen_candidates(run, request)
     curves = run.lightcurves[np.isin(run.lightcurves["id"], rows["id"])]
     curves = curves[~np.ma.getmaskarray(curves["flux"])]
     curves = _only_with(curves, "zp", run, "a zero point", "--catalog, or a manifest that gives zero_point")
@@ -63,8 +59,8 @@ def calibrated_candidates(run: FinishedRun, request: Request, *, need_times: boo
         bands = tuple(_band(run, own[own["band"] == band], request) for band in dict.fromkeys(own["band"].tolist()))
         sky = None if np.ma.is_masked(row["ra"]) else (float(row["ra"]), float(row["dec"]))
         if bands:
-            name = "" if np.ma.is_masked(row["name"]) else str(row["name"])
-            candidates.append(Candidate(int(row["id"]), int(row["field"]), sky, bands, name))
+            name = text_of(row, "name")
+            candidates.append(Candidate(int(row["id"]), int(row["field"]), sky, bands, name, labels_of(row)))
         else:
             log.warning("Candidate %d has no flux to export, and is left out.", row["id"])
     if uncertain := [str(row["id"]) for row in rows if row["flags"] & SourceFlag.UNCERTAIN_ZERO]:

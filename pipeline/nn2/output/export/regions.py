@@ -3,9 +3,9 @@
 import re
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Row, Table
 
-from nn2.output.export.photometry import chosen_candidates
+from nn2.output.export.choice import chosen_candidates, labels_of
 from nn2.output.export.request import Request
 from nn2.output.finished import FinishedRun
 
@@ -15,10 +15,10 @@ _RADIUS_PX = 8.0
 
 def region_files(run: FinishedRun, request: Request) -> dict[str, str]:
     """The candidates and, unless some of those were picked out, the rejected detections."""
-    candidates = chosen_candidates(run, request.ids)
+    candidates = chosen_candidates(run, request)
     labels = [f"{id} {name or ''}" for id, name in zip(candidates["id"], candidates["name"].tolist(), strict=True)]
     files = {"candidates.reg": _format(candidates, labels, "green")}
-    if not request.ids:
+    if not request.has_choice:
         files["rejected.reg"] = _format(run.rejected, run.rejected["reason"].tolist(), "red")
     return files
 
@@ -29,8 +29,16 @@ def _format(sources: Table, labels: list[str], colour: str) -> str:
         system, shapes = "image", [f"{x + 1:.3f},{y + 1:.3f},{_RADIUS_PX}" for x, y in sources.iterrows("x", "y")]
     else:
         system, shapes = "fk5", [f'{a:.7f},{d:.7f},{_RADIUS_ARCSEC}"' for a, d in sources.iterrows("ra", "dec")]
-    circles = [f"circle({shape}) # text={{{_plain(label)}}}" for shape, label in zip(shapes, labels, strict=True)]
+    circles = [
+        f"circle({shape}) # text={{{_plain(label)}}}{_tags(source)}"
+        for shape, label, source in zip(shapes, labels, sources, strict=True)
+    ]
     return "\n".join(["# Region file format: DS9 version 4.1", f"global color={colour}", system, *circles]) + "\n"
+
+
+def _tags(source: Row) -> str:
+    """DS9 makes a group of the regions of each class and mark."""
+    return "".join(f" tag={{{_plain(label)}}}" for label in labels_of(source).values())
 
 
 def _plain(label: str) -> str:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from nn2 import __version__
 from nn2.errors import NN2Error, UsageError
 from nn2.model.reduction import OUTPUT_ZERO_POINT
+from nn2.output.export.choice import labels_in_words
 from nn2.output.export.photometry import Candidate, calibrated_candidates, level_error
 from nn2.output.export.request import Request
 from nn2.output.finished import FinishedRun
@@ -110,6 +111,7 @@ def _format(candidate: Candidate, filters: str, request: Request) -> str:
         f"SURVEY: {request.survey}",
         f"SNID: {candidate.id}",
         *_name_lines(candidate),
+        *(f"# {words}" for words in labels_in_words(candidate.labels)),
         f"RA: {ra:.7f}",
         f"DEC: {dec:.7f}",
         f"FILTERS: {filters}",

@@ -71,6 +71,7 @@ def sncosmo_table(candidate: Candidate, redshift: float | None) -> Table:
     }
     ra, dec = candidate.sky or (None, None)
     meta = {"id": candidate.id, "name": candidate.name or None, "ra": ra, "dec": dec, "z": redshift}
+    meta |= candidate.labels
     return Table(columns, meta={name: value for name, value in meta.items() if value is not None})[order]
 
 
