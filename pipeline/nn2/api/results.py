@@ -18,7 +18,7 @@ from nn2.output.curves import source_curves
 from nn2.output.difference import Subtraction
 from nn2.output.ecsv import read_tables
 from nn2.output.export.formats import export_run
-from nn2.output.export.request import Request
+from nn2.output.export.request import Request, as_numbers, parse_words
 from nn2.output.figure import draw_figure, save_figure
 from nn2.output.matrices import Matrices, read_matrices
 from nn2.register.frame_wcs import frame_wcs
@@ -128,13 +128,18 @@ class Run:
         redshift: float | None = None,
         redshift_error: float = 0.0,
         observer: str | None = None,
+        classes: str | Iterable[str] = (),
+        min_score: float | None = None,
+        marks: str | Iterable[str] = (),
+        tracks: int | Iterable[int] = (),
+        details: str | Path | Mapping[str, Any] | None = None,
     ) -> list[Path]:
         """Write the light curves for another program, as ``nn2 export`` does.
 
         Parameters
         ----------
         format
-            ``csv``, ``aavso``, ``sncosmo``, ``snana``, ``ds9`` or ``nn2``.
+            ``csv``, ``aavso``, ``sncosmo``, ``snana``, ``ds9``, ``nn2``, ``tns`` or ``ades``.
         output
             The folder to write.
         ids
@@ -145,14 +150,31 @@ class Run:
             For SNANA, with the redshift in the frame of the CMB. sncosmo takes the redshift too, as heliocentric.
         observer
             The observer's code at the AAVSO.
+        classes, min_score, marks
+            Only the candidates of these classes, with at least this score, and marked ``real``, ``bogus`` or ``none``.
+        tracks
+            For ``ades``. Default: all movers.
+        details
+            For ``tns`` and ``ades``: who reports, from where and with what. A TOML file, or its content.
 
         Returns
         -------
         list of Path
             The files.
         """
-        chosen = tuple(map(int, ids)) if isinstance(ids, Iterable) else (int(ids),)
-        request = Request(chosen, dict(band_map or {}), survey, redshift, redshift_error, observer)
+        request = Request(
+            ids=as_numbers(ids),
+            band_map={band: str(name) for band, name in (band_map or {}).items()},
+            survey=survey,
+            redshift=redshift,
+            redshift_error=redshift_error,
+            observer=observer,
+            classes=parse_words(classes),
+            min_score=min_score,
+            marks=parse_words(marks),
+            tracks=as_numbers(tracks),
+            details=Path(details) if isinstance(details, str) else details,
+        )
         return export_run(self, format.lower(), Path(output), request)
 
     def matrices(self, id: int, band: str | None = None) -> Matrices:
