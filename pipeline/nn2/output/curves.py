@@ -96,8 +96,13 @@ def _keys(table: Table) -> list[tuple[int, str]]:
 def _place(row: Row) -> str:
     if np.ma.is_masked(row["ra"]):
         return f"x {row['x']:.1f}, y {row['y']:.1f}"
-    sign = "−" if row["dec"] < 0 else "+"
-    return f"{_sexagesimal(row['ra'] / 15, 2, 24)} {sign}{_sexagesimal(abs(row['dec']), 1, 360)}"
+    return sexagesimal_place(row["ra"], row["dec"])
+
+
+def sexagesimal_place(ra: float, dec: float) -> str:
+    """Hours and degrees, from degrees."""
+    sign = "−" if dec < 0 else "+"
+    return f"{_sexagesimal(ra / 15, 2, 24)} {sign}{_sexagesimal(abs(dec), 1, 360)}"
 
 
 def _sexagesimal(value: float, decimals: int, turn: int) -> str:

@@ -123,8 +123,8 @@ def draw_figure(source: SourceCurves, quantity: str | None = None, title: str | 
     return figure
 
 
-def save_figure(figure: "Figure", path: Path) -> None:
-    """Write it in the format that the suffix names. An earlier figure of nn2's is replaced, but no other file."""
+def save_figure(figure: "Figure", path: Path, creator: str = CREATOR) -> None:
+    """Write it in the format that the suffix names. An earlier one of this kind is replaced, but no other file."""
     import matplotlib
 
     suffix = path.suffix.lower()
@@ -133,11 +133,11 @@ def save_figure(figure: "Figure", path: Path) -> None:
     # In memory first: matplotlib's PDF writer turns a failed write into errors of other kinds.
     drawn = io.BytesIO()
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
-        figure.savefig(drawn, format=suffix[1:], metadata={"Software" if suffix == ".png" else "Creator": CREATOR})
+        figure.savefig(drawn, format=suffix[1:], metadata={"Software" if suffix == ".png" else "Creator": creator})
     unfinished = path.with_name(f".{uuid.uuid4().hex}.unfinished")
     try:
-        if path.is_file() and path.stat().st_size and CREATOR.encode() not in path.read_bytes():
-            raise NN2Error(f"{path}: nn2 plot did not write this, and will not overwrite it. Choose another name.")
+        if path.is_file() and path.stat().st_size and creator.encode() not in path.read_bytes():
+            raise NN2Error(f"{path}: is no {creator}, and nn2 will not overwrite it. Choose another name.")
         path.parent.mkdir(parents=True, exist_ok=True)
         unfinished.write_bytes(drawn.getvalue())
         unfinished.replace(path)
