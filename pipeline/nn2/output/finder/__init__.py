@@ -1,0 +1,1 @@
+"""A finder chart: the deep stack around a candidate, with offsets from nearby stars."""
