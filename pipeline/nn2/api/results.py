@@ -20,6 +20,8 @@ from nn2.output.ecsv import read_tables
 from nn2.output.export.formats import export_run
 from nn2.output.export.request import Request, as_numbers, parse_words
 from nn2.output.figure import draw_figure, save_figure
+from nn2.output.finder import drawing
+from nn2.output.finder.chart import make_chart
 from nn2.output.matrices import Matrices, read_matrices
 from nn2.register.frame_wcs import frame_wcs
 from nn2.steps import series_products as products
@@ -116,6 +118,32 @@ class Run:
         if output is not None:
             save_figure(figure, Path(output))
         return figure
+
+    def finder(
+        self, id: int, output: str | Path | None = None, *, band: str | None = None, size_arcmin: float | None = None
+    ) -> drawing.Finder:
+        """Draw a finder chart from the stacks, with offsets from three stars.
+
+        Parameters
+        ----------
+        id
+            As in ``candidates``.
+        output
+            A file to write: .pdf or .png.
+        band
+            Of the stack. Default: that of the candidate's latest flux.
+        size_arcmin
+            The side of the chart. Default: about 4.
+
+        Returns
+        -------
+        Finder
+            Its ``figure``, the table of ``stars``, and the ``image`` with its ``wcs``.
+        """
+        finder = drawing.draw_finder(make_chart(self, self._candidate(id), band, size_arcmin))
+        if output is not None:
+            save_figure(finder.figure, Path(output), drawing.CREATOR)
+        return finder
 
     def export(
         self,

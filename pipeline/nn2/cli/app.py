@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from nn2.cli import demo, export, inspect, measure, plot, run, settings, solve, subtract, validate
+from nn2.cli import demo, export, finder, inspect, measure, plot, run, settings, solve, subtract, validate
 from nn2.errors import NN2Error, UsageError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for module in (run, demo, inspect, subtract, solve, measure, validate, plot, export, settings):
+for module in (run, demo, inspect, subtract, solve, measure, validate, plot, finder, export, settings):
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 
