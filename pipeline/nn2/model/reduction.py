@@ -151,6 +151,8 @@ class Source:
     """The user came for it. It is forced unless the search found it too."""
     track: int = 0
     """For a mover, the number of its track, from 1."""
+    flux: float | None = None
+    """Of a mover that looks like a star, in the common flux unit of its band."""
     score: float | None = None
     """The chance that a source in the sky varies there. None where the search has made no detection."""
 

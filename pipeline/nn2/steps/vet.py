@@ -1,6 +1,6 @@
 """From peaks to the accepted and rejected sources of each field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -63,9 +63,7 @@ def _vet_chosen(search: Search, chosen: dict[str, np.ndarray], name: str, contex
     vetted = context.cache.gather(VETTING, jobs, _Detections)
     detections: dict[str, list[Detection]] = {}
     for bands in reduction.series_by_patch().values():
-        own = [
-            without_copies([each for part in vetted[h.folder] for each in part.detections], h.seeing_px) for h in bands
-        ]
+        own = [without_copies(_in_common_unit(vetted[h.folder], h, context.store), h.seeing_px) for h in bands]
         joined = with_all_bands(own, reduction.seeing_px(bands[0].field))
         detections.update(zip((handle.folder for handle in bands), joined, strict=True))
     jobs = {h.folder: _hit_jobs(h, name, detections[h.folder], threshold) for h in reduction.series}
@@ -74,6 +72,12 @@ def _vet_chosen(search: Search, chosen: dict[str, np.ndarray], name: str, contex
         for part in parts:
             evidence[folder][part.indices] = part.values
     return list_sources(reduction, detections, evidence, threshold)
+
+
+def _in_common_unit(parts: list[_Detections], handle: SeriesHandle, store: Store) -> list[Detection]:
+    """Vetting measures fluxes in units of the coadd's noise, which differs from tile to tile."""
+    unit = float(products.load_coadd(store, handle).noise) if parts else 1.0
+    return [replace(each, flux=unit * each.flux) for part in parts for each in part.detections]
 
 
 def _vetting_jobs(handle: SeriesHandle, name: str, search: Search, chosen: np.ndarray, context: Context) -> list[Job]:

@@ -127,7 +127,12 @@ def _movers(own: dict[Source, _Sighting], field: Field, fwhm_px: float, first_tr
     tracks = link_movers(seen, _epoch_area_px(field) / fwhm_px**2)
     return {
         source: replace(
-            source, reason=str(Reason.MOVER), epoch=sighting.epoch.id, track=first_track + track - 1, score=0.0
+            source,
+            reason=str(Reason.MOVER),
+            epoch=sighting.epoch.id,
+            track=first_track + track - 1,
+            flux=sighting.flux if source.reason in _MAY_MOVE and source.reason != Reason.TRAIL else None,
+            score=0.0,
         )
         for (source, sighting), track in zip(own.items(), tracks.tolist(), strict=True)
         if track
