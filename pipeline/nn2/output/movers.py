@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.table import Table
 
-from nn2.model.reduction import Reduction, Source
+from nn2.model.reduction import OUTPUT_ZERO_POINT, Reduction, Source
 from nn2.output.tables import Spec, build_table, sky_positions
 
 MOVERS: Spec = {
@@ -21,6 +21,7 @@ MOVERS: Spec = {
     "rate_x": (float, "pix / h", "Of the whole track, on the reference grid"),
     "rate_y": (float, "pix / h", "Of the whole track, on the reference grid"),
     "field": (int, None, "From 1; each field has its own grid"),
+    "mag": (float, "mag", "Of the PSF; masked without a calibration, or if the point is not like a star"),
 }
 
 
@@ -34,8 +35,16 @@ def mover_table(reduction: Reduction) -> Table:
         motion = _motion(points, sky, 24 * (mjd - mjd.mean()))
         for point, time, place in zip(points, mjd, sky, strict=True):
             seen = numbers[point.epoch], time, point.band, *place, point.x, point.y, point.significance
-            rows.append((track, *seen, *motion, point.field + 1))
+            rows.append((track, *seen, *motion, point.field + 1, _magnitude(point, reduction)))
     return build_table(MOVERS, rows)
+
+
+def _magnitude(point: Source, reduction: Reduction) -> float | None:
+    for handle in reduction.series_at(point.field, point.x, point.y):
+        scale = reduction.scale_of(handle)
+        if handle.band == point.band and scale.calibrated and point.flux:
+            return float(OUTPUT_ZERO_POINT - 2.5 * np.log10(scale.factor * point.flux))
+    return None
 
 
 def _motion(points: list[Source], sky: np.ndarray, hours: np.ndarray) -> tuple[float, float, float, float]:
