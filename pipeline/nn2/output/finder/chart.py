@@ -69,7 +69,7 @@ def make_chart(run: FinishedRun, target: Row, band: str | None, size_arcmin: flo
         )
     band, central = _central_tile(run, tiles, target, curve, band)
     tiles = [tile for tile in tiles if tile.is_of_band(band)]
-    pixel_arcsec = 3600 * math.sqrt(proj_plane_pixel_area(central.wcs()))
+    pixel_arcsec = 3600 * math.sqrt(proj_plane_pixel_area(central.wcs_of(central.box)))
     side_px = _side_px(size_arcmin, pixel_arcsec, tiles, target)
     wcs = north_up_wcs(target["ra"], target["dec"], pixel_arcsec, side_px)
     x, y = round(target["x"]), round(target["y"])

@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,8 +18,6 @@ from nn2.model.grid import Box
 
 _TILE_NAME = re.compile(r"(?:field(\d+)-)?rn?\d+cn?\d+_.*\.fits")
 _EDITED_NAME = re.compile(r".*\.edited-\d+\.fits")
-_OVERLAP_PX = 2
-"""Beyond its core, so that interpolation leaves no seam."""
 _DAMAGE = OSError, EOFError, KeyError, ValueError, TypeError, AstropyUserWarning
 
 
@@ -33,10 +33,15 @@ class Tile:
     def is_of_band(self, band: str) -> bool:
         return bool(self.header["FILTER"] == ascii(band)[1:-1])
 
-    def wcs(self) -> WCS:
+    def wcs_of(self, box: Box) -> WCS:
+        """For any part of its field's grid."""
+        header = self.header.copy()
+        header["CRPIX1"] += self.box.x0 - box.x0
+        header["CRPIX2"] += self.box.y0 - box.y0
+        header["NAXIS2"], header["NAXIS1"] = box.shape
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FITSFixedWarning)  # it derives dates from the MJDs
-            return WCS(self.header)
+            return WCS(header)
 
 
 def tiles_of(folder: Path, field: int) -> list[Tile]:
@@ -61,12 +66,12 @@ def north_up_wcs(ra: float, dec: float, pixel_arcsec: float, side_px: int) -> WC
 
 
 def join_tiles(tiles: list[Tile], region: Box, wcs: WCS, side_px: int) -> np.ndarray:
-    """Resample tiles of one band.
+    """Put the cores of tiles together on the grid that they share, and resample that.
 
     Parameters
     ----------
     tiles
-        At least one reaches into ``region``.
+        Of one field and band.
     region
         The part of the field's grid that is read.
     wcs, side_px
@@ -79,40 +84,40 @@ def join_tiles(tiles: list[Tile], region: Box, wcs: WCS, side_px: int) -> np.nda
     """
     from reproject import reproject_interp
 
-    total, count = np.zeros((2, side_px, side_px))
+    joined = np.full(region.shape, np.nan, np.float32)
     for tile in tiles:
-        part = tile.core.grown(_OVERLAP_PX).overlap(tile.box).overlap(region)
+        part = tile.core.overlap(region)
         if min(part.shape) > 0:
-            resampled, covered = reproject_interp(_read_part(tile, part), wcs, (side_px, side_px))
-            total += np.nan_to_num(resampled)
-            count += covered
-    return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
+            joined[part.moved(-region.x0, -region.y0).slices] = _read_part(tile, part)
+    return reproject_interp((joined, tiles[0].wcs_of(region)), wcs, (side_px, side_px), return_footprint=False)
 
 
 def _read_tile(path: Path) -> Tile:
-    try:
-        with warnings.catch_warnings(action="error", category=AstropyUserWarning), path.open("rb") as file:
-            header = fits.Header.fromfile(file)
+    with _opened(path) as hdus:
+        header = hdus[0].header
         x0, y0 = -header["LTV1"], -header["LTV2"]
         first_x, last_x, first_y, last_y = map(int, re.findall(r"\d+", header["CORESEC"]))
-        box = Box(x0=x0, x1=x0 + header["NAXIS1"], y0=y0, y1=y0 + header["NAXIS2"])
-    except _DAMAGE as error:
-        raise _damaged(path, error) from error
-    core = Box(x0=x0 + first_x - 1, x1=x0 + last_x, y0=y0 + first_y - 1, y1=y0 + last_y)
+        box = Box(x0, y0, x0 + header["NAXIS1"], y0 + header["NAXIS2"])
+    core = Box(first_x - 1, first_y - 1, last_x, last_y).moved(x0, y0)
     return Tile(path, header, box, core)
 
 
-def _read_part(tile: Tile, part: Box) -> tuple[np.ndarray, WCS]:
-    rows = slice(part.y0 - tile.box.y0, part.y1 - tile.box.y0)
-    columns = slice(part.x0 - tile.box.x0, part.x1 - tile.box.x0)
+def _read_part(tile: Tile, part: Box) -> np.ndarray:
+    slices = part.moved(-tile.box.x0, -tile.box.y0).slices
+    with _opened(tile.path) as hdus:
+        is_blank = (hdus["MASK"].data[slices] & int(PixelFlag.NO_DATA)) > 0
+        return np.where(is_blank, np.nan, hdus[0].data[slices])
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[fits.HDUList]:
+    """astropy only warns of a file that is cut short."""
     try:
-        with warnings.catch_warnings(action="error", category=AstropyUserWarning), fits.open(tile.path) as hdus:
-            is_blank = (hdus["MASK"].data[rows, columns] & int(PixelFlag.NO_DATA)) > 0
-            pixels = np.where(is_blank, np.nan, hdus[0].data[rows, columns])
+        with (
+            warnings.catch_warnings(action="error", category=AstropyUserWarning),
+            path.open("rb") as file,
+            fits.open(file) as hdus,
+        ):
+            yield hdus
     except _DAMAGE as error:
-        raise _damaged(tile.path, error) from error
-    return pixels, tile.wcs()[rows, columns]
-
-
-def _damaged(path: Path, error: Exception) -> StoreError:
-    return StoreError(f"{path}: cannot be read ({error}). Delete it, and repeat the `nn2 run` command.")
+        raise StoreError(f"{path}: cannot be read ({error}). Delete it, and repeat the `nn2 run` command.") from error
