@@ -8,7 +8,6 @@ import pytest
 import sncosmo
 from astropy.table import MaskedColumn, Table
 
-import nn2
 from nn2.cli.app import main
 from nn2.errors import NN2Error, UsageError
 from nn2.output.export import aavso, sncosmo_tables
@@ -32,11 +31,6 @@ def command(monkeypatch, capsys):
         return stop.value.code, "".join(capsys.readouterr())
 
     return call
-
-
-@pytest.fixture(scope="module")
-def run(small):
-    return nn2.open_run(small.folder)
 
 
 def shape(days):
@@ -154,7 +148,7 @@ def test_pairs_without_times_are_numbered(small, run, tmp_path):
 
 
 def test_regions_are_on_the_sky_or_on_pixels_from_one(run, tmp_path):
-    circle = re.compile(r'circle\(([-\d.]+),([-\d.]+),[\d.]+"?\) # text=\{(\d+)[^{};"]*\}')
+    circle = re.compile(r'circle\(([-\d.]+),([-\d.]+),[\d.]+"?\) # text=\{(\d+)[^{};"]*\}(?: tag=\{[a-z ]+\})+')
     blind = without(without(run, "candidates", "ra", "dec"), "rejected", "ra", "dec")
     for each, system, columns, origin in ((run, "fk5", ("ra", "dec"), 0), (blind, "image", ("x", "y"), 1)):
         candidates, rejected = export_run(each, "ds9", tmp_path, Request())
