@@ -112,3 +112,10 @@ def test_an_old_folder_exports_but_cannot_be_sifted(tmp_path):
             old.export(format, tmp_path / "out")
     with pytest.raises(NN2Error, match="gave no scores"):
         with_columns(old, "candidates", score=None).export("csv", tmp_path / "out", min_score=0.5)
+
+
+def test_the_marks_of_the_folder_choose(small, tmp_path):
+    folder = small.copy(tmp_path / "run")
+    assert command("mark", folder, "--real", 2, "--bogus", 3).returncode == 0
+    assert command("export", folder, "--format", "csv", "--mark", "real,bogus", "-o", tmp_path / "out").returncode == 0
+    assert list(Table.read(tmp_path / "out" / "candidates.csv").iterrows("id", "mark")) == [(2, "real"), (3, "bogus")]
