@@ -25,8 +25,9 @@ def chart_of(run):
     return make_chart(run, run.candidates[0], "r", None)
 
 
-def stars_of(run):
-    return offset_stars(run, run.candidates[0], "r", half_side_arcsec=60, fwhm_px=4)["source_id"].tolist()
+@pytest.fixture(scope="module")
+def chart(run):
+    return chart_of(run)
 
 
 def grid_around(target, sky, turn_deg=0, mirrored=False):
@@ -107,9 +108,10 @@ def test_joined_tiles_show_no_seam(run, tmp_path):
     np.testing.assert_allclose(joined, whole, atol=1e-4)
 
 
-@pytest.mark.parametrize("fault", ["extended", "saturated", "faint", "double", "variable", "moving"])
-def test_an_unsuitable_star_is_passed_over(run, fault):
-    best, *others = stars_of(run)
+@pytest.mark.parametrize("fault", ["extended", "saturated", "faint", "double", "variable", "moving", "at the edge"])
+def test_an_unsuitable_star_is_passed_over(run, chart, fault):
+    best, *others = chart.stars["source_id"]
+    image = chart.image.copy()
     sources, candidates, rejected = run.sources.copy(), run.candidates.copy(), run.rejected.copy()
     star = sources[best - 1]
     place = {"x": star["x"] + 4, "y": star["y"], "field": 1}
@@ -121,9 +123,14 @@ def test_an_unsuitable_star_is_passed_over(run, fault):
         sources.add_row(place | {"flux_r": star["flux_r"] / 5, "extended": True})
     elif fault == "variable":
         candidates.add_row(place)
-    else:
+    elif fault == "moving":
         rejected.add_row(place | {"reason": "dipole"})
-    stars = stars_of(replace(run, sources=sources, candidates=candidates, rejected=rejected))
+    else:
+        row, column = chart.wcs.world_to_array_index_values(star["ra"], star["dec"])
+        image[row, column + 2] = np.nan
+    changed = replace(run, sources=sources, candidates=candidates, rejected=rejected)
+    fwhm_px = fits.getval(run.folder / "stacks" / "r00c00_r.fits", "FWHM")
+    stars = offset_stars(changed, run.candidates[0], "r", fwhm_px, image, chart.wcs)["source_id"].tolist()
     assert stars[:2] == others and best not in stars
 
 

@@ -46,6 +46,10 @@ class Answers:
     cameras: dict[str, dict[str, Any]]
 
 
+_Section = tuple[Mapping[str, Any], tuple[Key, ...]]
+"""What one table gives, and what is asked of it."""
+
+
 def read_answers(
     form: Form, details: Path | Mapping[str, Any] | None, run: FinishedRun, cameras: Iterable[str]
 ) -> Answers:
@@ -73,7 +77,7 @@ def read_answers(
         answers = _checked({title: (common, form.keys + form.camera_keys)}, form, origin)
         return Answers(answers[title], dict.fromkeys(cameras, answers[title]))
     titles = {camera: f"[{form.name}.{CAMERAS}.{json.dumps(camera, ensure_ascii=False)}]" for camera in cameras}
-    sections = {title: (common, form.keys)}
+    sections: dict[str, _Section] = {title: (common, form.keys)}
     sections |= {titles[camera]: (_table_in(camera_tables, camera, origin), form.camera_keys) for camera in cameras}
     answers = _checked(sections, form, origin)
     return Answers(answers[title], {camera: answers[titles[camera]] for camera in cameras})
@@ -93,10 +97,8 @@ def _table_in(content: Mapping[str, Any], name: str, origin: str) -> Mapping[str
     return table
 
 
-def _checked(
-    sections: dict[str, tuple[Mapping[str, Any], tuple[Key, ...]]], form: Form, origin: str
-) -> dict[str, dict[str, Any]]:
-    """``sections`` has what is given and what is asked, by the title of each table."""
+def _checked(sections: dict[str, _Section], form: Form, origin: str) -> dict[str, dict[str, Any]]:
+    """``sections`` and the result are by the title of each table."""
     lines = []
     for title, (given, keys) in sections.items():
         if missing := [key for key in keys if key.is_required and key.name not in given]:

@@ -50,7 +50,7 @@ def chosen_points(run: FinishedRun, request: Request) -> Table:
 
 def _with_marks(run: FinishedRun) -> Table:
     """A point is marked among the detections. One that is real vouches for the others, unless they are bogus."""
-    marks = {}
+    marks: dict[tuple, str] = {}
     for sources in (run.rejected, run.candidates):
         marked = sources[marks_of(sources) != NO_MARK]
         marks |= dict(zip(marked.iterrows("field", "x", "y"), marks_of(marked), strict=True))

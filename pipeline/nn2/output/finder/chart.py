@@ -28,8 +28,6 @@ USUAL_ARCMIN = 4.0
 USUAL_FEWEST_PX = 150
 """Coarse pixels get a wider chart, or it would hold no stars."""
 FEWEST_PX, MOST_PX = 20, 3000
-STAR_REACH = 0.92
-"""Of the chart's half side: a star's circle must fit."""
 _CORNER_REACH = 1.6
 """Half sides: to the corner of a turned square, with room for distortion."""
 _CAVEATS = {SourceFlag.UNCERTAIN_ZERO: "zero level uncertain", SourceFlag.UNRELIABLE: "photometry unreliable"}
@@ -77,7 +75,7 @@ def make_chart(run: FinishedRun, target: Row, band: str | None, size_arcmin: flo
     image = join_tiles(tiles, region, wcs, side_px)
     if np.isnan(image).all():
         raise NN2Error(f"{central.path}: has no data near candidate {target['id']}. Try another --band.")
-    stars = offset_stars(run, target, band, STAR_REACH * side_px * pixel_arcsec / 2, central.header["FWHM"])
+    stars = offset_stars(run, target, band, central.header["FWHM"], image, wcs)
     if len(stars) < len(STAR_NAMES):
         log.warning("The chart holds %s fit for an offset. A larger --size may find more.", counted(len(stars), "star"))
     (source,) = source_curves(Table(target), curve, run.zero_levels)
