@@ -1,25 +1,27 @@
 """A finished run, as Python sees it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from os.path import realpath
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from astropy.table import Table
 
+from nn2.engine.store.commit import record_of_whole_results
 from nn2.engine.store.products import Store
-from nn2.engine.store.record import read_record
-from nn2.errors import UsageError
+from nn2.errors import StoreError, UsageError
 from nn2.model.reduction import REDUCTION, Reduction, SeriesHandle
 from nn2.output.curves import source_curves
 from nn2.output.difference import Subtraction
-from nn2.output.ecsv import read_tables
+from nn2.output.ecsv import read_table, read_tables
 from nn2.output.export.formats import export_run
-from nn2.output.export.request import Request
+from nn2.output.export.request import Request, as_numbers, parse_words
 from nn2.output.figure import draw_figure, save_figure
+from nn2.output.finder import drawing
+from nn2.output.finder.chart import make_chart
 from nn2.output.matrices import Matrices, read_matrices
 from nn2.register.frame_wcs import frame_wcs
 from nn2.steps import series_products as products
@@ -31,6 +33,8 @@ from nn2.subtraction.cutouts import Stamps
 if TYPE_CHECKING:
     from astropy.wcs import WCS
     from matplotlib.figure import Figure
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Run:
         The content of ``run.json``.
     candidates, rejected, lightcurves, zero_levels, epochs, pairs, calibration, movers, sources : `~astropy.table.Table`
         The ECSV files of these names. Each column has its unit and description.
+    new : `~astropy.table.Table`
+        The candidates that the latest frames brought or saw rise, the best first.
     """
 
     folder: Path
@@ -58,6 +64,7 @@ class Run:
     calibration: Table = field(repr=False, default_factory=Table)
     movers: Table = field(repr=False, default_factory=Table)
     sources: Table = field(repr=False, default_factory=Table)
+    new: Table = field(repr=False, default_factory=Table)
 
     @property
     def failures(self) -> tuple[str, ...]:
@@ -117,6 +124,32 @@ class Run:
             save_figure(figure, Path(output))
         return figure
 
+    def finder(
+        self, id: int, output: str | Path | None = None, *, band: str | None = None, size_arcmin: float | None = None
+    ) -> drawing.Finder:
+        """Draw a finder chart from the stacks, with offsets from three stars.
+
+        Parameters
+        ----------
+        id
+            As in ``candidates``.
+        output
+            A file to write: .pdf or .png.
+        band
+            Of the stack. Default: that of the candidate's latest flux.
+        size_arcmin
+            The side of the chart. Default: about 4.
+
+        Returns
+        -------
+        Finder
+            Its ``figure``, the table of ``stars``, and the ``image`` with its ``wcs``.
+        """
+        finder = drawing.draw_finder(make_chart(self, self._candidate(id), band, size_arcmin))
+        if output is not None:
+            save_figure(finder.figure, Path(output), drawing.CREATOR)
+        return finder
+
     def export(
         self,
         format: str,
@@ -128,13 +161,18 @@ class Run:
         redshift: float | None = None,
         redshift_error: float = 0.0,
         observer: str | None = None,
+        classes: str | Iterable[str] = (),
+        min_score: float | None = None,
+        marks: str | Iterable[str] = (),
+        tracks: int | Iterable[int] = (),
+        details: str | Path | Mapping[str, Any] | None = None,
     ) -> list[Path]:
         """Write the light curves for another program, as ``nn2 export`` does.
 
         Parameters
         ----------
         format
-            ``csv``, ``aavso``, ``sncosmo``, ``snana``, ``ds9`` or ``nn2``.
+            ``csv``, ``aavso``, ``sncosmo``, ``snana``, ``ds9``, ``nn2``, ``tns`` or ``ades``.
         output
             The folder to write.
         ids
@@ -145,14 +183,31 @@ class Run:
             For SNANA, with the redshift in the frame of the CMB. sncosmo takes the redshift too, as heliocentric.
         observer
             The observer's code at the AAVSO.
+        classes, min_score, marks
+            Only the candidates of these classes, with at least this score, and marked ``real``, ``bogus`` or ``none``.
+        tracks
+            For ``ades``. Default: all movers.
+        details
+            For ``tns`` and ``ades``: who reports, from where and with what. A TOML file, or its content.
 
         Returns
         -------
         list of Path
             The files.
         """
-        chosen = tuple(map(int, ids)) if isinstance(ids, Iterable) else (int(ids),)
-        request = Request(chosen, dict(band_map or {}), survey, redshift, redshift_error, observer)
+        request = Request(
+            ids=as_numbers(ids),
+            band_map={band: str(name) for band, name in (band_map or {}).items()},
+            survey=survey,
+            redshift=redshift,
+            redshift_error=redshift_error,
+            observer=observer,
+            classes=parse_words(classes),
+            min_score=min_score,
+            marks=parse_words(marks),
+            tracks=as_numbers(tracks),
+            details=Path(details) if isinstance(details, str) else details,
+        )
         return export_run(self, format.lower(), Path(output), request)
 
     def matrices(self, id: int, band: str | None = None) -> Matrices:
@@ -261,11 +316,30 @@ class Run:
 
     @cached_property
     def _matrices(self) -> dict[tuple[int, str], Matrices]:
-        return read_matrices(self.folder / "matrices.fits")
+        return self._of_these_tables(lambda: read_matrices(self.folder / "matrices.fits"))
 
     @cached_property
     def _reduction(self) -> Reduction:
-        return Store(self.folder).load(REDUCTION, Reduction)
+        return self._of_these_tables(lambda: Store(self.folder).load(REDUCTION, Reduction))
+
+    def _of_these_tables(self, read: Callable[[], T]) -> T:
+        """Read more of the folder, which may have changed since it was opened. Marks and more sources do no harm."""
+        revision = record_of_whole_results(self.folder).get("revision")
+        value = read()
+        is_same = revision == self.record.get("revision") or self._has_same_curves()
+        if not is_same or record_of_whole_results(self.folder).get("revision") != revision:
+            raise _changed(self.folder)
+        return value
+
+    def _has_same_curves(self) -> bool:
+        present = read_table(self.folder, "lightcurves")
+        present = present[np.isin(present["id"], self.candidates["id"])]
+        names = "id", "epoch", "flux", "fluxerr"
+        return all(present[name].tolist() == self.lightcurves[name].tolist() for name in names)
+
+
+def _changed(folder: Path) -> StoreError:
+    return StoreError(f"{folder}: has new results since it was opened. Open it again.")
 
 
 def open_run(folder: str | Path) -> Run:
@@ -282,5 +356,8 @@ def open_run(folder: str | Path) -> Run:
         Its tables, and the way to its matrices and pixels.
     """
     root = Path(realpath(folder))  # Path.resolve raises RuntimeError on a loop of links
-    record = read_record(root)
-    return Run(root, record, **read_tables(root))
+    record = record_of_whole_results(root)
+    tables = read_tables(root)
+    if record_of_whole_results(root).get("revision") != record.get("revision"):
+        raise _changed(root)
+    return Run(root, record, **tables)
