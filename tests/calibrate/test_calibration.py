@@ -146,9 +146,9 @@ def test_a_patch_has_its_own_zero_point_only_as_far_as_the_patches_differ(drift_
 
 def test_saturated_stars_do_not_use_up_the_count(monkeypatch):
     stars = np.c_[20.0 * np.arange(200), np.zeros(200), np.linspace(10, 20, 200)]
-    photometer = SimpleNamespace(series=SimpleNamespace(coadd=SimpleNamespace(sources=stars)), fwhm_px=3.0)
+    series = SimpleNamespace(coadd=SimpleNamespace(sources=stars), cover=np.ones((2, 4), bool))
+    photometer = SimpleNamespace(series=series, fwhm_px=3.0)
     monkeypatch.setattr(star_module, "_constant_flux", lambda _, xy, own: (100.0, 1.0, "saturated" * int(xy[0] < 2000)))
-    monkeypatch.setattr(star_module, "measure_star_flux", lambda *_: 100.0)
     reasons = measure_catalogue(photometer, stars, 1.0).reasons
     assert reasons == (Unused.SATURATED,) * 100 + ("",) * STARS_PER_PATCH + (Unused.NOT_NEEDED,) * 20
 

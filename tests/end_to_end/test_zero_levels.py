@@ -40,6 +40,11 @@ def test_a_star_that_fades_a_little_is_flagged_and_keeps_its_level(tmp_path):
     assert run.lightcurve(row["id"])["flux"][-1] == pytest.approx(0, abs=8)
 
 
+def test_a_star_that_brightens_twice_is_not_taken_for_a_transient(tmp_path):
+    run, row = run_on(tmp_path, draw(flux=np.array([280, 140, 240, 140.0])))
+    assert row["class"] == "variable star" and run.zero_levels["constant"][0] == pytest.approx(140, abs=12)
+
+
 @pytest.mark.parametrize("constant", [0, 100])
 def test_a_template_of_another_season_settles_the_level(tmp_path, constant):
     frames = draw(flux=FLUX + constant)

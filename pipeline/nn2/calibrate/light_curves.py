@@ -16,6 +16,8 @@ HIDDEN_SIGMAS, PLAIN_POINT_SIGMAS = 3.0, 8.0
 """Of the constant point source. Its error holds half the light just around it, so a host's cusp stays below these 8."""
 MOST_OF_CHANGE = 2.0
 """A source whose constant light is more, over its change, is more likely a star or a nucleus than a transient."""
+DEEPEST_DIP = 0.25
+"""Of the lower maximum. Before its second maximum in the red, a supernova fades by less."""
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,17 @@ def _is_plain_point(each: LightCurve) -> bool:
 
 
 def _may_be_own_light(each: LightCurve) -> bool:
-    return bool(each.zero.may_hold_light and each.constant < MOST_OF_CHANGE * np.nanmax(each.curve.flux))
+    is_faint = each.constant < MOST_OF_CHANGE * np.nanmax(each.curve.flux)
+    return bool(each.zero.may_hold_light and is_faint and not _brightens_twice(each))
+
+
+def _brightens_twice(each: LightCurve) -> bool:
+    """Whether it dips between two maxima, more deeply than a supernova does before its second."""
+    order = np.argsort(each.mjd)
+    total, error = each.curve.flux[order] + each.constant, each.error[order]
+    surely = total - HIDDEN_SIGMAS * error
+    before, after = np.fmax.accumulate(surely), np.fmax.accumulate(surely[::-1])[::-1]
+    return bool(np.any(total + HIDDEN_SIGMAS * error < (1 - DEEPEST_DIP) * np.minimum(before, after)))
 
 
 def _from_constant(each: LightCurve) -> LightCurve:

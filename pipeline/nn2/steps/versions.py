@@ -6,13 +6,13 @@ Raise a version, and say in ``change`` what is better, whenever a step would giv
 
 from nn2.engine.step import Step
 
-_SINCE_0_3 = (
-    "All cameras are detrended alike, frames are sorted into fields by their stars, and new sky is searched. "
-    "The search adds up epochs and bands, errors allow for drifts, and a zero level for light in every epoch."
+_SINCE_0_4 = (
+    "Trails, steps, bleeds and echoes are taken out of their frames, close variables are split, "
+    "and the gain is tested on the differences."
 )
 
-MASTERS = Step("masters", "Building masters", follows=None, version=2, change=_SINCE_0_3)
-FRAMES = Step("frames", "Measuring frames", follows=MASTERS, version=2, change=_SINCE_0_3)
+MASTERS = Step("masters", "Building masters", follows=None, version=3, change=_SINCE_0_4)
+FRAMES = Step("frames", "Measuring frames", follows=MASTERS, version=3, change=_SINCE_0_4)
 REGISTRATION = Step("registration", "Registering fields", follows=FRAMES, version=1)
 REPAIRS = Step("repairs", "Learning defects", follows=REGISTRATION, version=1)
 WARPS = Step("warps", "Warping", follows=REPAIRS, version=1)

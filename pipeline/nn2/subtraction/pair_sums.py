@@ -103,7 +103,8 @@ def imitated_share(image: np.ndarray, stamp: np.ndarray, point: np.ndarray, basi
     sigma_px = fwhm_px / FWHM_PER_SIGMA
     source = np.exp(-(dx**2 + dy[:, None] ** 2) / (2 * sigma_px**2)).ravel() / np.sqrt(np.pi * sigma_px**2)
     functions = np.linalg.qr(images.T.astype(float))[0]  # (pixel, function), orthonormal
-    return float(np.sum((source @ functions) ** 2))
+    beside_sky = max(1 - 4 * np.pi * sigma_px**2 / size**2, 1 / 2)  # the stamp's free sky takes the rest
+    return float(np.sum((source @ functions) ** 2) / beside_sky)
 
 
 def _gram(images: np.ndarray) -> np.ndarray:
