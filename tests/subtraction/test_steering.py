@@ -10,7 +10,7 @@ FWHM_PX, STAMP = 4.0, np.array([60, 60])
 
 
 def share(offset_px, *other_stars):
-    y, x = np.mgrid[:120, :120]
+    y, x = np.mgrid[:200, :200]
     stars = [(60, 1000.0), *other_stars]
     image = sum(peak * np.exp(-((x - at) ** 2 + (y - 60) ** 2) / (2 * (FWHM_PX / 2.355) ** 2)) for at, peak in stars)
     basis = choose_basis([FWHM_PX, 5.0], image.shape)
@@ -23,4 +23,4 @@ def test_a_kernel_imitates_a_variable_on_its_star_and_not_one_at_the_rim():
 
 
 def test_of_two_equal_stars_on_a_stamp_it_imitates_half_of_each():
-    assert share(14, (74, 1000.0)) == pytest.approx(0.5, abs=0.12)
+    assert share(12, (72, 1000.0)) == pytest.approx(0.5, abs=0.12)
