@@ -22,5 +22,6 @@ def test_a_kernel_imitates_a_variable_on_its_star_and_not_one_at_the_rim():
     assert share(0) > share(8) > share(17) and share(17) < 0.1
 
 
-def test_of_two_equal_stars_on_a_stamp_it_imitates_half_of_each():
-    assert share(12, (72, 1000.0)) == pytest.approx(0.5, abs=0.12)
+def test_of_two_equal_stars_on_a_stamp_it_imitates_over_half_of_each():
+    """A change of scale gives one half, and the wide Gaussians move some light from one star to the other."""
+    assert share(12) < 0.5 < share(12, (72, 1000.0)) < 0.8
