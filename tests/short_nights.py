@@ -5,16 +5,17 @@ import numpy as np
 from plain_series import DITHERS, View, draw, without_wcs, write
 
 SHAPE = 130, 150
-SMUDGES = (30.0, 100.0), (120.0, 25.0)
-"""(x, y) on the second frame and on the third."""
+SMUDGES = (57.4, 81.8), (126.4, 100.8)
+"""(x, y) on the first frame. They are streaks, in the second frame and in the third."""
 FORCED = 60.0, 70.0
 
 
 def short_frames(has_wcs=True):
     frames = draw(views={n: View(tuple(DITHERS[n]), shape=SHAPE) for n in range(4)})
     y, x = np.indices(SHAPE)
-    for (pixels, _), (x0, y0) in zip(frames[1:3], SMUDGES, strict=True):
-        pixels += 150 * np.exp(-((x - x0) ** 2 + (y - y0) ** 2) / 50)
+    for n, place in enumerate(SMUDGES, 1):
+        x0, y0 = place + DITHERS[n]
+        frames[n][0][:] += 400 * np.exp(-(((x - x0) / 5) ** 2 + ((y - y0) / 1.6) ** 2) / 2)
     return [(pixels, header if has_wcs else without_wcs(header)) for pixels, header in frames]
 
 
@@ -29,8 +30,7 @@ def write_nights(root):
 def smudge_labels(run):
     """Of a run on the pixels of the first frame."""
     labels = []
-    for place, dither in zip(SMUDGES, DITHERS[1:3], strict=True):
-        x, y = place - dither
+    for x, y in SMUDGES:
         (row,) = run.rejected[np.hypot(run.rejected["x"] - x, run.rejected["y"] - y) < 3]
         labels.append(str(row["label"]))
     return labels

@@ -59,7 +59,7 @@ def test_public_names_exist():
     assert all(callable(getattr(nn2, name)) for name in nn2.__all__)
 
 
-@pytest.mark.parametrize("name", ["run", "measure_at", "open_run", "solve", "subtract"])
+@pytest.mark.parametrize("name", ["run", "add", "mark", "measure_at", "open_run", "solve", "subtract"])
 def test_public_functions_document_every_parameter_and_their_result(name):
     function = getattr(nn2, name)
     described = function.__doc__.partition("Parameters")[2]

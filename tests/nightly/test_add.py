@@ -5,9 +5,11 @@ import shutil
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.nddata import NDData
 
 import nn2
+from nn2.api.run import input_paths
+from nn2.engine.context import open_context
+from nn2.identify.frames import KnownFrame, match_frames
 from plain_series import command, tables_of, work_of, write
 from short_nights import marks_of, short_frames, smudge_labels
 
@@ -52,11 +54,20 @@ def test_a_moved_project_grows_from_any_directory_without_its_old_files(tmp_path
     assert tables_of(after.folder) == tables
 
 
-def test_images_in_memory_are_added_beside_the_earlier_ones(tmp_path):
-    images = [NDData(pixels, meta=dict(header)) for pixels, header in short_frames()]
-    nn2.run(images[:2], tmp_path, jobs=1)
-    run = nn2.add(tmp_path, images[3], jobs=1)
-    assert run.epochs["file"].tolist() == [f"image000{n}.fits" for n in (1, 2, 3)] and run.epochs["used"].all()
+def test_images_in_memory_are_saved_beside_the_earlier_ones(tmp_path):
+    pixels = short_frames()[0][0]
+    with open_context(tmp_path, nn2.Config(jobs=1)) as context:
+        earlier = input_paths([pixels] * 2, context)
+        (added,) = input_paths(2 * pixels, context, after=map(str, earlier))
+    assert added.name == "image0003.fits"
+    assert [fits.getdata(path).max() / pixels.max() for path in (*earlier, added)] == [1, 1, 2]
+
+
+def test_an_older_folders_frames_are_known_under_other_short_names():
+    """Formats 1 to 4 kept no hash of a frame's content, and these frames have no times."""
+    known = [KnownFrame("img3.fits", "/data/n1/img3.fits", None), KnownFrame("img4.fits", "/data/n1/img4.fits", None)]
+    today = [KnownFrame(f"{night}/img3.fits", f"/data/{night}/img3.fits", None, night) for night in ("n2", "n1")]
+    assert match_frames(known, today) == {1: 0}
 
 
 def test_frames_given_again_change_nothing_and_leave_the_news(first_run, out):

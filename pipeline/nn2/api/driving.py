@@ -123,10 +123,14 @@ def _verified_reduction(context: Context) -> Reduction:
     if store.key_of(REDUCTION) is None:
         raise _no_finished_run(context)
     reduction = store.load(REDUCTION, Reduction)
-    for handle in reduction.series:
-        verify_series(store, handle)
-    if (key := context.folder.record.get("catalog_key")) and not store.has(CATALOG_PRODUCT, key):
-        raise StoreError(f"{store.path(CATALOG_PRODUCT)}: is missing or out of date. Repeat the `nn2 run` command.")
+    catalog_key = context.folder.record.get("catalog_key")
+    try:
+        for handle in reduction.series:
+            verify_series(store, handle)
+        if catalog_key and not store.has(CATALOG_PRODUCT, catalog_key):
+            raise StoreError(f"{store.path(CATALOG_PRODUCT)}: is missing or out of date. Repeat the `nn2 run` command.")
+    except StoreError as error:
+        raise StoreError(f"{error} `nn2 add {context.folder.root}` does that with the folder's own inputs.") from error
     return reduction
 
 

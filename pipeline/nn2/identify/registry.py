@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import PurePath
 
 import numpy as np
 
@@ -33,6 +34,12 @@ class Registry:
     def batch(self) -> int:
         """The latest batch of frames."""
         return max((frame.batch for frame in self.frames), default=0)
+
+    @property
+    def unused_files(self) -> set[str]:
+        """The names, without folders, of the known files that the present results do not rest on."""
+        used = {PurePath(frame.path).name for frame in self.frames if frame.is_used}
+        return {PurePath(frame.path).name for frame in self.frames} - used
 
     def with_added(self, requests: Sequence[Request]) -> "Registry":
         return replace(self, added=tuple(dict.fromkeys((*self.added, *requests))))

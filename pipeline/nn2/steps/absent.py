@@ -12,6 +12,7 @@ from nn2.errors import NN2Error
 from nn2.read.fits.planes import stem
 from nn2.read.inputs import FrameFile
 from nn2.read.tables.manifest import Row
+from nn2.steps.registry import stored_registry
 from nn2.wording import counted, list_names
 
 _MOST_NAMED = 12
@@ -42,11 +43,14 @@ class HeaderMemory:
     store: Store
     settings: str
     rows: Mapping[Path, Sequence[Row]]
+    unused: set[str]
+    """Names of files that nothing rests on. One that is gone may have been removed for being bad."""
 
     @staticmethod
     def of(store: Store, config: Config, rows: Mapping[Path, Sequence[Row]]) -> "HeaderMemory":
         instruments = [file_digest(path) for path in config.instruments if path.is_file()]
-        return HeaderMemory(store, make_key(config.keywords, config.mask_bits, instruments), rows)
+        unused = stored_registry(store).unused_files
+        return HeaderMemory(store, make_key(config.keywords, config.mask_bits, instruments), rows, unused)
 
     def remember(self, frames: Iterable[Remembered]) -> None:
         by_path = defaultdict(list)
@@ -62,18 +66,19 @@ class HeaderMemory:
         stored = {path: _load(self.store, path) for path in paths}
         exposures = {_exposure(file) for file in present if file.meta.mjd is not None}
         stems = {stem(Path(file.path).name) for file in present}
-        frames, needed = [], []
+        frames, unknown = [], []
         for path, headers in stored.items():
-            if headers is None:
-                needed += [] if stem(path.name) in stems else [str(path)]
-                continue
-            own = [frame for frame in headers.frames if _exposure(frame.file) not in exposures]
-            if own and headers.conventions != self._conventions(path):
-                needed.append(str(path))
-            frames += own
-        if needed:
+            own = [] if headers is None else [each for each in headers.frames if _exposure(each.file) not in exposures]
+            if headers is not None and headers.conventions == self._conventions(path):
+                frames += own
+            elif own or (headers is None and stem(path.name) not in stems):
+                unknown.append(path)
+        if needed := self.relied_on(unknown):
             raise frames_needed(needed, "read their headers again")
         return frames
+
+    def relied_on(self, paths: Iterable[Path]) -> frozenset[str]:
+        return frozenset(str(path) for path in paths if path.name not in self.unused)
 
     def _conventions(self, path: Path) -> str:
         rows = [

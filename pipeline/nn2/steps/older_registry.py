@@ -70,11 +70,12 @@ def discard_older_registry(store: Store) -> None:
 
 
 def _frames(reduction: Reduction, placed: Sequence[str]) -> tuple[KnownFrame, ...]:
-    frames = {name: KnownFrame(name, "", None, batch=1) for name in placed}
+    frames = {name: KnownFrame(name, "", None, batch=1, is_used=True) for name in placed}
     subtracted = reduction.epoch_numbers()
     for record in (record for field in reduction.fields for record in field.inputs):
-        is_used = record.epoch in subtracted
-        frames[record.name] = KnownFrame(record.name, record.path, record.mjd, batch=int(is_used), is_used=is_used)
+        batch = int(record.epoch in subtracted)
+        is_used = bool(batch) or "master" in record.reason
+        frames[record.name] = KnownFrame(record.name, record.path, record.mjd, batch=batch, is_used=is_used)
     return tuple(frames.values())
 
 

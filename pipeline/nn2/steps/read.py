@@ -56,7 +56,7 @@ class Inputs:
     """For the name of each science frame, the names and keys of the master frames to apply to it."""
     edits: dict[str, FrameEdit] = field(default_factory=dict)
     absent: frozenset[str] = frozenset()
-    """The paths of those files that are gone, and whose frames are only in the store."""
+    """The paths of the files that are gone, and whose frames the last results rest on."""
 
     def require_files(self, files: Iterable[FrameFile], work: str) -> None:
         """Raise `NN2Error` if any of these, whose pixels ``work`` needs, is gone."""
@@ -114,7 +114,7 @@ def read_inputs(paths: Sequence[Path], context: Context) -> Inputs:
         raise context.problems.too_few_epochs(f"the inputs hold {counted(science, 'readable science frame')}")
     by_colour = [each for file in kept.values() for each in colours_of(file)]
     announce_plan(by_colour, context)
-    catalog, absent = load_catalog(by_colour, context), frozenset(map(str, listing.absent))
+    catalog, absent = load_catalog(by_colour, context), memory.relied_on(listing.absent)
     return Inputs(tuple(kept.values()), cameras, ids, sources, reference, catalog, absent=absent)
 
 
