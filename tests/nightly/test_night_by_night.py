@@ -20,7 +20,8 @@ NEWS = {
 
 
 def observe(folder, nights):
-    return LATE.observe(EARLY.observe(folder, "A", nights), "C", nights)
+    """The second field joins on night 2, as a lone frame that has to wait for the next."""
+    return LATE.observe(EARLY.observe(folder, "A", nights), "C", [night for night in nights if night >= 2])
 
 
 def test_a_survey_night_by_night(tmp_path):
@@ -40,7 +41,7 @@ def test_a_survey_night_by_night(tmp_path):
         assert all(f"{ids[name]:6d} {status}" in result.stdout for name, status in news.items())
         assert run.new["significance"].tolist() == sorted(run.new["significance"], reverse=True)
         for row in run.new[run.new["status"] == "new"]:
-            before = run.lightcurve(row["id"])[night - 1]
+            before = run.lightcurve(row["id"])[-2]
             assert row["limit_mjd"] == before["mjd"] == pytest.approx(MJD[night - 1], abs=0.01)
             assert (row["limit_band"], row["limit_mag"]) == ("r", pytest.approx(before["limit"]))
             assert 25 - 2.5 * np.log10(row["limit_flux"]) == pytest.approx(row["limit_mag"])
@@ -49,7 +50,7 @@ def test_a_survey_night_by_night(tmp_path):
             nn2.mark(out, real=ids["A"], bogus=ids["AB"])
 
     fresh = nn2.run(observe(tmp_path / "all", range(5)), tmp_path / "fresh", catalog=catalog, jobs=1)
-    assert len(run.candidates) == len(fresh.candidates) == 3 and run.epochs["used"].sum() == 10
+    assert len(run.candidates) == len(fresh.candidates) == 3 and run.epochs["used"].sum() == 8
     for name, id in ids.items():
         grown, expected = run.lightcurve(id), fresh.lightcurve(EARLY.row_of(fresh, name)["id"])
         # Each epoch's noise is measured on 170 blank places of so small a field, which scatters its error by 6%.

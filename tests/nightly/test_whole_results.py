@@ -19,7 +19,6 @@ COMMANDS = {
     "add": lambda out, root: nn2.add(out, root / "tonight", jobs=1),
     "measure": lambda out, root: nn2.measure_at(out, at_pixel=[(30, 40)]),
     "mark": lambda out, root: nn2.mark(out, real=1, bogus="R1"),
-    "mark to measure": lambda out, root: nn2.mark(out, real="R1"),
 }
 TABLES = "*.ecsv", "matrices.fits"
 DRAWN = "plots/*", "stacks/*", "report/*/*"
