@@ -43,11 +43,13 @@ def test_marks_ids_and_positions_outlast_the_products_a_new_night_and_a_new_refe
     assert nn2.mark(out, clear=real).candidates["id"].tolist() == [1, 3]
 
 
-def test_a_candidate_that_is_marked_real_keeps_its_curve_when_the_search_drops_it(first_run, out):
+def test_a_candidate_that_is_marked_real_keeps_its_curve_when_the_search_drops_it(first_run, out, caplog):
     nn2.mark(out, real=1)
     run = nn2.run(first_run / "early", out, reference=first_run / "early/frame0.fits", threshold=1000, jobs=1)
     assert run.candidates["id", "forced", "mark"].as_array().tolist() == [(1, True, "real")]
     assert run.lightcurve(1)["flux"].max() == pytest.approx(100, abs=8)
+    nn2.mark(out, bogus=2)
+    assert "No longer listed, so their marks show only if they come back: 2." in caplog.text
 
 
 def test_without_the_registry_and_its_backup_nothing_is_numbered_afresh(first_run, out):

@@ -25,7 +25,7 @@ from nn2.steps.catalog import CATALOG_PRODUCT
 from nn2.steps.changes import keep_former_tables
 from nn2.steps.forced import requests_of
 from nn2.steps.given import earlier_config, earlier_files
-from nn2.steps.mark import changes_the_candidates, has_tables_to_mark, write_marks
+from nn2.steps.mark import changes_the_candidates, has_tables_to_mark, warn_of_unlisted, write_marks
 from nn2.steps.registry import open_registry, save_registry
 from nn2.steps.series_products import SERIES_FOLDER, forget_series, verify_series
 from nn2.steps.targets import release_targets, warn_of_steering
@@ -97,7 +97,9 @@ def drive_mark(markings: Sequence[Marking], context: Context) -> None:
         registry = open_registry(context)
     seeing_px = float(np.ma.median(read_table(folder.root, "epochs")["seeing_px"].data))
     marked = with_marks(registry, markings, seeing_px)
-    if changes_the_candidates(registry, marked, read_table(folder.root, "candidates")):
+    candidates = read_table(folder.root, "candidates")
+    warn_of_unlisted(registry, marked, candidates, read_table(folder.root, "rejected"))
+    if changes_the_candidates(registry, marked, candidates):
         _measure_again(_verified_reduction(context), marked, context)
     else:
         write_marks(marked, context)

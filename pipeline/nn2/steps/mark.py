@@ -10,7 +10,7 @@ from nn2.engine.store.folder import RunFolder
 from nn2.engine.store.products import Store
 from nn2.errors import StoreError
 from nn2.identify.registry import Registry
-from nn2.model.marks import REAL, label_text
+from nn2.model.marks import NO_MARK, REAL, label_text
 from nn2.model.reduction import REDUCTION, Reduction
 from nn2.output.ecsv import read_table
 from nn2.output.report.checks import HeldOutStars
@@ -19,6 +19,7 @@ from nn2.steps.registry import registry_writers
 from nn2.steps.report import write_report
 from nn2.steps.series_products import verify_series
 from nn2.steps.write import table_writers
+from nn2.wording import list_names
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +41,17 @@ def changes_the_candidates(before: Registry, after: Registry, candidates: Table)
         if has_changed and not new.is_fixed and (new.id in forced or new.id not in listed):
             return True
     return False
+
+
+def warn_of_unlisted(before: Registry, after: Registry, candidates: Table, rejected: Table) -> None:
+    """A mark on a source that an earlier night listed and this one does not is kept, but no table shows it."""
+    ids, labels = set(candidates["id"].tolist()), set(rejected["label"].tolist())
+    marked = [
+        new for old, new in zip(before.identities, after.identities, strict=True) if new.mark not in (old.mark, NO_MARK)
+    ]
+    unlisted = [each for each in marked if each.id not in ids and label_text(each.label) not in labels]
+    if names := [str(each.id or label_text(each.label)) for each in unlisted if each.mark != REAL or each.is_fixed]:
+        log.warning("No longer listed, so their marks show only if they come back: %s.", list_names(names))
 
 
 def write_marks(registry: Registry, context: Context) -> None:
