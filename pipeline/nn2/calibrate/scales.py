@@ -74,25 +74,29 @@ def sets_a_zero_point(targets: Sequence[Source], reduction: Reduction) -> bool:
 def best_scale(field: int, band: str, from_stars: FluxScale | None, epoch_scales: EpochScales) -> FluxScale:
     """The catalogue's scale if there is one. The user is told if the headers disagree, or if nothing calibrates."""
     from_headers = scale_from_headers(field, band, epoch_scales)
-    if from_stars and from_headers:
-        _warn_of_disagreement(from_stars, from_headers)
+    warning = _disagreement(from_stars, from_headers) if from_stars and from_headers else None
     if scale := from_stars or from_headers:
-        return spread_to_all_patches(scale, list(dict.fromkeys(each.patch for each in epoch_scales)))
-    scale = scale_in_counts(field, band, epoch_scales)
-    log.warning("Band %s has no zero point, so its fluxes are counts of %s. --catalog calibrates them.", band,
-                scale.origin)  # fmt: skip
-    return scale
+        scale = spread_to_all_patches(scale, list(dict.fromkeys(each.patch for each in epoch_scales)))
+    else:
+        scale = scale_in_counts(field, band, epoch_scales)
+        warning = f"Band {band} has no zero point, so its fluxes are counts of {scale.origin}. "
+        warning += "--catalog calibrates them."
+    if warning is None:
+        return scale
+    log.warning("%s", warning)
+    return replace(scale, warnings=(warning,))
 
 
-def _warn_of_disagreement(from_stars: FluxScale, from_headers: FluxScale) -> None:
+def _disagreement(from_stars: FluxScale, from_headers: FluxScale) -> str | None:
     offset_mag = from_stars.unit_magnitude - from_headers.unit_magnitude
     error_mag = np.hypot(from_stars.error_mag or 0, from_headers.error_mag or 0)
-    if abs(offset_mag) > max(DISAGREEMENT_MAG, DISAGREEMENT_SIGMAS * error_mag):
-        log.warning(
-            "In band %s the catalogue makes every source %.2f mag %s than the headers do. The catalogue is used (%s); "
-            "check that it is in the frames' passband.",
-            from_stars.band, abs(offset_mag), "fainter" if offset_mag > 0 else "brighter", from_stars.origin,
-        )  # fmt: skip
+    if abs(offset_mag) <= max(DISAGREEMENT_MAG, DISAGREEMENT_SIGMAS * error_mag):
+        return None
+    change = f"{abs(offset_mag):.2f} mag {'fainter' if offset_mag > 0 else 'brighter'}"
+    return (
+        f"In band {from_stars.band} the catalogue makes every source {change} than the headers do. "
+        f"The catalogue is used ({from_stars.origin}); check that it is in the frames' passband."
+    )
 
 
 def _is_near(stars: CalibrationStars, sources: Sequence[Source], reduction: Reduction) -> np.ndarray:

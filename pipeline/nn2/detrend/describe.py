@@ -9,6 +9,9 @@ from nn2.detrend.setup import read_setup
 from nn2.read.inputs import FrameFile
 from nn2.wording import counted, list_names
 
+FOR_A_MASTER = "used for a master"
+"""In the reason of a calibration frame that has served its purpose."""
+
 
 def describe_plan(plan: DetrendPlan, files: Sequence[FrameFile]) -> list[str]:
     """Lines that give each master, what is done to each group of science frames, and what goes unused."""
@@ -40,7 +43,7 @@ def describe_unused(plan: DetrendPlan, files: Sequence[FrameFile]) -> list[str]:
 def describe_uses(plan: DetrendPlan, files: Sequence[FrameFile]) -> list[tuple[FrameFile, str]]:
     """Each calibration frame, with what becomes of it."""
     fates = {name: f"not used: {reason}" for name, reason in plan.unused.items()}
-    fates |= {file.name: f"used for a master {recipe.kind}" for recipe in plan.recipes for file in recipe.inputs}
+    fates |= {file.name: f"{FOR_A_MASTER} {recipe.kind}" for recipe in plan.recipes for file in recipe.inputs}
     return [(file, f"a {file.meta.kind} frame, {fates[file.name]}") for file in files if file.meta.kind != "science"]
 
 

@@ -111,6 +111,8 @@ class FluxScale:
     """Of those cameras whose stars fix one."""
     patch_offsets_mag: dict[str, float] = dataclasses.field(default_factory=dict)
     """What each patch adds to `unit_magnitude`. A scale that is handed from frame to frame drifts over a field."""
+    warnings: tuple[str, ...] = ()
+    """What the user was told of this calibration, which the report repeats."""
 
     def on_patch(self, name: str) -> "FluxScale":
         """With the factor that holds there."""

@@ -17,7 +17,6 @@ from nn2.engine.step import Job
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.model.reduction import CalibrationStars, Reduction, SeriesHandle
-from nn2.read.catalogs.catalog import Catalog
 from nn2.read.filter_sets import is_unsettled
 from nn2.register.coordinates import to_pixels
 from nn2.steps import series_products as products
@@ -41,11 +40,12 @@ def set_flux_scales(reduction: Reduction, context: Context) -> Reduction:
         from_stars = None
         if (field, band) in stars:
             from_stars, stars[field, band] = scale_from_stars(stars[field, band], standards[band])
-        if band in standards and from_stars is None:
-            log.warning("%s: no star in it with a magnitude in band %s could be measured on the frames.",
-                        context.config.catalog, band)  # fmt: skip
+        unserved = [_why_unserved(band, standards, context)] if context.config.catalog and not from_stars else []
+        if unserved and unserved[0] not in (warning for scale in scales for warning in scale.warnings):
+            log.warning("%s", unserved[0])
         series = [handle for handle in reduction.series if (handle.field, handle.band) == (field, band)]
-        scales.append(best_scale(field, band, from_stars, _epoch_scales(series, context.store)))
+        scale = best_scale(field, band, from_stars, _epoch_scales(series, context.store))
+        scales.append(replace(scale, warnings=(*unserved, *scale.warnings)))
         log.info("%s", scales[-1].describe())
     return replace(reduction, scales=tuple(scales), calibration_stars=tuple(s for own in stars.values() for s in own))
 
@@ -69,6 +69,14 @@ def passband_doubts(reduction: Reduction, context: Context) -> dict[tuple[int, s
     return doubts
 
 
+def _why_unserved(band: str, standards: dict[str, Standards], context: Context) -> str:
+    """Why the catalogue gives a band no zero point."""
+    name = context.config.catalog
+    if band in standards:
+        return f"{name}: no star in it with a magnitude in band {band} could be measured on the frames."
+    return f"{name} serves band {band} for astrometry alone: {why_no_standards(stored_catalog(context.store), band)}."
+
+
 def _epoch_scales(series: list[SeriesHandle], store: Store) -> list[EpochScale]:
     return [
         EpochScale(epoch, handle.patch, scale)
@@ -80,7 +88,7 @@ def _epoch_scales(series: list[SeriesHandle], store: Store) -> list[EpochScale]:
 def _measure_standards(reduction: Reduction, context: Context) -> tuple[dict[str, Standards], _StarsByBand]:
     """The catalogue's magnitudes in each band that it can serve, and its stars as measured on each field."""
     catalog = stored_catalog(context.store)
-    standards = _standards_by_band(catalog, sorted({handle.band for handle in reduction.series}), context)
+    standards = {band: found for band in reduction.bands if (found := standards_for(catalog, band))}
     pixels = [to_pixels(field.grid, catalog.ra, catalog.dec) for field in reduction.fields]
     work: dict[str, tuple[PatchStars, str]] = {}
     jobs = {}
@@ -101,17 +109,6 @@ def _measure_standards(reduction: Reduction, context: Context) -> tuple[dict[str
         joined = join_patches(parts[field, band, camera], camera, standards[band])
         stars[field, band].append(without_variables(joined, targets, reduction))
     return standards, dict(stars)
-
-
-def _standards_by_band(catalog: Catalog, bands: list[str], context: Context) -> dict[str, Standards]:
-    standards = {}
-    for band in bands:
-        if found := standards_for(catalog, band):
-            standards[band] = found
-        else:
-            log.warning("%s serves band %s for astrometry alone: %s.", context.config.catalog, band,
-                        why_no_standards(catalog, band))  # fmt: skip
-    return standards
 
 
 def _job(patch: PatchStars, camera: str, standards: Standards, reduction: Reduction) -> Job:
