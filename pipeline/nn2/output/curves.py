@@ -1,6 +1,6 @@
 """A candidate's light curves as figures, the report and magnitudes for others show them, from a run's tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.table import Row, Table
@@ -31,7 +31,7 @@ class BandCurve:
 
     @property
     def has_constant_light(self) -> bool:
-        dips = np.min(np.divide(*self.fluxes(total=False))) < -DIP_SIGMAS
+        dips = self.pulls.min() < -DIP_SIGMAS
         least_sigmas = LIMIT_SIGMAS if dips else STAR_SIGMAS
         return bool(self.constant > least_sigmas * np.hypot(self.constant_error, self.level_error))
 
@@ -40,6 +40,17 @@ class BandCurve:
         if total:
             return self.flux + self.constant, np.hypot(self.error, self.constant_error)
         return self.flux, np.hypot(self.error, self.level_error)
+
+    def brightest(self, total: bool) -> int:
+        """The index of the highest point that is surely high: the very highest may be the noise of a bad night."""
+        flux, error = self.fluxes(total)
+        return int(np.argmax(flux - LIMIT_SIGMAS * error))
+
+    @property
+    def pulls(self) -> np.ndarray:
+        """Of each point above the zero level."""
+        flux, error = self.fluxes(total=False)
+        return flux / error
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,18 @@ class SourceCurves:
     def is_star(self) -> bool:
         """Whether total fluxes describe it better than differences."""
         return self.has_totals and any(band.has_constant_light for band in self.bands)
+
+    @property
+    def fades(self) -> bool:
+        """Whether it falls further below its zero level than it ever rises above it."""
+        pulls = np.concatenate([band.pulls for band in self.bands] or [np.zeros(1)])
+        return bool(-pulls.min() > max(pulls.max(), DIP_SIGMAS))
+
+    def as_plotted(self) -> "SourceCurves":
+        """Without the epochs' numbers, if it has times. Those change when another field gains a night."""
+        if any(np.isnan(band.mjd).any() for band in self.bands):
+            return self
+        return replace(self, bands=tuple(replace(band, epochs=np.zeros_like(band.epochs)) for band in self.bands))
 
 
 def source_curves(candidates: Table, lightcurves: Table, zero_levels: Table) -> list[SourceCurves]:

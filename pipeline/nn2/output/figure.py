@@ -13,7 +13,7 @@ from nn2.calibrate.magnitudes import LIMIT_SIGMAS, limits, magnitudes
 from nn2.calibrate.stars import MAG_PER_FRACTION
 from nn2.errors import NN2Error, UsageError
 from nn2.model.reduction import OUTPUT_ZERO_POINT
-from nn2.output.curves import DIP_SIGMAS, BandCurve, SourceCurves
+from nn2.output.curves import BandCurve, SourceCurves
 from nn2.read.passbands import passband_of
 
 if TYPE_CHECKING:
@@ -56,9 +56,7 @@ def best_quantity(source: SourceCurves) -> Quantity:
     """
     if source.is_star:
         return "mag_total" if source.calibrated else "flux_total"
-    sigmas = np.concatenate([np.divide(*band.fluxes(total=False)) for band in source.bands] or [np.zeros(1)])
-    fades = -sigmas.min() > max(sigmas.max(), DIP_SIGMAS)
-    return "mag" if source.calibrated and not fades else "flux"
+    return "mag" if source.calibrated and not source.fades else "flux"
 
 
 def points_of(source: SourceCurves, quantity: Quantity) -> tuple[list[Points], str, str]:

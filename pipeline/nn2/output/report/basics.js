@@ -7,9 +7,17 @@ const epochOf = (number) => RUN.epochs[number - 1];
 const BANDS = [...new Set(RUN.epochs.map((epoch) => epoch.band))];
 const HAS_FIELDS = RUN.epochs.some((epoch) => epoch.field > 1);
 const HAS_TIMES = RUN.epochs.every((epoch) => epoch.mjd !== null);
-// Told apart with any common colour blindness.
-const COLOURS = ["#1f66c1", "#d55e00", "#009e73", "#cc79a7", "#b88400", "#56b4e9", "#444444"];
-const bandColour = (band) => COLOURS[BANDS.indexOf(band) % COLOURS.length];
+const IN_MAGNITUDES = RUN.epochs.every((epoch) => epoch.depth !== null);
+const BAND_COLOURS = 7;
+const bandColour = (band) => `var(--band-${BANDS.indexOf(band) % BAND_COLOURS})`;
+
+const SOURCES = [...RUN.candidates, ...RUN.rejected];
+const BY_KEY = new Map(SOURCES.map((source) => [source.key, source]));
+const LISTS = {
+  new: (RUN.news ?? []).map((news, n) => Object.assign(BY_KEY.get(news.key), news, { rank: n + 1 })),
+  candidates: RUN.candidates,
+  rejected: RUN.rejected,
+};
 
 // Children that are strings become text nodes, so nothing from a header or a file name is ever read as markup.
 function fill(node, attributes, children) {
@@ -24,30 +32,31 @@ const html = (tag, attributes = {}, ...children) => fill(document.createElement(
 const svg = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 const press = (id, pressed) => byId(id).setAttribute("aria-pressed", pressed);
+const chip = (text, attributes = {}) => html("span", { class: "chip", ...attributes }, text);
 const option = (value, text) => html("option", { value }, text);
 
 const known = (value) => Number.isFinite(value);
-const fixed = (value, decimals) => (known(value) ? value.toFixed(decimals).replace("-", "−") : "–");
 const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
 const largest = (values) => values.reduce((most, value) => (value > most ? value : most), -Infinity);
 const smallest = (values) => -largest(values.map((value) => -value));
 const flagsOf = (bits, flags) => flags.filter((flag) => bits & flag.bit);
-const seriesName = (series) => (HAS_FIELDS ? `field ${series.field}, ` : "") + `band ${series.band}`;
+const titleOf = (source) => (source.reason ? `Rejected ${source.label}` : `Candidate ${source.id} ${source.name}`).trim();
 
-// Three significant digits, and no exponent for everyday sizes.
-function short(value) {
-  if (!known(value)) return "–";
-  const size = Math.abs(value);
-  if (size && (size >= 1e6 || size < 1e-3)) return value.toExponential(1).replace("e+", "e").replace(/^-/, "−");
-  return fixed(value, size ? clamp(2 - Math.floor(Math.log10(size)), 0, 5) : 0);
+// Columns are [heading, a function of the row, perhaps a class]. `attributesOf` gives those of a row.
+function table(columns, rows, attributesOf = () => ({})) {
+  const head = html("tr", {}, ...columns.map(([label, , kind]) => html("th", { class: kind }, label)));
+  const line = (row) => html("tr", attributesOf(row), ...columns.map(([, show, kind]) => html("td", { class: kind }, show(row))));
+  return html("table", {}, html("thead", {}, head), html("tbody", {}, ...rows.map(line)));
 }
 
-function sexagesimal(value, decimals) {
-  const unit = 10 ** decimals;
-  const seconds = Math.round(Math.abs(value) * 3600 * unit) / unit;
-  const whole = [seconds / 3600, (seconds / 60) % 60].map((part) => String(Math.floor(part)).padStart(2, "0"));
-  return [...whole, (seconds % 60).toFixed(decimals).padStart(decimals + 3, "0")].join(":");
+function countsOf(words) {
+  const counts = new Map();
+  for (const word of words) counts.set(word, (counts.get(word) ?? 0) + 1);
+  return counts;
 }
+
+// A file beside the page is gone or is another: a later run has written into the folder.
+const sayOutdated = () => (byId("outdated").hidden = false);
 
 function saveCsv(name, lines) {
   html("a", { href: URL.createObjectURL(new Blob(lines, { type: "text/csv" })), download: name }).click();

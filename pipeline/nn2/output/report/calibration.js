@@ -1,4 +1,4 @@
-// The residuals of the catalogue's stars, against their magnitudes and their colours.
+// How a field was calibrated, and the residuals of the catalogue's stars, against their magnitudes and their colours.
 "use strict";
 
 function residualPoints(panel, across) {
@@ -13,11 +13,14 @@ function residualPoints(panel, across) {
   }));
 }
 
-function drawCalibration() {
-  byId("calibration-card").hidden = !RUN.calibration.length;
-  const charts = RUN.calibration.flatMap((panel) => [
-    { points: residualPoints(panel, "catalog_mag"), xLabel: `catalogue magnitude, ${seriesName(panel)}` },
-    { points: residualPoints(panel, "color"), xLabel: `${panel.colour}, ${seriesName(panel)}` },
+function drawCalibration(field) {
+  const note = ({ text }) => html("p", { class: "note" }, sentence(text));
+  byId("scales").replaceChildren(...RUN.scales.filter((scale) => scale.field === field).map(note));
+  const panels = RUN.calibration.filter((panel) => panel.field === field);
+  byId("calibration-note").hidden = !panels.length;
+  const charts = panels.flatMap((panel) => [
+    { points: residualPoints(panel, "catalog_mag"), xLabel: `catalogue magnitude, band ${panel.band}` },
+    { points: residualPoints(panel, "color"), xLabel: `${panel.colour}, band ${panel.band}` },
   ]).filter((chart) => chart.points.length);
   const panes = charts.map(() => html("div"));
   byId("calibration").replaceChildren(...panes);

@@ -1,8 +1,8 @@
 // The scatter of the stars that were held out of the kernels' fit, against their magnitude.
 "use strict";
 
-function drawHeldOutStars() {
-  const points = RUN.heldOut.flatMap((star) => {
+function drawHeldOutStars(field) {
+  const points = RUN.heldOut.filter((star) => star.field === field).flatMap((star) => {
     const title = `${star.band} = ${fixed(star.mag, 2)}: ${percent(star.scatter)}, for errors of ${percent(star.expected)}`;
     const shared = { x: star.mag, colour: bandColour(star.band), title };
     const height = (share) => Math.log10(Math.max(share, 1e-4));

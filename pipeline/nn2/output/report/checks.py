@@ -27,6 +27,7 @@ def held_out_rows(series: Sequence[HeldOutStars]) -> list[dict[str, Any]]:
     rows = []
     for stars in series:
         magnitudes = OUTPUT_ZERO_POINT * stars.scale.calibrated - 2.5 * np.log10(stars.flux * stars.scale.factor)
+        series_of_star = {"field": stars.scale.field + 1, "band": stars.scale.band}
         for values in np.c_[magnitudes, stars.scatter, stars.expected].round(5).tolist():
-            rows.append(dict(zip(("mag", "scatter", "expected"), values, strict=True), band=stars.scale.band))
+            rows.append(dict(zip(("mag", "scatter", "expected"), values, strict=True), **series_of_star))
     return rows

@@ -2,74 +2,59 @@
 "use strict";
 
 const BLINK_MS = 450;
-const LOOK_UP_ARCSEC = 5;
+const NOTHING_IN = {
+  new: "The last run found nothing new, and saw nothing rise.",
+  candidates: "This run has no candidates.",
+  rejected: "This run has no rejected detections.",
+};
 // `magnitudes` is null until the user chooses: each source then has what suits it, as in `nn2 plot`.
-const detail = { bands: [], band: null, epoch: 0, template: 0, magnitudes: null, totals: false, byTime: HAS_TIMES, timer: null };
-const showsMagnitudes = () => detail.magnitudes ?? Boolean(list.selected?.quantity?.startsWith("mag"));
+const detail = {
+  source: null, bands: [], band: null, epoch: 0, template: 0, timer: null,
+  magnitudes: null, totals: false, byTime: HAS_TIMES, folded: false,
+};
+const measuredBands = () => detail.bands.filter((band) => band.flux);
 
-// Nothing is asked of these services until the user follows a link.
-function lookUps({ ra, dec }) {
-  const link = (name, address, query) => (
-    html("span", {}, html("a", { href: `${address}?${new URLSearchParams(query)}`, target: "_blank", rel: "noreferrer" }, name))
-  );
-  const [east, north] = [ra.toFixed(6), dec.toFixed(6)];
-  return [
-    link("SIMBAD", "https://simbad.cds.unistra.fr/simbad/sim-coo", { Coord: `${east} ${dec < 0 ? "" : "+"}${north}`, Radius: LOOK_UP_ARCSEC, "Radius.unit": "arcsec" }),
-    link("TNS", "https://www.wis-tns.org/search", { ra: east, decl: north, radius: LOOK_UP_ARCSEC, coords_unit: "arcsec" }),
-  ];
-}
-
-function describeSource(source) {
-  const fact = (label, text) => html("span", {}, `${label} `, html("b", {}, text));
-  const facts = [fact("significance", `${fixed(source.significance, 1)}σ`)];
-  if (known(source.score)) facts.push(fact("score", fixed(source.score, 2)));
-  if (known(source.ra)) {
-    const sky = `${sexagesimal(source.ra / 15, 2)} ${source.dec < 0 ? "-" : "+"}${sexagesimal(source.dec, 1)}`;
-    facts.push(fill(fact("RA Dec", sky), { title: `${source.ra.toFixed(6)}, ${source.dec.toFixed(6)}` }, []));
-  }
-  facts.push(fact("x y", `${fixed(source.x, 1)} ${fixed(source.y, 1)}`));
-  if (HAS_FIELDS) facts.push(fact("field", source.field));
-  if (known(source.ra)) facts.push(...lookUps(source));
-  const words = flagsOf(source.flags, RUN.sourceFlags).map((flag) => [flag.name, flag.meaning]);
-  if (source.target) words.unshift(["target", source.forced ? "It was asked for; the search did not find it." : "It was asked for, and the search found it too."]);
-  else if (source.forced) words.unshift(["forced", "The position was given, not found."]);
-  const track = source.reason && RUN.tracks.find((each) => each.field === source.field && each.points.some(({ x, y }) => x === source.x && y === source.y));
-  if (track) words.push([source.reason, `One of ${track.points.length} points of track ${track.track}, at ${track.motion}; see movers.ecsv.`]);
-  else if (source.reason) words.push([source.reason, source.epoch ? `Epoch ${source.epoch} is at fault.` : "No single epoch is at fault."]);
-  byId("name").textContent = source.reason ? "Rejected" : `Candidate ${source.id} ${source.name}`.trim();
-  byId("facts").replaceChildren(...facts);
-  byId("flags").replaceChildren(...words.map(([name, text]) => html("p", {}, html("span", { class: "chip" }, name), text)));
+// What is drawn: the user's choices, as far as this source allows them.
+function currentView() {
+  const magnitudes = detail.magnitudes ?? Boolean(detail.source?.quantity?.startsWith("mag"));
+  const hasTotals = measuredBands().some((band) => known(band.zero.constant));
+  const hasPeriod = HAS_TIMES && known(detail.source?.period);
+  const across = detail.folded && hasPeriod ? "phase" : detail.byTime ? "time" : "epoch";
+  const relative = magnitudes && !detail.band?.calibrated;
+  return { magnitudes, relative, totals: detail.totals && hasTotals, across, hasTotals, hasPeriod };
 }
 
 function whyNoStamps(source) {
-  if (!source) return RUN[list.kind].length ? "Nothing passes the filter." : `This run has no ${list.kind === "rejected" ? "rejected detections" : "candidates"}.`;
-  if (STAMPED.has(source.key)) return "Its stamps and curves were not found. The folder report/ must lie beside this page.";
-  return source.reason ? "Only the most significant of the rejected detections have stamps." : "It has no stamps or light curve.";
+  if (!source) return LISTS[list.kind].length ? "Nothing passes the filter." : NOTHING_IN[list.kind];
+  if (RUN.versions[source.key]) return "Its stamps and curves in report/ are missing, or belong to a later run.";
+  return source.reason ? "Of the rejected detections, only the most significant and the marked have stamps." : "It has no stamps or light curve.";
 }
 
 async function showSource(source) {
-  const bands = source ? await loadSource(source.key) : [];
+  const [bands, cutout] = source ? await Promise.all([loadSource(source.key), loadCutout(source.key)]) : [[]];
   if (source !== list.selected) return;
-  Object.assign(detail, { bands, band: null, totals: Boolean(source?.star) });
+  Object.assign(detail, { source, bands, band: null, totals: Boolean(source?.star), folded: true });
   byId("about").hidden = !source;
   byId("blink-card").hidden = byId("stamps-card").hidden = !bands.length;
-  byId("curve-card").hidden = byId("pairs-card").hidden = !bands.some((band) => band.flux);
+  byId("curve-card").hidden = byId("pairs-card").hidden = !measuredBands().length;
   Object.assign(byId("nothing"), { hidden: bands.length > 0, textContent: whyNoStamps(source) });
   if (source) describeSource(source);
+  drawCutout(source, cutout);
   if (bands.length) showBand(bands.find((band) => band.band === source.band) ?? bands[0], source.epoch);
   byId("detail").dataset.key = source?.key ?? "";
 }
 
-function strongestEpoch(band) {
-  const strength = (band.flux ?? []).map((flux, n) => (known(flux) ? Math.abs(flux) / band.error[n] : -1));
-  return band.epochs?.[strength.indexOf(largest(strength))];
+// Another band opens on the same night, as nearly as it can.
+function epochNear(epochs, wanted) {
+  const lags = epochs.map((epoch) => Math.abs(HAS_TIMES ? epochOf(epoch).mjd - epochOf(wanted).mjd : epoch - wanted));
+  return epochs.includes(wanted) ? wanted : epochs[lags.indexOf(smallest(lags))];
 }
 
 function showBand(band, wanted) {
-  const { epochs, templates } = band.stamps;
-  const epoch = [wanted, strongestEpoch(band), band.stamps.strongest].find((each) => epochs.includes(each));
+  const { epochs, templates, strongest } = band.stamps;
+  const epoch = wanted ? epochNear(epochs, wanted) : strongest;
   Object.assign(detail, { band, epoch, template: templates[epochs.indexOf(epoch)] || epochs[0] });
-  const button = (each) => html("button", { "aria-pressed": each === band, click: () => showBand(each) }, each.band);
+  const button = (each) => html("button", { "aria-pressed": each === band, click: () => showBand(each, detail.epoch) }, each.band);
   byId("bands").replaceChildren(...(detail.bands.length > 1 ? detail.bands.map(button) : []));
   drawStrip(band, showEpoch);
   if (band.flux) drawMatrices(band, (template) => changeView({ template }));
@@ -77,26 +62,33 @@ function showBand(band, wanted) {
   changeView({});
 }
 
-function changeView(changes) {
-  const { band } = Object.assign(detail, changes);
-  if (!band) return;
-  const measured = detail.bands.filter((each) => each.flux);
-  const calibrated = measured.some((each) => each.calibrated);
-  const hasTotals = measured.some((each) => known(each.zero.constant));
-  const [magnitudes, totals] = [showsMagnitudes() && calibrated, detail.totals && hasTotals];
+function showChoices({ magnitudes, totals, across, hasTotals, hasPeriod }) {
   byId("totals").disabled = !hasTotals;
+  byId("by-time").disabled = !HAS_TIMES;
+  byId("by-phase").hidden = !hasPeriod;
   press("differences", !totals);
   press("totals", totals);
-  Object.assign(byId("magnitudes"), { disabled: !calibrated, title: calibrated ? "Key: m" : "There is no zero point" });
-  byId("by-time").disabled = !HAS_TIMES;
   press("flux", !magnitudes);
   press("magnitudes", magnitudes);
-  press("by-time", detail.byTime);
-  press("by-epoch", !detail.byTime);
-  if (measured.length) drawLightCurve(measured, { magnitudes, totals, byTime: detail.byTime }, showEpoch);
-  if (band.flux) drawSingles(band, detail.template, detail.byTime);
+  for (const each of ["time", "epoch", "phase"]) press(`by-${each}`, each === across);
+}
+
+function changeView(changes) {
+  const { band, source } = Object.assign(detail, changes);
+  if (!band) return;
+  const [view, measured] = [currentView(), measuredBands()];
+  showChoices(view);
+  const axis = measured.length && timeAxis(view.across, source, measured);
+  if (axis) drawLightCurve(measured, view, axis, showEpoch);
+  if (band.flux) drawSingles(band, detail.template, { ...axis, rules: [] });
   byId("curve-note").textContent = band.zero?.rule ? levelNote(band) : "";
   showEpoch(detail.epoch);
+}
+
+function readingAt(band, epoch) {
+  const n = band.epochs?.indexOf(epoch);
+  const point = known(band.flux?.[n]) && quantityOf(band, currentView())(band.flux[n], band.error[n]);
+  return known(point.y) ? point.reading : "";
 }
 
 function showEpoch(epoch) {
@@ -104,14 +96,15 @@ function showEpoch(epoch) {
   if (!band) return;
   if (band !== detail.band) return showBand(band, epoch);
   detail.epoch = epoch;
-  drawBlinker(band, epoch);
+  drawBlinker(band, epoch, detail.source.compass, readingAt(band, epoch));
   for (const node of byId("detail").querySelectorAll("[data-epoch]")) {
     node.setAttribute("aria-selected", Number(node.dataset.epoch) === epoch);
   }
 }
 
 function saveCurve() {
-  saveCsv(`${list.selected.id}.csv`, [`${RUN.columns.join(",")}\n`, ...detail.bands.map((band) => band.csv ?? "")]);
+  const lines = measuredBands().flatMap((band) => band.csv.map(([before, after], n) => `${before},${band.epochs[n]},${after}`));
+  saveCsv(`${detail.source.id}.csv`, [`${RUN.columns.join(",")}\n`, ...lines]);
 }
 
 const nextIn = (items, item, step) => items[(items.indexOf(item) + step + items.length) % items.length];
@@ -121,7 +114,7 @@ function stepEpoch(step) {
 }
 
 function stepBand() {
-  if (detail.band) showBand(nextIn(detail.bands, detail.band, 1));
+  if (detail.band) showBand(nextIn(detail.bands, detail.band, 1), detail.epoch);
 }
 
 function toggleBlink() {

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from astropy.table import Table
 from numpy.typing import ArrayLike
 
 
@@ -24,6 +25,16 @@ def texts(column: ArrayLike) -> list[str]:
     return ["" if value is None else str(value) for value in np.ma.asarray(column).tolist()]
 
 
+def times(column: Any) -> list[float | None]:
+    """MJDs, to a tenth of a second."""
+    return numbers(column, 11)
+
+
+def optional(table: Table, name: str) -> Any:
+    """A column that the tables of an early release lack. It is all masked then."""
+    return table[name] if name in table.colnames else np.ma.masked_all(len(table))
+
+
 def records(**columns: list[Any]) -> list[dict[str, Any]]:
     """Columns as rows."""
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -38,6 +49,10 @@ def png_address(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def source_script(key: str, bands: list[dict[str, Any]]) -> bytes:
+def to_json(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"), allow_nan=False)
+
+
+def source_script(key: str, version: str, bands: list[dict[str, Any]]) -> bytes:
     """A page on disk may run a script that lies beside it, but may not read a data file."""
-    return f"receiveSource({json.dumps(key)},{json.dumps(bands, separators=(',', ':'), allow_nan=False)});\n".encode()
+    return f"receiveSource({to_json(key)},{to_json(version)},{to_json(bands)});\n".encode()

@@ -1,37 +1,45 @@
-// Tabs, keys and buttons. The address holds the open tab or source, so that a reload or a link returns to it.
+// Tabs, keys and buttons.
 "use strict";
 
-const TABS = ["field", "candidates", "rejected"];
 const lastSelected = {};
+const tabOf = (source) => (source.reason ? "rejected" : "candidates");
 
-// A browser may refuse many changes of address in a row, as when a key is held down.
-let addressTimer = null;
-function remember(place) {
-  clearTimeout(addressTimer);
-  addressTimer = setTimeout(() => history.replaceState(null, "", `#${place}`), 120);
+function showPane(tab) {
+  for (const button of document.querySelectorAll("nav button")) press(button.id, button.id === `tab-${tab}`);
+  byId("overview").hidden = tab !== "field";
+  byId("movers").hidden = tab !== "movers";
+  byId("scan").hidden = !(tab in LISTS);
 }
 
 function showTab(tab, source = lastSelected[tab]) {
-  for (const each of TABS) press(`tab-${each}`, each === tab);
-  byId("overview").hidden = tab !== "field";
-  byId("scan").hidden = tab === "field";
-  if (tab === "field") {
-    remember(tab);
-    drawConditions();
-    drawHeldOutStars();
-    drawCalibration();
-    return sky.view ? drawField() : openView(0);
+  showPane(tab);
+  if (tab in LISTS) {
+    openList(tab);
+    if (source && !list.shown.includes(source)) clearFilters();
+    return select(source ?? list.shown[0]);
   }
-  openList(tab);
-  if (source && !list.shown.includes(source)) clearFilters();
-  select(source ?? list.shown[0]);
+  remember(tab);
+  if (tab === "movers") drawMovers(showInField);
+  else if (sky.view) redraw();
+  else openView(0);
 }
 
-const openSource = (source) => showTab(source.reason ? "rejected" : "candidates", source);
+// After a change of size or of theme.
+function redraw() {
+  if (!byId("scan").hidden && detail.band) showBand(detail.band, detail.epoch);
+  if (byId("overview").hidden) return;
+  drawOverview(sky.view.field);
+  drawField();
+}
 
-function select(source) {
+function showInField(source) {
+  showTab("field");
+  centreOn(source);
+}
+
+function select(source, isStep = false) {
   list.selected = lastSelected[list.kind] = source;
-  remember(source?.key ?? list.kind);
+  remember(!source ? list.kind : list.kind === "new" ? `new/${source.key}` : source.key, isStep);
   revealSelected();
   showMarks();
   showSource(source);
@@ -39,13 +47,16 @@ function select(source) {
 
 function stepSource(step) {
   const next = list.shown[clamp(list.shown.indexOf(list.selected) + step, 0, list.shown.length - 1)];
-  if (next && next !== list.selected) select(next);
+  if (next && next !== list.selected) select(next, true);
 }
 
 function showMarks() {
-  const given = [...RUN.candidates, ...RUN.rejected].map(markOf);
-  const [real, bogus] = ["real", "bogus"].map((mark) => given.filter((each) => each === mark).length);
+  const counts = countsOf(SOURCES.filter((source) => ownerOf(source) === source).map(markOf));
+  const [real, bogus] = ["real", "bogus"].map((mark) => counts.get(mark) ?? 0);
   byId("tally").textContent = real + bogus ? `${real} real, ${bogus} bogus` : "";
+  byId("waiting").hidden = !marks.changes.size;
+  byId("waiting-count").textContent = counted(marks.changes.size, "mark");
+  byId("undo").disabled = !marks.history.length;
   for (const mark of ["real", "bogus"]) press(mark, Boolean(list.selected) && markOf(list.selected) === mark);
 }
 
@@ -57,78 +68,95 @@ function markSelected(mark, step) {
   if (step) stepSource(step);
 }
 
-function refilter() {
-  arrangeList();
-  select(list.shown.includes(list.selected) ? list.selected : list.shown[0]);
+function undo() {
+  const source = undoMark();
+  if (source && list.shown.includes(source)) select(source, true);
+  else if (source) showTab(tabOf(source), source);
 }
 
-const KEYS = {
+function refilter() {
+  arrangeList();
+  select(list.shown.includes(list.selected) ? list.selected : list.shown[0], true);
+}
+
+const MOVING_KEYS = {
   ArrowDown: () => stepSource(1),
   ArrowUp: () => stepSource(-1),
   j: () => stepSource(1),
   k: () => stepSource(-1),
   ArrowRight: () => stepEpoch(1),
   ArrowLeft: () => stepEpoch(-1),
+};
+// These act once, however long they are held.
+const SINGLE_KEYS = {
   " ": toggleBlink,
   r: () => markSelected("real", 1),
   b: () => markSelected("bogus", 1),
   u: () => markSelected("", 0),
-  m: () => changeView({ magnitudes: !showsMagnitudes() }),
+  z: undo,
+  m: () => changeView({ magnitudes: !currentView().magnitudes }),
   t: () => changeView({ totals: !detail.totals }),
+  p: () => changeView({ folded: !detail.folded }),
   c: stepBand,
   s: saveMarks,
 };
 
 function onKey(event) {
-  if (byId("scan").hidden || event.ctrlKey || event.metaKey || event.altKey) return;
+  const isOfBrowser = event.altKey || ((event.ctrlKey || event.metaKey) && event.key !== "z");
+  if (byId("scan").hidden || isOfBrowser) return;
   if (event.target.matches("#search, #least, select")) {
     if (event.key === "Enter" || event.key === "Escape") event.target.blur();
-  } else if (event.key in KEYS) {
+  } else if (event.key in MOVING_KEYS || event.key in SINGLE_KEYS) {
     event.preventDefault();
     // Or the space bar would also press the button that was last clicked.
     if (event.key === " ") event.target.blur();
-    KEYS[event.key]();
+    if (event.key in MOVING_KEYS) MOVING_KEYS[event.key]();
+    else if (!event.repeat) SINGLE_KEYS[event.key]();
   }
 }
 
-function setUpControls() {
-  for (const tab of TABS) byId(`tab-${tab}`).onclick = () => showTab(tab);
+function setUpDetail() {
   for (const mark of ["real", "bogus"]) byId(mark).onclick = () => markSelected(markOf(list.selected) === mark ? "" : mark, 0);
-  byId("search").oninput = byId("least").oninput = byId("only").onchange = refilter;
-  byId("list").onscroll = drawRows;
-  byId("save").onclick = saveMarks;
+  byId("undo").onclick = undo;
   byId("blink").onclick = toggleBlink;
   byId("flux").onclick = () => changeView({ magnitudes: false });
   byId("magnitudes").onclick = () => changeView({ magnitudes: true });
   byId("differences").onclick = () => changeView({ totals: false });
   byId("totals").onclick = () => changeView({ totals: true });
   byId("save-curve").onclick = saveCurve;
-  byId("by-time").onclick = () => changeView({ byTime: true });
-  byId("by-epoch").onclick = () => changeView({ byTime: false });
+  byId("by-time").onclick = () => changeView({ byTime: true, folded: false });
+  byId("by-epoch").onclick = () => changeView({ byTime: false, folded: false });
+  byId("by-phase").onclick = () => changeView({ folded: true });
   byId("template").onchange = (event) => changeView({ template: Number(event.target.value) });
   byId("epoch").oninput = (event) => showEpoch(detail.band.stamps.epochs[event.target.value]);
-  byId("locate").onclick = () => {
-    showTab("field");
-    centreOn(list.selected);
+  byId("locate").onclick = () => showInField(list.selected);
+}
+
+function setUpControls() {
+  for (const button of document.querySelectorAll("nav button")) button.onclick = () => showTab(button.id.replace("tab-", ""));
+  byId("search").oninput = byId("least").oninput = byId("only").onchange = refilter;
+  byId("list").onscroll = drawRows;
+  byId("save").onclick = saveMarks;
+  byId("reload").onclick = () => location.reload();
+  byId("theme").onclick = () => {
+    toggleTheme();
+    redraw();
+  };
+  matchMedia("(prefers-color-scheme: dark)").onchange = () => {
+    applyTheme();
+    redraw();
   };
   // Gives the keys back to the list.
   addEventListener("change", (event) => event.target.matches("#scan select") && event.target.blur());
   addEventListener("keydown", onKey);
-  addEventListener("hashchange", followAddress);
-  addEventListener("resize", () => (byId("scan").hidden ? showTab("field") : changeView({})));
+  addEventListener("popstate", followAddress);
+  addEventListener("resize", redraw);
   // Another tab of this report has changed the marks.
   addEventListener("storage", () => {
     loadMarks();
     showMarks();
     drawRows();
   });
-}
-
-function followAddress() {
-  const place = location.hash.slice(1);
-  const source = [...RUN.candidates, ...RUN.rejected].find((each) => each.key === place);
-  if (source) openSource(source);
-  else showTab(TABS.includes(place) ? place : RUN.candidates.length ? "candidates" : "field");
 }
 
 function folderName() {
@@ -144,7 +172,8 @@ byId("title").textContent = folderName() || "Report";
 document.title = `${byId("title").textContent} · nn2`;
 loadMarks();
 setUpControls();
-setUpField(openSource);
+setUpDetail();
+setUpField((source) => showTab(tabOf(source), source));
 setUpOverview();
 showMarks();
 followAddress();

@@ -1,14 +1,17 @@
 """What the report says of the run as a whole: its epochs, its subtractions and what it refused."""
 
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
+from nn2.detrend.describe import FOR_A_MASTER
 from nn2.model.flags import DescribedFlag
 from nn2.model.reduction import Reduction
 from nn2.output.report.encoding import floats, numbers, records, texts, triangle
+from nn2.wording import list_names
 
 _EPOCH_FIGURES = ("seeing", "seeing_px", "transparency", "depth", "depth_flux")
 _PAIR_FIGURES = ("chi2", "residual", "flux_error")
@@ -20,7 +23,8 @@ def epoch_rows(reduction: Reduction, epochs: Table) -> list[dict[str, Any]]:
     figures = dict(zip(inputs, records(**{name: numbers(epochs[name]) for name in _EPOCH_FIGURES}), strict=True))
     counts, numbering = Counter(inputs), reduction.epoch_numbers()
     return [
-        {"epoch": n, "name": epoch.name, "mjd": epoch.mjd, "band": epoch.band, "field": field, "inputs": counts[n]}
+        {"epoch": n, "id": epoch.id, "name": epoch.name, "mjd": epoch.mjd, "band": epoch.band}
+        | {"field": field, "inputs": counts[n]}
         | figures[n]
         for field, survey in enumerate(reduction.fields, 1)
         for epoch in survey.epochs
@@ -65,7 +69,8 @@ def calibration_stars(calibration: Table) -> list[dict[str, Any]]:
 
 def refusals(epochs: Table, pairs: Table) -> list[dict[str, Any]]:
     """The inputs and the pairs that were not used, gathered by their reason."""
-    inputs, failed = epochs[~epochs["used"]], pairs[~pairs["used"]]
+    inputs = epochs[~epochs["used"] & ~_is_for_a_master(epochs)]
+    failed = pairs[~pairs["used"]]
     names = [f"{b} − {a} on {patch}" for a, b, patch in failed.iterrows("convolved", "target", "patch")]
     groups: dict[tuple[str, str], list[str]] = {}
     for kind, table, labels in (("input", inputs, texts(inputs["file"])), ("pair", failed, names)):
@@ -74,11 +79,46 @@ def refusals(epochs: Table, pairs: Table) -> list[dict[str, Any]]:
     return [{"kind": kind, "reason": reason, "names": labels} for (kind, reason), labels in groups.items()]
 
 
+def master_frames(epochs: Table) -> dict[str, int]:
+    """How many biases, darks and flats were used, by the words of ``epochs.ecsv``."""
+    return Counter(texts(epochs["reason"][_is_for_a_master(epochs)]))
+
+
+def zero_point_origins(reduction: Reduction, catalog: str | None) -> str:
+    """What calibrates each band, in a few words. ``catalog`` is the setting."""
+    on_stars = {(stars.field, stars.band) for stars in reduction.calibration_stars if "" in stars.reasons}
+    bands: dict[str, dict[str, None]] = {}
+    for scale in reduction.scales:
+        if (scale.field, scale.band) in on_stars:
+            origin = f"from the catalogue {Path(catalog or '').name}".strip()
+        else:
+            origin = "from the headers" if scale.calibrated else "none"
+        bands.setdefault(origin, {})[scale.band] = None
+    if len(bands) == 1:
+        return next(iter(bands))
+    return "; ".join(f"{origin} for {', '.join(own)}" for origin, own in bands.items())
+
+
+def calibration_warnings(reduction: Reduction) -> list[str]:
+    """Each once, with the fields that it concerns if there are several."""
+    fields: dict[str, list[str]] = {}
+    for scale in reduction.scales:
+        for warning in scale.warnings:
+            fields.setdefault(warning, []).append(str(scale.field + 1))
+    if len(reduction.fields) == 1:
+        return list(fields)
+    return [f"Field {list_names(own)}: {warning}" for warning, own in fields.items()]
+
+
 def flag_words(flags: type[DescribedFlag]) -> list[dict[str, Any]]:
     return [
         {"bit": flag.value, "name": name.lower().replace("_", " "), "meaning": flag.meaning}
         for name, flag in flags.__members__.items()
     ]
+
+
+def _is_for_a_master(epochs: Table) -> np.ndarray:
+    return np.array([FOR_A_MASTER in reason for reason in texts(epochs["reason"])], bool)
 
 
 def _medians(cells: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Pixels to pictures: sheets of stamps, and the deep image of a patch."""
+"""Pixels to pictures: sheets of stamps, the deep image of a patch, and colour cut-outs."""
 
 import io
 import zlib
@@ -22,6 +22,8 @@ _CLEAR_PEAK = 5.0
 """Times the mean size of a stamp's pixels: four sigmas, if they are noise."""
 _FIELD_WHITE_SIGMAS = 150.0
 _FIELD_SAMPLES = 20_000
+_COLOUR_WHITE_SIGMAS = 30.0, 300.0
+"""The brightest pixel of a cut-out is white, within these: noise stays dark, and a star does not hide a faint host."""
 
 
 def stamp_sheet(images: np.ndarray, differences: np.ndarray) -> bytes:
@@ -57,6 +59,27 @@ def field_picture(image: np.ndarray, binning: int) -> bytes:
     sky, noise = _level_and_noise(sample[sample != 0])
     levels = _stretch((binned - sky) / noise, -_BLACK_SIGMAS, _FIELD_WHITE_SIGMAS) * (binned != 0)
     Image.fromarray((255 * np.nan_to_num(levels)).astype(np.uint8)).save(jpeg := io.BytesIO(), "JPEG", quality=85)
+    return jpeg.getvalue()
+
+
+def colour_picture(planes: np.ndarray, noise: np.ndarray) -> bytes:
+    """A JPEG with y upwards, in which a source's colour does not depend on its brightness (Lupton et al. 2004).
+
+    Parameters
+    ----------
+    planes : ndarray, shape (band, y, x)
+        One, two or three, from blue to red, with the sky at zero. Equal values are grey.
+    noise : ndarray, shape (band,)
+        Of their pixels.
+    """
+    blue, red = planes[0], planes[-1]
+    green = planes[1] if len(planes) == 3 else (blue + red) / 2
+    sigmas = np.dstack([red, green, blue])[::-1] / np.sqrt(np.mean(noise**2))
+    intensity = np.maximum(sigmas.mean(2, keepdims=True), 1)
+    white = np.clip(intensity.max(), *_COLOUR_WHITE_SIGMAS)
+    levels = sigmas * _stretch(intensity, 0, white) / intensity
+    levels = levels.clip(0) / np.maximum(levels.max(2, keepdims=True), 1)
+    Image.fromarray((255 * levels).astype(np.uint8)).save(jpeg := io.BytesIO(), "JPEG", quality=85, optimize=True)
     return jpeg.getvalue()
 
 

@@ -1,33 +1,42 @@
 // A source's file, and the stamps in it: the strip of all epochs, and the large ones that blink.
 "use strict";
 
-const STAMPED = new Set(RUN.stamped);
 const LARGE_STAMP_PX = 520;
-const waiting = new Map();
+const EPOCH_NUMBERS = new Map(RUN.epochs.map((epoch) => [epoch.id, epoch.epoch]));
 
 // Each file of report/sources calls this.
-function receiveSource(key, bands) {
-  waiting.get(key)?.forEach((resolve) => resolve(bands));
-  waiting.delete(key);
+function receiveSource(key, version, bands) {
+  if (RUN.versions[key] === version) document.currentScript.bands = bands;
 }
 
-// The bands of a source, with their sheets decoded; none if it has no file.
+// A file names its epochs by their identifiers, since it outlasts their numbers.
+function numberEpochs(band) {
+  const number = (id) => EPOCH_NUMBERS.get(id) ?? 0;
+  const { epochs, templates, strongest } = band.stamps;
+  Object.assign(band.stamps, { epochs: epochs.map(number), templates: templates.map(number), strongest: number(strongest) });
+  band.epochs &&= band.epochs.map(number);
+}
+
+// The bands of a source, with their sheets decoded; none if it has no file, or one of another run.
 async function loadSource(key) {
-  if (!STAMPED.has(key)) return [];
-  const bands = await new Promise((resolve) => {
-    waiting.set(key, [...(waiting.get(key) ?? []), resolve]);
-    const script = html("script", { src: `report/sources/${key}.js` });
-    script.onload = script.onerror = () => {
-      script.remove();
-      receiveSource(key, []);
-    };
+  if (!RUN.versions[key]) return [];
+  const script = html("script", { src: `report/sources/${key}.js?${RUN.versions[key]}` });
+  await new Promise((resolve) => {
+    script.onload = script.onerror = resolve;
     document.head.append(script);
   });
-  for (const { stamps } of bands) {
-    stamps.picture = html("img", { src: stamps.sheet });
-    await new Promise((resolve) => (stamps.picture.onload = stamps.picture.onerror = resolve));
+  script.remove();
+  if (!script.bands) sayOutdated();
+  for (const band of script.bands ?? []) {
+    numberEpochs(band);
+    band.stamps.picture = await loadPicture(band.stamps.sheet);
   }
-  return bands;
+  return script.bands ?? [];
+}
+
+function loadPicture(src) {
+  const picture = html("img", { src });
+  return new Promise((resolve) => (picture.onload = picture.onerror = () => resolve(picture)));
 }
 
 function pointFlags(band, epoch) {
@@ -49,7 +58,7 @@ function drawStrip(band, choose) {
   byId("stamps").replaceChildren(...cells);
   const explain = (flag) => {
     const own = epochs.filter((epoch) => pointFlags(band, epoch).includes(flag));
-    return own.length ? [html("p", { class: "note" }, html("span", { class: "chip" }, `⚑ ${own.join(", ")}`), flag.meaning)] : [];
+    return own.length ? [html("p", { class: "note" }, chip(`⚑ ${own.join(", ")}`), flag.meaning)] : [];
   };
   byId("point-flags").replaceChildren(...RUN.pointFlags.flatMap(explain));
 }
@@ -61,32 +70,34 @@ function drawLargeStamp(canvas, { size, picture }, side, n, compass) {
   if (n < 0) return;
   pen.drawImage(picture, side * size, n * size, size, size, 0, 0, LARGE_STAMP_PX, LARGE_STAMP_PX);
   if (compass !== undefined) drawCompass(pen, compass, { width: LARGE_STAMP_PX, height: LARGE_STAMP_PX, zoom: LARGE_STAMP_PX / size, type: 44 });
-  // Four ticks point at the source, and leave it clear.
-  pen.translate(LARGE_STAMP_PX / 2, LARGE_STAMP_PX / 2);
-  pen.fillStyle = "#3fd0ff";
-  for (let turn = 0; turn < 4; turn++) {
-    pen.fillRect(0.22 * LARGE_STAMP_PX, -2, 0.08 * LARGE_STAMP_PX, 4);
-    pen.rotate(Math.PI / 2);
-  }
+  drawTicks(pen, LARGE_STAMP_PX / 2, LARGE_STAMP_PX / 2, 0.22 * LARGE_STAMP_PX);
 }
 
-function drawBlinker(band, number) {
+// Four ticks point at the source, and leave it clear.
+function drawTicks(pen, x, y, gap) {
+  pen.save();
+  pen.translate(x, y);
+  pen.fillStyle = "#3fd0ff";
+  for (let turn = 0; turn < 4; turn++) {
+    pen.fillRect(gap, -2, 0.08 * LARGE_STAMP_PX, 4);
+    pen.rotate(Math.PI / 2);
+  }
+  pen.restore();
+}
+
+// `reading` is the point of the light curve in words, if there is one.
+function drawBlinker(band, number, compass, reading) {
   const { stamps } = band;
   const [n, epoch] = [stamps.epochs.indexOf(number), epochOf(number)];
-  drawLargeStamp(byId("image"), stamps, 0, n, list.selected?.compass ?? null);
+  drawLargeStamp(byId("image"), stamps, 0, n, compass ?? null);
   drawLargeStamp(byId("template-image"), stamps, 0, stamps.epochs.indexOf(stamps.templates[n]));
   drawLargeStamp(byId("difference"), stamps, 1, n);
   Object.assign(byId("epoch"), { max: stamps.epochs.length - 1, value: n });
   byId("epoch-name").textContent = `Epoch ${number}`;
-  byId("template-name").textContent = stamps.templates[n] ? `Template: epoch ${stamps.templates[n]}` : "No template";
+  byId("template-name").textContent = stamps.templates[n] ? `Template: ${stamps.templates[n]}` : "No template";
   byId("difference-name").textContent = stamps.templates[n] ? "Difference" : "No difference";
-  const point = band.epochs?.indexOf(number);
-  const facts = [
-    known(epoch.mjd) && `MJD ${fixed(epoch.mjd, 4)}`,
-    `seeing ${known(epoch.seeing) ? `${fixed(epoch.seeing, 2)}″` : `${fixed(epoch.seeing_px, 1)} px`}`,
-    known(band.flux?.[point]) && `flux ${short(band.flux[point])} ± ${short(band.error[point])}`,
-  ];
-  const flags = pointFlags(band, number).map((flag) => html("span", { class: "chip", title: flag.meaning }, flag.name));
-  const lines = [facts.filter(Boolean).join(" · "), `${epoch.name}, band ${epoch.band}`];
-  byId("epoch-note").replaceChildren(...lines.map((line) => html("div", { title: line }, line)), ...flags);
+  const seeing = `seeing ${known(epoch.seeing) ? `${fixed(epoch.seeing, 2)}″` : `${fixed(epoch.seeing_px, 1)} px`}`;
+  const lines = [known(epoch.mjd) && atMinute(epoch.mjd), reading, `${epoch.name}, band ${epoch.band}, ${seeing}`];
+  const flags = pointFlags(band, number).map((flag) => chip(flag.name, { title: flag.meaning }));
+  byId("epoch-note").replaceChildren(...lines.filter(Boolean).map((line) => html("div", { title: line }, line)), ...flags);
 }

@@ -1,0 +1,96 @@
+"""The report's colour cut-out of the deep stacks around each candidate."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nn2.engine.context import Context
+from nn2.engine.store.files import OutputFiles
+from nn2.engine.store.keys import make_key
+from nn2.engine.store.products import Store
+from nn2.model.grid import Box, Patch
+from nn2.model.reduction import Reduction
+from nn2.output.report.pictures import colour_picture
+from nn2.read.passbands import passband_of
+from nn2.steps.sky import PatchSky, sky_product
+
+_FOLDER = "report/hosts"
+_FILES_PER_TASK = 256
+_LEAST_REACH_FWHM = 8
+_HOST_RADII = 3
+"""So many RMS radii of a galaxy hold all of it that shows."""
+_MOST_REACH_PX = 200
+_BLUE_TO_RED = "ubgvrizyjhk"
+
+
+@dataclass(frozen=True)
+class _Cutout:
+    """All that a picture is made of. It is named by this, so that an old page cannot show a new picture."""
+
+    patch: Patch
+    stacks_key: str
+    box: Box
+    """On the grid."""
+    bands: tuple[str, ...]
+    """From blue to red."""
+    is_calibrated: bool
+
+
+def write_host_pictures(
+    reduction: Reduction, candidates: Sequence[dict[str, Any]], context: Context
+) -> dict[str, dict[str, Any]]:
+    """Returns, by the key of each candidate that has a picture: its file, its box on the grid, and its bands."""
+    cutouts = {row["key"]: cutout for row in candidates if (cutout := _cutout(row, reduction, context.store))}
+    names = {key: f"{_FOLDER}/{key}-{make_key(cutout)[:8]}.jpg" for key, cutout in cutouts.items()}
+    files = {names[key]: cutout for key, cutout in cutouts.items()}
+    context.cache.write_files("Drawing hosts", _FOLDER, _draw_cutouts, files, _FILES_PER_TASK)
+    return {
+        key: {"path": names[key], "box": cutout.box.edges, "bands": cutout.bands}
+        for key, cutout in cutouts.items()
+        if (context.folder.root / names[key]).exists()
+    }
+
+
+def colour_bands(bands: Sequence[str]) -> tuple[str, ...]:
+    """At most three, from blue to red. Those of an unknown passband serve only if none is known."""
+    letters = {band: passband.letter[0].lower() for band in bands if (passband := passband_of(band))}
+    ranks = {band: _BLUE_TO_RED.index(letter) for band, letter in letters.items() if letter in _BLUE_TO_RED}
+    ordered = sorted(ranks, key=ranks.__getitem__) or list(bands)
+    if len(ordered) <= 3:
+        return tuple(ordered)
+    middle = len(ordered) // 2  # the outer bands of a set are its shallowest
+    return tuple(ordered[middle - 1 : middle + 2])
+
+
+def _cutout(row: dict[str, Any], reduction: Reduction, store: Store) -> _Cutout | None:
+    handles = reduction.series_at(row["field"] - 1, row["x"], row["y"])
+    stacks_key = store.key_of(sky_product(handles[0].patch.name)) if handles else None
+    if stacks_key is None:
+        return None
+    reach_px = _LEAST_REACH_FWHM * min(handle.seeing_px for handle in handles)
+    if host := row["host"]:
+        offset_px = math.hypot(host["x"] - row["x"], host["y"] - row["y"])
+        reach_px = max(reach_px, offset_px + _HOST_RADII * (host["radius"] or 0))
+    box = Box.around(row["x"], row["y"], 2 * round(min(reach_px, _MOST_REACH_PX)) + 1)
+    covering = [handle.band for handle in handles if handle.band in row["bands"]]
+    bands = colour_bands(covering or [handle.band for handle in handles])
+    is_calibrated = all(reduction.scale(handles[0].field, band).calibrated for band in bands)
+    return _Cutout(handles[0].patch, stacks_key, box, bands, is_calibrated)
+
+
+def _draw_cutouts(files: OutputFiles, cutouts: dict[str, _Cutout]) -> None:
+    load_sky = cache(partial(Store(files.root).load, cls=PatchSky))
+    for name, cutout in cutouts.items():
+        sky = load_sky(sky_product(cutout.patch.name))
+        stacks = [sky.stacks[band] for band in cutout.bands]
+        on_patch = cutout.box.moved(-cutout.patch.box.x0, -cutout.patch.box.y0)
+        planes = on_patch.cut_all([stack.image for stack in stacks])
+        noise = np.sqrt([np.median(stack.sky_variance.samples) for stack in stacks])
+        if not cutout.is_calibrated:  # counts give no colour, so the sky's noise is made grey
+            planes, noise = planes / noise[:, None, None], np.ones_like(noise)
+        files.write(name, partial(Path.write_bytes, data=colour_picture(planes, noise)))
