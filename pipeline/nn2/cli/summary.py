@@ -133,8 +133,7 @@ def _level(band: BandCurve) -> str:
 def _brightest(band: BandCurve, total: bool) -> str:
     """For a curve whose points bracket no peak."""
     flux, error = band.fluxes(total)
-    # The highest point that is surely high: the brightest one may be the noise of a bad night.
-    best = int(np.argmax(flux - LIMIT_SIGMAS * error))
+    best = band.brightest(total)
     when = f"MJD {band.mjd[best]:.2f}" if np.isfinite(band.mjd[best]) else f"epoch {band.epochs[best]:.0f}"
     if flux[best] < LIMIT_SIGMAS * error[best]:
         depth = f", with a median limit of {np.nanmedian(limits(error)):.1f}" if band.zpsys else ""

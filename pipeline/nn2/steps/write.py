@@ -116,5 +116,6 @@ def _tables(
 
 
 def _write_plots(candidates: Table, lightcurves: Table, zero_levels: Table, context: Context) -> None:
-    plots = {f"{PLOTS}/{source.id}.png": source for source in source_curves(candidates, lightcurves, zero_levels)}
+    sources = source_curves(candidates, lightcurves, zero_levels)
+    plots = {f"{PLOTS}/{source.id}.png": source.as_plotted() for source in sources}
     context.cache.write_files("Plotting light curves", PLOTS, draw_curves, plots, _PLOTS_PER_TASK)
