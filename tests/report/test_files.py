@@ -1,4 +1,5 @@
 import io
+import re
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ from PIL import Image
 import nn2
 from nn2.engine.store.files import OutputFiles
 from nn2.output.report.page import Picture, Section, write_simple_page
-from nn2.output.report.pictures import field_picture, stamp_sheet, strongest_difference
+from nn2.output.report.pictures import colour_picture, field_picture, stamp_sheet, strongest_difference
+from nn2.steps.report_hosts import colour_bands
 from small_run import report_again
 
 
@@ -16,13 +18,14 @@ def test_only_what_changed_is_made_again(small, tmp_path):
     folder = small.copy(tmp_path / "run")
     before = {path: path.stat().st_mtime_ns for path in (folder / "report").rglob("*.*")}
     run = nn2.open_run(folder)
-    assert len(before) == len(run.candidates) + len(run.rejected) + 2
+    assert len(before) == 2 * len(run.candidates) + len(run.rejected) + 2
     assert report_again(folder) == 0
 
     added = set(nn2.measure_at(folder, at_pixel=[(200, 40)]).candidates["id"]) - set(run.candidates["id"])
     report_again(folder)
     new = {path.name for path in (folder / "report").rglob("*.*") if before.get(path) != path.stat().st_mtime_ns}
-    assert new == {f"c{added.pop()}.js"}
+    (id,) = added
+    assert sorted(re.sub("-.*[.]", ".", name) for name in new) == [f"c{id}.jpg", f"c{id}.js"]
 
 
 def test_stamps_have_y_upwards_and_show_missing_data():
@@ -49,6 +52,19 @@ def test_the_field_is_binned_with_y_upwards():
     picture = np.array(Image.open(io.BytesIO(field_picture(image, 2))))
     assert picture.shape == (60, 40)
     assert np.unravel_index(picture.argmax(), picture.shape) == (9, 10)
+
+
+@pytest.mark.parametrize(("bands", "chosen"), [("irz", "riz"), ("giruyz", "riz"), ("BIRV", "VRI"), ("V", "V")])
+def test_the_colours_of_a_cutout_run_from_blue_to_red(bands, chosen):
+    assert "".join(colour_bands(list(bands))) == chosen
+
+
+def test_a_bright_red_star_stays_red():
+    planes = np.zeros((3, 48, 48))
+    planes[:, 32:, :16] = np.reshape([1e4, 2e4, 4e4], (3, 1, 1))
+    picture = np.array(Image.open(io.BytesIO(colour_picture(planes, np.ones(3)))))
+    assert picture[4, 4] == pytest.approx([255, 128, 64], abs=4)
+    assert picture[40, 40].max() < 3
 
 
 def test_a_simple_page_keeps_text_as_text(tmp_path):

@@ -7,7 +7,7 @@ const tabOf = (source) => (source.reason ? "rejected" : "candidates");
 function showPane(tab) {
   for (const button of document.querySelectorAll("nav button")) press(button.id, button.id === `tab-${tab}`);
   byId("overview").hidden = tab !== "field";
-  byId("movers").hidden = tab !== "movers";
+  byId("mover-list").hidden = tab !== "movers";
   byId("scan").hidden = !(tab in LISTS);
 }
 

@@ -10,7 +10,7 @@ function seamOf(fields) {
   const ras = fields.map((field) => field.ra).sort((a, b) => a - b);
   const gaps = ras.map((ra, n) => (ras[n + 1] ?? ras[0] + 360) - ra);
   const widest = gaps.indexOf(largest(gaps));
-  return ras[widest] + gaps[widest] / 2;
+  return ras[widest] + gaps[widest] / 2 - 360;
 }
 
 // East is to the left, and a degree is as long one way as the other.

@@ -57,7 +57,7 @@ function brokenAxis(seasons) {
     const round = last > first ? roundTicks(first, last, (count * (last - first)) / length) : [];
     return round.length ? round : [{ value: first, text: fixed(first, 0) }];
   };
-  const ticks = (count) => seasons.flatMap((season) => ticksOf(season, count)).map(({ value, text }) => ({ value: at(value), text }));
+  const ticks = (count) => seasons.flatMap((season) => ticksOf(season, 2 * count)).map(({ value, text }) => ({ value: at(value), text }));
   const breaks = seasons.slice(1).map(({ start }) => start - gap / 2);
   return { at, ticks, breaks, xLabel: "MJD, without the gaps between seasons" };
 }
