@@ -53,7 +53,7 @@ def run_pipeline(paths: Sequence[Path], context: Context) -> None:
 def prepare_fields(inputs: Inputs, inherited: Inheritance, context: Context) -> tuple[tuple[Field, ...], Inheritance]:
     """From frames to epochs on the tiles of their fields."""
     registered, inherited = place_frames(inputs, inherited, context)
-    revise_plan(inputs.files, registered.frames.source_counts, context)
+    revise_plan(inputs.files, registered.frames.source_counts, [field.grid for field in registered.fields], context)
     return warp_into_epochs(registered, context), inherited  # warp/: resample once, and stack a night
 
 
