@@ -67,7 +67,8 @@ def read_matrices(path: Path) -> dict[tuple[int, str], Matrices]:
     found = {}
     with fits.open(path, memmap=False) as hdus:
         for hdu in hdus[1:]:
-            rows = hdu.data
+            # Each look-up of a FITS column is slow.
+            rows = {name: np.asarray(hdu.data[name]) for name in hdu.columns.names}
             for n, number in enumerate(rows["id"].tolist()):
                 epochs = np.atleast_1d(rows["epoch"][n]).astype(int)
                 squares = (np.reshape(rows[name][n], (len(epochs),) * 2) for name in ("A", "E", "weight", "covariance"))
