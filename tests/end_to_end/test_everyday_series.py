@@ -103,7 +103,8 @@ def test_a_doubt_reaches_the_record_the_report_and_the_flags(tmp_path):
     run = run_and_judge(tmp_path)
     (doubt,) = run.doubts
     assert json.loads((run.folder / "run.json").read_text())["doubts"] == [doubt]
-    assert "rests on 2 constant sources" in (run.folder / "report.html").read_text()
+    page = (run.folder / "report.html").read_text(encoding="utf-8")
+    assert "rests on 2 constant sources" in page and "The run passed" not in page
     assert run.candidates["flags"][0] & SourceFlag.UNRELIABLE
 
 

@@ -147,6 +147,8 @@ def test_a_catalogue_of_another_band_leaves_the_zero_point_to_the_headers(first,
     settings = {"catalog": gaia, "zpsys": "ab", "threshold": 1e4, "target": sky(SUPERNOVA, 2), "jobs": 1}
     again = nn2.run(first.root / "images", folder, first.root / "nn2.toml", **settings)
     assert "astrometry alone: no column is band B (Gmag is Gaia G)" in caplog.text
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "astrometry alone: no column is band B" in page and "Zero points</a>: from the headers." in page
     assert list(again.candidates[0]["id", "forced", "target"]) == [1, True, True]
     curve, factor = again.lightcurve(1), 10 ** (0.4 * HEADERS_OFF_MAG)
     assert factor * curve["flux"][2] == pytest.approx(FLUX[2], rel=0.03) and set(curve["zpsys"]) == {"ab"}

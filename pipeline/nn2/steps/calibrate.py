@@ -16,7 +16,7 @@ from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
-from nn2.model.reduction import CalibrationStars, Reduction, SeriesHandle
+from nn2.model.reduction import CalibrationStars, FluxScale, Reduction, SeriesHandle
 from nn2.read.filter_sets import is_unsettled
 from nn2.register.coordinates import to_pixels
 from nn2.steps import series_products as products
@@ -35,7 +35,7 @@ def set_flux_scales(reduction: Reduction, context: Context) -> Reduction:
     standards, stars = _measure_standards(reduction, context) if context.config.catalog else ({}, {})
     if not context.config.catalog:
         context.cache.make(ZERO_POINTS, [])  # so that run.json names no older version of it
-    scales = []
+    scales: list[FluxScale] = []
     for field, band in sorted({(handle.field, handle.band) for handle in reduction.series}):
         from_stars = None
         if (field, band) in stars:
