@@ -315,7 +315,9 @@ def edited(small, tmp_path_factory):
     for name, value in {"period": 7.25, "period_err": 0.012, "peak_mjd": np.ma.masked}.items():
         candidates[name][candidates["id"] == 1] = value
     rejected["x"][0] = 250.0
-    points = [(1, 1, 52200 + n / 24, "i", 70, -1, *rejected["x", "y"][n], 9, 31.4, 270, 0, 0, 1) for n in (1, 0)]
+    track = {"track": 1, "field": 1, "band": "i", "mag": 21.34, "significance": 9, "rate": 31.4, "direction": 270}
+    places = [track | {"mjd": 52200 - n / 24, "x": rejected["x"][n], "y": rejected["y"][n]} for n in (1, 0)]
+    points = [[place.get(name) for name in MOVERS] for place in places]
     flats = epochs[[-1, -1, -1]]
     flats["reason"] = ["a flat frame, used for a master flat"] * 2 + ["a flat frame, not used: it is saturated"]
     candidates.remove_column("mark")
@@ -361,5 +363,5 @@ def test_movers_are_listed_and_labelled_within_the_field_and_flats_count_as_used
     page.click("#tab-movers")
     expect(page.locator("#tracks tbody tr")).to_contain_text("31.4″/h towards 270°")
     assert page.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
-    page.locator("#tracks a").first.click()
+    page.locator("#tracks a", has_text="i 21.3").first.click()
     expect(page.locator("#flags")).to_contain_text("One of 2 points of track 1")

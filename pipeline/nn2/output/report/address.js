@@ -4,15 +4,23 @@
 const TABS = ["field", "new", "candidates", "rejected", "movers"];
 // A browser may refuse many changes of address in a row, as when a key is held down.
 const ADDRESS_DELAY_MS = 120;
-const address = { timer: null, isStepping: false, isFollowing: false };
+const address = { timer: null, delayed: null, isStepping: false, isFollowing: false };
 
 // Each move is an entry of the history, but a row of steps through the list is only one.
 function remember(place, isStep = false) {
+  const replace = (by) => {
+    history.replaceState(null, "", `#${by}`);
+    address.delayed = null;
+  };
   clearTimeout(address.timer);
-  const replace = () => history.replaceState(null, "", `#${place}`);
-  if (address.isFollowing) replace();
-  else if (isStep && address.isStepping) address.timer = setTimeout(replace, ADDRESS_DELAY_MS);
-  else if (location.hash !== `#${place}`) history.pushState(null, "", `#${place}`);
+  if (address.isFollowing) replace(place);
+  else if (isStep && address.isStepping) {
+    address.delayed = place;
+    address.timer = setTimeout(replace, ADDRESS_DELAY_MS, place);
+  } else {
+    if (address.delayed) replace(address.delayed);
+    if (location.hash !== `#${place}`) history.pushState(null, "", `#${place}`);
+  }
   address.isStepping = isStep;
   byId("unknown").hidden = true;
 }
@@ -40,6 +48,7 @@ function followAddress() {
 // No other source is opened in its place, where it might be taken for the one that was asked for.
 function showUnknown(key) {
   clearTimeout(address.timer);
+  address.delayed = null;
   showPane(null);
   byId("unknown").textContent = /^c\d+$/.test(key) ? `This run has no candidate ${key.slice(1)}.` : `This run has nothing named ${key}.`;
   byId("unknown").hidden = false;

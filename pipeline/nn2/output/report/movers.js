@@ -2,7 +2,8 @@
 "use strict";
 
 function drawMovers(locate) {
-  const link = (point) => html("a", { href: point.key && `#${point.key}`, title: atMinute(point.mjd) }, point.band);
+  const link = ({ key, mjd, band, mag }) =>
+    html("a", { href: key ? `#${key}` : undefined, title: atMinute(mjd) }, known(mag) ? `${band} ${fixed(mag, 1)}` : band);
   const show = ({ field, points }) => {
     const middle = points[points.length >> 1];
     return html("button", { click: () => locate({ ...middle, field, reason: "mover" }) }, "Show in field");

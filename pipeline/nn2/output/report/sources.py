@@ -83,7 +83,8 @@ def track_rows(movers: Table, rejected: Sequence[dict[str, Any]]) -> list[dict[s
             motion = f"{np.hypot(first['rate_x'], first['rate_y']):.3g} px/h"
         else:
             motion = f"{first['rate']:.3g}″/h towards {first['direction']:.0f}°"
-        path = records(mjd=times(points["mjd"]), band=texts(points["band"]), **_places(points))
+        mags = numbers(optional(points, "mag"), 4)
+        path = records(mjd=times(points["mjd"]), band=texts(points["band"]), mag=mags, **_places(points))
         path = [point | {"key": keys.get((field, point["x"], point["y"]))} for point in path]
         tracks.append({"track": int(first["track"]), "field": field, "motion": motion, "points": path})
     return tracks
