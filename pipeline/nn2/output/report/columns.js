@@ -43,8 +43,10 @@ const OF_CANDIDATES = [
   { name: "class", width: "1fr", value: (s) => s.kind || s.name || null, show: notes },
   MARK,
 ];
+// A phone needs the room of the rank for the class.
+const IS_NARROW = matchMedia("(max-width: 420px)").matches;
 const COLUMNS = {
-  new: [RANK, ...OF_CANDIDATES],
+  new: IS_NARROW ? OF_CANDIDATES : [RANK, ...OF_CANDIDATES],
   candidates: OF_CANDIDATES,
   rejected: [
     { name: "label", width: "52px", value: (s) => Number(s.label.slice(1)), show: (s) => s.label },
