@@ -11,14 +11,17 @@ import pytest
 import nn2
 from nn2.model.flags import PixelFlag, PointFlag, SourceFlag
 from nn2.output import tables
+from nn2.output.candidates import CANDIDATES
 from nn2.output.movers import MOVERS
+from nn2.output.sources import SOURCES
 from nn2.steps import quality_tables
 from nn2.vet.detection import Reason
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SPECS = {
-    "candidates": tables.CANDIDATES,
+    "candidates": CANDIDATES,
+    "sources": SOURCES,
     "rejected": tables.REJECTED,
     "movers": MOVERS,
     "lightcurves": tables.LIGHTCURVES,

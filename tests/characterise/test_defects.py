@@ -85,9 +85,9 @@ def test_bad_lines_are_found_to_their_ends(transposed):
     pixels, bad = observe(rng, star_field(rng)[0]), np.zeros(SHAPE, bool)
     for where, factor, offset in [
         (np.s_[:, 22], 0.2, 0),
-        (np.s_[123:, 90], 1, 300),
+        (np.s_[123:, 90], 1, rng.normal(300, 40, SHAPE[0] - 123)),
         (np.s_[60:201, 135:137], 0.5, 0),
-        (np.s_[:, 180:183], 1, 500),
+        (np.s_[:, 180:183], 1, rng.normal(500, 40, (SHAPE[0], 3))),
         (np.s_[:, 270], 1, -NOISE),
     ]:
         pixels[where], bad[where] = pixels[where] * factor + offset, True
@@ -96,14 +96,15 @@ def test_bad_lines_are_found_to_their_ends(transposed):
     assert np.array_equal(found, bad)
 
 
-def test_a_weak_line_is_subtracted_and_not_filled():
+@pytest.mark.parametrize(("row", "sigmas"), [(112, 1.5), (90, 15)])
+def test_a_weak_or_steady_line_is_subtracted_and_not_filled(row, sigmas):
     rng = np.random.default_rng(4)
     pixels = observe(rng, star_field(rng)[0])
     plain = characterise(frame_of(pixels)).pixels
-    pixels[112] += 1.5 * NOISE
+    pixels[row] += sigmas * NOISE
     clean = characterise(frame_of(pixels))
     assert not clean.mask.any()
-    assert abs(np.mean((clean.pixels - plain)[112])) < 0.2 * NOISE
+    assert abs(np.mean((clean.pixels - plain)[row])) < 0.2 * NOISE
 
 
 def test_a_trail_along_a_column_is_no_bad_column():
@@ -166,12 +167,17 @@ def test_saturation_is_found_and_spares_bright_stars(form, fwhm):
     assert clean.summary.fwhm_px == pytest.approx(fwhm, rel=0.03)
 
 
-def test_a_bleed_is_flagged_to_its_tip():
+def test_a_bleed_is_filled_to_its_tip_and_its_star_stays_saturated():
     rng = np.random.default_rng(9)
-    pixels = np.minimum(observe(rng, star_field(rng)[0] + draw(SHAPE, 135, 135, 3e7, 3.5)), 40_000)
+    scene = star_field(rng)[0] + draw(SHAPE, 135, 135, 3e7, 3.5)
+    pixels = np.minimum(observe(rng, scene), 40_000)
     pixels[60:210, 135] = np.maximum(pixels[60:210, 135], 36_000)
     pixels[59, 135] = 9000
-    assert flagged(characterise(frame_of(pixels)), PixelFlag.SATURATED)[59:210, 135].all()
+    clean = characterise(frame_of(pixels))
+    assert flagged(clean, PixelFlag.SATURATED | PixelFlag.BAD)[59:210, 135].all()
+    assert flagged(clean, PixelFlag.SATURATED)[scene > 41_000].all()
+    assert flagged(clean, PixelFlag.BAD)[59:115, 135].all()
+    assert np.abs(clean.pixels - scene)[59:115, 135].max() < 3 * NOISE
 
 
 def test_flat_tops_out_of_focus_are_not_saturation():

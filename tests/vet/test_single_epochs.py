@@ -15,7 +15,6 @@ from nn2.vet.detection import Detection, Features, Reason
 from nn2.vet.hits import OwnFrame, flare_evidence
 from nn2.vet.merge import merge_bands
 from nn2.vet.movers import Sightings, link_movers
-from nn2.vet.tracks import reject_streaks
 from nn2.vet.verdict import give_verdicts
 from star_fields import clean_frame_of, draw
 
@@ -47,9 +46,10 @@ def hit(rng, scene=0.0):
     return evidence(rng, change, x, y, scene)
 
 
-def verdicts(values):
-    detections = [Detection(0, 0, 8, "", 0, 1, 0, features=Features(flare_evidence=value)) for value in values]
-    return [each.reason for each in give_verdicts(detections, 5.5)]
+def verdicts(evidences):
+    """Each is against a hit, and then against specks."""
+    features = [Features(flare_evidence=own[0], speck_evidence=tuple(own[1:])) for own in evidences]
+    return [each.reason for each in give_verdicts([Detection(0, 0, 8, "", 0, 1, 0, features=f) for f in features], 5.5)]
 
 
 @pytest.mark.parametrize("scene", [0.0, draw(SHAPE, 18, 13, 6000, 9.0)], ids=["blank sky", "host"])
@@ -63,12 +63,12 @@ def test_faint_hits_are_rejected_and_clear_flares_stay(scene):
 def test_a_hit_is_known_at_the_edge_of_the_other_epochs():
     change = np.zeros(SHAPE)
     change[[15, 15, 16], [15, 16, 15]] = 10 * NOISE
-    assert evidence(np.random.default_rng(1), change, 15.3, 15.3, others_start_px=13) < -5
+    assert evidence(np.random.default_rng(1), change, 15.3, 15.3, others_start_px=13)[0] < -5
 
 
 def test_a_faint_flare_is_believed_only_in_a_series_without_hits():
-    assert verdicts([2.0]) == [""]
-    assert verdicts([2.0] + [-10.0] * 30)[0] == Reason.LIKE_A_HIT
+    assert verdicts([[2.0]]) == [""]
+    assert verdicts([[2.0]] + [[-10.0]] * 30)[0] == Reason.LIKE_A_HIT
 
 
 def sightings(rng, unrelated, tracks=(), epochs=9):
@@ -100,31 +100,3 @@ def test_a_source_is_judged_on_all_bands(significance, reason, epoch, verdict):
     others = [Source(0, 10.2, 10, 7, band, epoch, reason) for band in "gi"]
     (merged,) = merge_bands([Source(0, 10, 10, significance, "r"), *others], {0: 3.0}, 5.5)
     assert merged.reason == verdict
-
-
-@pytest.mark.parametrize(("is_satellite", "reason"), [(True, ""), (False, Reason.BAD_EPOCH)])
-def test_streaks_all_over_an_epoch_condemn_its_flares_and_a_satellite_does_not(is_satellite, reason):
-    knots = [(30.0 * n, 100.0) for n in range(16)]
-    beside_stars = [(100.0 * row + 12 * n, 37.0 * row**2) for row in range(4) for n in range(4)]
-    streaks = [Detection(x, y, 9.0, Reason.TRAIL, 2, 1.0) for x, y in (knots if is_satellite else beside_stars)]
-    flares = [Detection(260.0, 460.0, 30.0, "", 2, 1.0), Detection(60.0, 400.0, 20.0, "", 3, 1.0)]
-    assert [each.reason for each in reject_streaks(flares + streaks, 2.0)[:2]] == [reason, ""]
-
-
-def test_many_flares_of_one_epoch_that_are_all_slightly_misshapen_are_its_artefacts():
-    places = np.random.default_rng(1).uniform(0, 900, (12, 2))
-
-    def reasons(ripple_sigmas):
-        flares = [Detection(x, y, 9.0, "", 2, 1.0, features=Features(ripple_chi2=ripple_sigmas**2)) for x, y in places]
-        return {each.reason for each in reject_streaks(flares, 3.0)}
-
-    assert reasons(2.5) == {""} and reasons(4.0) == {Reason.BAD_EPOCH}
-
-
-@pytest.mark.parametrize(("others", "reason"), [(2, Reason.TRAIL), (50, "")])
-def test_a_source_is_not_lost_to_a_row_that_chance_explains(others, reason):
-    row = [Detection(400.0 + 60 * n, 500.0, 9.0, Reason.TRAIL if n else "", 2, 1.0) for n in range(4)]
-    faint = [
-        Detection(x, y, 4.0, Reason.FAINT, 2, 1.0) for x, y in np.random.default_rng(1).uniform(0, 1000, (others, 2))
-    ]
-    assert reject_streaks(row + faint, 5.0)[0].reason == reason

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from nn2.model.flags import UNUSABLE
-from nn2.numerics.statistics import median, robust_sigma
+from nn2.numerics.statistics import SIGMA_PER_MAD, median, robust_sigma, weighted_median
 from nn2_kernels.meshes import block_means
 
 BLOCKS = 48
@@ -14,10 +14,16 @@ BLOCKS = 48
 SIDE_PX = 4
 """A jump is taken between the means of so many pixels, which a bad column or a trail moves both ways."""
 STEP_SIGMAS = 6.5
+NEAR_PX, SURE_SIGMAS = 16, 4.0
+"""A step is then measured on so many pixels each side, and must be this clear against the scatter of its blocks."""
 LEAST_WIDTH_PX = 40
 """A narrower strip at the edge is a border, and is not levelled with the sky."""
 SHARP_SHARE = 0.5
 """Of a step, at least this lies between two neighbouring pixels."""
+LASTING_SHARE = 0.5
+"""Of a step, at least this is left when the sky far on both sides is extrapolated to it."""
+LEAST_BLOCKS = 6
+"""With data on both sides. The median of fewer does not leave out a star."""
 MOST_NOISE_RATIO = 1.7
 """A part that is so much quieter than its neighbour sees no sky."""
 MOST_STEPS = 15
@@ -26,59 +32,107 @@ MOST_STEPS = 15
 def levelled(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """A frame with one sky in all the rectangles between its steps. Without any, the frame itself."""
     height, width = pixels.shape
-    down = block_means(pixels, mask, UNUSABLE, -(-height // BLOCKS), 1)
+    down = _blocks(pixels, mask)
     along = block_means(pixels, mask, UNUSABLE, 1, -(-width // BLOCKS)).T
     columns, rows = [0, *_steps(down), width], [0, *_steps(along), height]
     if len(columns) == len(rows) == 2:
         return pixels
     cells = np.arange((len(rows) - 1) * (len(columns) - 1)).reshape(len(rows) - 1, -1)
-    values = np.where(mask & np.uint8(UNUSABLE), np.nan, pixels)
-    borders = [*_jumps(values, rows, columns, cells), *_jumps(values.T, columns, rows, cells.T)]
+    borders = [*_borders(pixels, mask, rows, columns, cells), *_borders(pixels.T, mask.T, columns, rows, cells.T)]
     design = np.zeros((len(borders), cells.size))
     for row, (before, after, _) in zip(design, borders, strict=True):
         row[[before, after]] = -1, 1
     levels = np.linalg.lstsq(design, np.array([jump for _, _, jump in borders]))[0].reshape(cells.shape)
+    levels -= np.average(levels, weights=np.outer(np.diff(rows), np.diff(columns)))
     return pixels - levels.astype(np.float32).repeat(np.diff(rows), axis=0).repeat(np.diff(columns), axis=1)
 
 
 def _steps(blocks: np.ndarray) -> list[int]:
     """The first column beyond each step, from (block, column) means. A quadrant's runs along half of them."""
-    slopes = np.nan_to_num(np.diff(blocks, axis=1))
-    if slopes.shape[1] < 2 * LEAST_WIDTH_PX:
+    width = blocks.shape[1]
+    if width <= 2 * LEAST_WIDTH_PX:
         return []
-    heights = np.max([_step_heights(part) for part in (slopes, *np.array_split(slopes, 2))], axis=0)
-    found = [0, blocks.shape[1]]
-    for column in 1 + np.argsort(-heights, kind="stable")[: np.count_nonzero(heights)]:
-        if np.abs(np.array(found) - column).min() >= LEAST_WIDTH_PX and _are_lit_alike(slopes, column):
-            found.append(int(column))
+    parts = blocks, *np.array_split(blocks, 2)
+    jumps = np.array([_sharp_jumps(part) for part in parts])  # (part, column)
+    order = np.argsort(-np.abs(jumps), axis=None, kind="stable")[: np.count_nonzero(jumps)]
+    found = [0, width]
+    for part, before in zip(*np.unravel_index(order, jumps.shape), strict=True):
+        column = int(before) + 1
+        is_apart = np.abs(np.array(found) - column).min() >= LEAST_WIDTH_PX
+        if is_apart and _lasts(parts[part], column) and _are_lit_alike(parts[part], column):
+            found.append(column)
     return sorted(found[2 : 2 + MOST_STEPS])
 
 
-def _step_heights(slopes: np.ndarray) -> np.ndarray:
-    """From each column to the next; zero where there is no significant, sharp and lasting step."""
+def _sharp_jumps(blocks: np.ndarray) -> np.ndarray:
+    """From each column to the next; zero unless the jump is significant and sharp."""
+    slopes = np.diff(blocks, axis=1)
+    known_blocks = np.isfinite(slopes).sum(axis=0)
+    slopes = np.nan_to_num(slopes)
     sharp = median(slopes, axis=0)
     rise = np.convolve(np.ones(SIDE_PX), np.ones(SIDE_PX)) / SIDE_PX  # on the slopes, one mean less the other
     rises = median(ndimage.convolve1d(slopes, rise, mode="constant"), axis=0)
     before, after = np.roll(rises, len(rise)), np.roll(rises, -len(rise))
     jumps = rises - np.median([before, after, 0 * rises], axis=0)  # without the slope of a host
-    lasting = np.convolve(rises, np.ones(4 * SIDE_PX + 1) / SIDE_PX, "same") - 2 * (before + after)
-    is_step = np.minimum(sharp * jumps, lasting * jumps) > SHARP_SHARE * jumps**2
-    return np.abs(jumps) * (is_step & (np.abs(jumps) > STEP_SIGMAS * robust_sigma(jumps)))
+    # Where blocks lack data, the medians shrink and would understate the noise.
+    noise = robust_sigma(jumps[known_blocks >= np.percentile(known_blocks, 75)])
+    is_sharp = sharp * jumps > SHARP_SHARE * jumps**2
+    return jumps * (is_sharp & (np.abs(jumps) > STEP_SIGMAS * noise) & (noise > 0))
 
 
-def _are_lit_alike(slopes: np.ndarray, column: int) -> bool:
-    sides = slopes[:, column - LEAST_WIDTH_PX : column - 1], slopes[:, column : column + LEAST_WIDTH_PX]
-    quieter, louder = sorted(float(robust_sigma(side)) for side in sides)
+def _lasts(blocks: np.ndarray, column: int) -> bool:
+    """Whether the sky keeps a new level beyond a column. Beside a bad column, a trail or a star it does not."""
+    near, error = _jump(blocks, column, NEAR_PX)
+    if not abs(near) > SURE_SIGMAS * error:
+        return False
+    return bool(LASTING_SHARE < _jump(blocks, column, LEAST_WIDTH_PX)[0] / near < 1 / LASTING_SHARE)
+
+
+def _jump(blocks: np.ndarray, column: int, reach_px: int) -> tuple[float, float]:
+    """By how much the sky rises at a column, beyond its slope, and the error of that. NaN if too few blocks tell."""
+    left, right = blocks[:, column - reach_px : column], blocks[:, column : column + reach_px]
+    rises = right - left[:, ::-1]  # (block, distance), in which the curvature of a host cancels
+    rises = rises[np.isfinite(rises).all(axis=1)]
+    if len(rises) < LEAST_BLOCKS:
+        return np.nan, np.nan
+    distances = np.flatnonzero(_are_on_line(median(rises, axis=0)))
+    rises = rises[:, distances]
+    slopes, jumps = np.polyfit(distances + 1 / 2, rises.T, 1)
+    # A block that slopes unlike the others lies on a star or a host.
+    unevenness = np.abs(slopes - median(slopes)) * reach_px
+    weights = 1 / ((robust_sigma(np.diff(rises)) + unevenness / 2) ** 2 + np.finfo(np.float32).tiny)
+    jump = weighted_median(jumps, weights)
+    scatter = SIGMA_PER_MAD * weighted_median(np.abs(jumps - jump), weights)
+    return jump, float(scatter * np.sqrt(np.pi / 2 * np.sum((weights / weights.sum()) ** 2)))
+
+
+def _are_on_line(profile: np.ndarray) -> np.ndarray:
+    """Which points follow a Theil–Sen line through all. Those of a bad column do not."""
+    first, second = np.triu_indices(len(profile), 1)
+    residuals = profile - np.arange(len(profile)) * median((profile[second] - profile[first]) / (second - first))
+    return np.abs(residuals - median(residuals)) <= SURE_SIGMAS * robust_sigma(residuals)
+
+
+def _are_lit_alike(blocks: np.ndarray, column: int) -> bool:
+    sides = np.diff(blocks[:, column - LEAST_WIDTH_PX : column]), np.diff(blocks[:, column : column + LEAST_WIDTH_PX])
+    quieter, louder = sorted(float(robust_sigma(side[np.isfinite(side)])) for side in sides)
     return louder < MOST_NOISE_RATIO * quieter
 
 
-def _jumps(values: np.ndarray, rows: list[int], columns: list[int], cells: np.ndarray) -> list[tuple[int, int, float]]:
+def _borders(
+    pixels: np.ndarray, mask: np.ndarray, rows: list[int], columns: list[int], cells: np.ndarray
+) -> list[tuple[int, int, float]]:
     """For each border between columns: the cells on its two sides, and by how much the sky rises across it."""
-    jumps = []
+    borders = []
     for (j, (top, bottom)), (i, column) in product(enumerate(pairwise(rows)), enumerate(columns[1:-1])):
-        strip = values[top:bottom, column - 3 * SIDE_PX : column + 3 * SIDE_PX]
-        far_left, left, right, far_right = strip.reshape(len(strip), 4, -1).mean(axis=2).T
-        rises = right - left - (far_right - right + left - far_left) / 2
-        if np.isfinite(rises).any():
-            jumps.append((int(cells[j, i]), int(cells[j, i + 1]), float(np.nanmedian(rises))))
-    return jumps
+        strip = np.s_[top:bottom, column - NEAR_PX : column + NEAR_PX]
+        blocks = _blocks(np.ascontiguousarray(pixels[strip]), np.ascontiguousarray(mask[strip]))
+        jump, _ = _jump(blocks, NEAR_PX, NEAR_PX)
+        if np.isfinite(jump):
+            borders.append((int(cells[j, i]), int(cells[j, i + 1]), jump))
+    return borders
+
+
+def _blocks(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """(block, column): means down the columns."""
+    return block_means(pixels, mask, UNUSABLE, -(-len(pixels) // BLOCKS), 1)

@@ -130,7 +130,7 @@ def _cut(stars: _Stars, shape: tuple[int, int], borders: np.ndarray) -> list[tup
 def _best_seam(stars: _Stars, shape: tuple[int, int]) -> np.ndarray | None:
     """The line at which a step, beside a smooth change, best explains the sizes. None if no step is needed."""
     count = len(stars.xy)
-    terms = spatial_terms(*stars.xy.T, shape, term_count(2 if count > 6 * LEAST_STARS else 1))
+    terms = spatial_terms(stars.xy[:, 0], stars.xy[:, 1], shape, term_count(2 if count > 6 * LEAST_STARS else 1))
     if count < 2 * LEAST_STARS + terms.shape[1]:
         return None
     smooth = np.linalg.qr(terms / stars.error[:, None])[0]

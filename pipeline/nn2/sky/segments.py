@@ -49,7 +49,7 @@ def find_segments(stacks: Sequence[Stack], fwhm_px: float) -> Segments:
     weights = np.array([_precision(stack, noise) for stack, noise in zip(stacks, noises, strict=True)])
     total = np.maximum(weights.sum(axis=0), np.float32(1e-6))
     weights /= total * noises[:, None, None]
-    image = sum(own * stack.image for own, stack in zip(weights, stacks, strict=True))
+    image = np.einsum("byx,byx->yx", weights, [stack.image for stack in stacks])
     taps = gaussian_taps(round((fwhm_px / FWHM_PER_SIGMA) ** 2, 1))
     height, width = image.shape
     filtered = smoothed(image, whole_strips(Box(0, 0, width, height)), taps)[:, :width]

@@ -15,6 +15,10 @@ RIPPLED_SIGMAS = 3.5
 """Beside one real source in fifty, noise makes something this strong. Beside most of an epoch's, it cannot."""
 ROW_POINTS, ROW_WIDTH_FWHM = 4, 0.7
 """Of fewer points in a row, chance explains too many."""
+LONGEST_GAP = 2 / 3
+"""Of a row. With a longer one, it is a source that happens to lie in line with the parts of one artefact."""
+OUTSHINES = 10.0
+"""A point that is so much brighter than all others of its row is a source that the row crosses, or that causes it."""
 MOST_POINTS = 100
 """Of one epoch, among which rows are sought."""
 _MAY_GLINT = "", Reason.FAINT, Reason.LIKE_A_HIT, Reason.TRAIL, Reason.EXTENDED
@@ -42,7 +46,8 @@ def with_epoch_features(detections: Sequence[Detection], fwhm_px: float, area_px
     for epoch in {detections[n].epoch for n in lone}:
         own = [n for n in lone if detections[n].epoch == epoch][:MOST_POINTS]
         points = np.array([(detections[n].x, detections[n].y) for n in own]) / fwhm_px
-        chances, lengths = _best_rows(points, area_px / fwhm_px**2)
+        flux = np.array([detections[n].flux for n in own])
+        chances, lengths = _best_rows(points, flux, area_px / fwhm_px**2)
         is_streak = np.array([_is_streak(detections[n]) for n in own])
         # Only a long row is a satellite, which spoils nothing else.
         scattered = np.count_nonzero(is_streak & (lengths < STREAKS_OF_BAD_EPOCH))
@@ -61,7 +66,7 @@ def _is_streak(detection: Detection) -> bool:
     return detection.reason in (Reason.TRAIL, Reason.EXTENDED)
 
 
-def _best_rows(points: np.ndarray, area: float) -> tuple[np.ndarray, np.ndarray]:
+def _best_rows(points: np.ndarray, flux: np.ndarray, area: float) -> tuple[np.ndarray, np.ndarray]:
     """For each point: how many rows as good as its best chance would give, or NaN; and that row's number of points."""
     count = len(points)
     if count < ROW_POINTS:
@@ -77,6 +82,10 @@ def _best_rows(points: np.ndarray, area: float) -> tuple[np.ndarray, np.ndarray]
     is_beside = (np.abs(offsets.imag) < length / 2) & (np.abs(offsets.real - length / 2) < length / 2) & ~in_row
     density = np.maximum((count - 2) / area, is_beside.sum(axis=1) / length[:, 0] ** 2)
     chance = len(first) * special.gammainc(np.maximum(members - 2, 1), density * 2 * ROW_WIDTH_FWHM * length[:, 0])
-    of_points = np.where(in_row & (members >= ROW_POINTS)[:, None], chance[:, None], np.inf)
+    gaps = np.diff(np.sort(offsets.real * in_row, axis=1), axis=1)
+    is_row = (members >= ROW_POINTS) & (gaps.max(axis=1) < LONGEST_GAP * length[:, 0])
+    second_brightest = np.sort(flux * in_row, axis=1)[:, -2:-1]
+    is_glint = in_row & is_row[:, None] & (flux < OUTSHINES * second_brightest)
+    of_points = np.where(is_glint, chance[:, None], np.inf)
     best = of_points.min(axis=0)
     return np.where(best < np.inf, best, np.nan), members[of_points.argmin(axis=0)] * (best < 1)

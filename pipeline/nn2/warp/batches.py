@@ -47,7 +47,8 @@ def choose_batches(
 
     A frame keeps its batch until its chip's frames have doubled, so that one new frame does not change all epochs.
     """
-    batches, bounds = {}, {identifier: placement.bounds for identifier, placement in placements.items()}
+    batches: dict[str, DefectBatch] = {}
+    bounds = {identifier: placement.bounds for identifier, placement in placements.items()}
     for in_time in _by_chip(frames):
         doublings = len(in_time).bit_length()
         for run in np.array_split(in_time, math.ceil(len(in_time) / MOST_FRAMES)):
@@ -104,7 +105,8 @@ def _partners(
 
     band = frames[own].meta.band
     others = [each for each in frames if each != own and frames[each].meta.band == band]
-    points, chosen = sample_points(bounds[own], 6), []
+    points = sample_points(bounds[own], 6)
+    chosen: list[str] = []
     depth = np.zeros(len(points), int)
     for other in sorted((each for each in others if min(bounds[each].overlap(bounds[own]).shape) > 0), key=rank):
         covers = bounds[other].contains(*points.T)
