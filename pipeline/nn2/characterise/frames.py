@@ -98,7 +98,9 @@ def characterise(frame: Frame, sky_box_px: int | None = None) -> CleanFrame:
         raise _starless(name)
     sources, fwhm_px = found
     log.info("%s: sky %.5g, noise %.3g, FWHM %.2f px, %d sources", name, sky, sigma, fwhm_px, sources.x.size)
-    summary = FrameSummary(name, raw.shape, frame.meta, sources, fwhm_px, sky, sigma, gain, saturation)
+    summary = FrameSummary(
+        name, raw.shape, frame.meta, sources, fwhm_px, sky, sigma, gain, saturation, level is not raw
+    )
     return CleanFrame(pixels, variance, mask, summary, Hits(struck[is_filled], observed[is_filled]))
 
 

@@ -11,7 +11,7 @@ from nn2.foreign.glows import find_glows
 from nn2.foreign.light import ForeignLight, without_light
 from nn2.foreign.seams import Piece, find_seams, with_one_psf
 from nn2.foreign.trails import find_trails
-from nn2.model.frame import CleanFrame
+from nn2.model.frame import CleanFrame, FrameSummary
 from nn2.numerics.spare_cores import side_by_side
 from nn2.warp.batches import DefectBatch
 from nn2.warp.chip_defects import Exposure
@@ -30,12 +30,13 @@ class Cleaning:
     def apply(self, frame: CleanFrame) -> CleanFrame:
         return with_one_psf(without_light(frame, self.models), self.pieces)
 
-    def describe(self) -> str:
-        """Empty if there is nothing to do."""
+    def describe(self, frame: FrameSummary) -> str:
+        """All that is taken out of the frame, with what it showed by itself. Empty if it was clean."""
         causes = [model.cause for model in self.models]
         trails = [counted(causes.count("trail"), "trail")] if "trail" in causes else []
         others = [cause for cause in dict.fromkeys(causes) if cause != "trail"]
-        return ", ".join(trails + others + ["a jump of the PSF"] * bool(self.pieces))
+        jumps = ["steps of the sky"] * frame.had_sky_steps + ["a jump of the PSF"] * bool(self.pieces)
+        return ", ".join(trails + others + jumps)
 
 
 def learn_cleanings(
@@ -81,6 +82,7 @@ def learn_cleanings(
     models = dict(zip(echoing, find_echoes(list(echoing.values())) if echoing else [], strict=True))
     cleanings = [Cleaning(tuple(models.get(n, ())), tuple(pieces)) for n, (_, _, pieces) in enumerate(examined)]
     for member, cleaning in zip(batch.members, cleanings, strict=True):
-        if found := cleaning.describe():
-            log.info("%s: taken out: %s", binned(member).frame.summary.name, found)
+        summary = binned(member).frame.summary
+        if found := cleaning.describe(summary):
+            log.info("%s: taken out: %s", summary.name, found)
     return cleanings

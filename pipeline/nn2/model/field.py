@@ -19,6 +19,8 @@ class InputRecord:
     reason: str
     """Why it went into none: a refusal, or its use as a calibration frame."""
     camera: str = UNKNOWN_CAMERA
+    taken_out: str = ""
+    """The foreign light and the jumps that it was rid of, in words."""
 
 
 @dataclass(frozen=True)

@@ -108,6 +108,7 @@ class FrameSummary:
     gain: float | None
     """Electrons per unit, checked against the pixels; None if they cannot tell."""
     saturation: float | None
+    had_sky_steps: bool = False
 
 
 @dataclass(frozen=True)

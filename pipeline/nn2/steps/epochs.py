@@ -69,9 +69,10 @@ def _warped_field(field: RegisteredField, summaries: dict[str, FrameSummary], co
     tried = {warp.epoch for warp in planned if warp.product in failures}
     records = []
     for epoch, exposures in epochs.items():
-        for file in (chip.handle.file for chips in exposures for chip in chips):
+        for chip in (chip for chips in exposures for chip in chips):
+            file = chip.handle.file
             if epoch in used:
-                records.append(record_of(file, epoch))
+                records.append(replace(record_of(file, epoch), taken_out=chip.taken_out))
             elif epoch in tried:
                 context.problems.refuse_file(file, "it could not be warped; nn2.log has the details")
             else:

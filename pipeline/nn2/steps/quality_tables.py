@@ -27,6 +27,7 @@ EPOCHS: Spec = {
     "reason": (str, None, "Why it did not"),
     "field": (int, None, "From 1; each field has its own grid"),
     "camera": (str, None, "From the header, the manifest or the camera's description"),
+    "taken_out": (str, None, "Trails, stray light, echoes, afterimages, steps of the sky and jumps of the PSF"),
 }
 PAIRS: Spec = {
     "patch": (str, None, "The part of the grid"),
@@ -53,7 +54,7 @@ def epoch_table(reduction: Reduction, store: Store) -> Table:
             figures = measured.get(epoch, (None,) * 6)
             reason = record.reason or reduction.dropped.get(epoch)
             rows.append((numbers.get(epoch), record.name, record.mjd, record.band, *figures, epoch in numbers, reason,
-                         number + 1 if epoch else None, record.camera))  # fmt: skip
+                         number + 1 if epoch else None, record.camera, record.taken_out))  # fmt: skip
     rows.sort(key=lambda row: (row[0] is None, row[0] or 0, row[1]))
     return build_table(EPOCHS, rows)
 

@@ -31,6 +31,8 @@ class PlacedFrame:
     """The product that holds its repairs, once they are known."""
     repairs_key: str = ""
     """A key of their content."""
+    taken_out: str = ""
+    """Its foreign light and its jumps, in words."""
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,9 @@ def repair_frames(registered: Registered, inherited: Inheritance, context: Conte
         if _product(frame) in failed:
             return frame
         stored = context.store.load(_product(frame), _FrameRepairs)
-        return replace(frame, repairs=_product(frame), repairs_key=make_key(stored.repairs, stored.cleaning))
+        key = make_key(stored.repairs, stored.cleaning)
+        taken_out = stored.cleaning.describe(summaries[frame.handle.id])
+        return replace(frame, repairs=_product(frame), repairs_key=key, taken_out=taken_out)
 
     fields = [
         replace(field, frames={name: with_repairs(frame) for name, frame in field.frames.items()})
@@ -89,11 +91,6 @@ def load_warped_frame(store: Store, product: str) -> CleanFrame:
     """One of `EpochInfo.frames` in its own pixels, as it was warped."""
     stored = store.load(product, _FrameRepairs)
     return stored.apply(load_frame(store, stored.frame))
-
-
-def describe_cleaning(store: Store, product: str) -> str:
-    """What was taken out of one of `EpochInfo.frames`."""
-    return store.load(product, _FrameRepairs).cleaning.describe()
 
 
 def load_placement(store: Store, product: str) -> Placement:
