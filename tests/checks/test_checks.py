@@ -103,9 +103,21 @@ def test_a_flux_scale_needs_three_constant_stars():
 
 
 def test_a_list_of_mostly_single_epochs_is_doubted():
-    found = [source(n, np.eye(5)[n], is_single_epoch=n < 3) for n in range(4)]
-    assert field.check_single_epochs(found, 5)[0].ids == (0, 1, 2)
+    found = [source(n, 20 * np.eye(5)[n], lone_epoch=NAMES[n] * (n < 3)) for n in range(4)]
+    of_other_bands = [source(n, np.zeros(5)) for n in range(4, 20)]
+    (doubt,) = field.check_single_epochs(found + of_other_bands, 5)
+    assert doubt.ids == (0, 1, 2) and doubt.sentence.startswith("3 of the 4 ") and "darks" in doubt.sentence
     assert field.check_single_epochs(found[1:], 5) == []
+
+
+def test_single_epochs_that_share_a_frame_name_it():
+    (doubt,) = field.check_single_epochs([source(n, 20 * np.eye(5)[2], lone_epoch=NAMES[2]) for n in range(4)], 5)
+    assert "4 of them on night2.fits" in doubt.sentence and "darks" not in doubt.sentence
+
+
+def test_candidates_that_drift_together_blame_no_frame():
+    (doubt,) = field.check_varying_together([source(n, 10 * n * np.arange(5)) for n in range(1, 7)], NAMES)
+    assert "flat field" in doubt.sentence and "night" not in doubt.sentence
 
 
 def test_a_source_that_outshines_stars_too_faint_for_a_flux_scale_is_doubted():

@@ -21,7 +21,8 @@ class MeasuredSource:
     is_clean: np.ndarray
     """(epoch,): no defect, edge or blend touches the point."""
     was_found: bool
-    is_single_epoch: bool = False
+    lone_epoch: str = ""
+    """The name of the one epoch that shows it, if that is of this series."""
     uses_kernels: bool = True
 
     @staticmethod
@@ -36,7 +37,7 @@ class MeasuredSource:
             error=np.where(is_listed, light_curve.error[rows] / factor, np.nan),
             is_clean=is_listed & (curve.point_flags[rows] == 0) & (not curve.flags & SourceFlag.BLENDED),
             was_found=not source.forced,
-            is_single_epoch=bool(source.epoch),
+            lone_epoch=next((epoch.name for epoch in handle.epochs if epoch.id == source.epoch), ""),
             uses_kernels=not curve.flags & SourceFlag.APERTURE,
         )
 

@@ -1,12 +1,14 @@
 """Is the series one that the method can do, and does its list of variables look like the sky?"""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from nn2.checks.doubt import Doubt, MeasuredSource
 from nn2.model.reduction import SeriesHandle
+from nn2.numerics.statistics import chi2_sigmas
 from nn2.subtraction.series import Series
 from nn2.subtraction.variables import on_stamps
 from nn2.wording import counted, list_names
@@ -29,6 +31,10 @@ STEERING, STEERING_IF_CHANGED = 0.4, 0.15
 NOTABLE_SKY = 0.01
 """Less is a sliver at the rim of a field, and gets only a warning."""
 LEAST_LONE, LEAST_EPOCHS_LONE = 3, 5
+SHOWN_SIGMAS = 3.0
+"""Of a curve's variation. The position is known, so noise makes one flat curve in 700 count."""
+ONE_FRAME_SHARE = 2 / 3
+"""A frame that holds so much of a fault is its cause."""
 
 
 def check_seeing(series: Series, names: Sequence[str]) -> list[Doubt]:
@@ -81,6 +87,7 @@ def check_faint_stars(flux_error: float, source: MeasuredSource, star_flux: floa
 
 def check_varying_together(found: Sequence[MeasuredSource], names: Sequence[str]) -> list[Doubt]:
     """Whether most candidates share one light curve, which is then the telescope's."""
+    found = [source for source in found if _is_shown(source)]
     if len(found) < LEAST_TOGETHER or len(names) < LEAST_EPOCHS_TOGETHER:
         return []
     flux = np.ma.masked_invalid([source.flux for source in found])
@@ -90,23 +97,38 @@ def check_varying_together(found: Sequence[MeasuredSource], names: Sequence[str]
     together = np.flatnonzero(np.abs(shapes @ commonest) > TOGETHER_CORRELATION).tolist()
     if len(together) < max(LEAST_TOGETHER, len(found) / 2):
         return []
-    sentence = (
-        f"{len(together)} of the {len(found)} candidates vary together, most of all in "
-        f"{names[int(np.argmax(np.abs(commonest)))]}. Look at that frame, and run without it"
-    )
+    worst = int(np.argmax(np.abs(commonest)))
+    if commonest[worst] ** 2 > ONE_FRAME_SHARE:
+        advice = f"most of all in {names[worst]}. Look at that frame, and run without it"
+    else:
+        advice = "over many frames. Check the flat field, the linearity and the filters"
+    sentence = f"{len(together)} of the {len(found)} candidates that it shows vary together, {advice}"
     return [Doubt(sentence, tuple(found[n].id for n in together))]
 
 
 def check_single_epochs(found: Sequence[MeasuredSource], epochs: int) -> list[Doubt]:
     """Whether most of the candidates that one band shows were seen once. Flares are rarer; defects are not."""
-    lone = tuple(source.id for source in found if source.is_single_epoch)
-    if epochs < LEAST_EPOCHS_LONE or len(lone) < LEAST_LONE or 2 * len(lone) <= len(found):
+    shown = [source for source in found if _is_shown(source)]
+    lone = [source for source in shown if source.lone_epoch]
+    if epochs < LEAST_EPOCHS_LONE or len(lone) < LEAST_LONE or 2 * len(lone) <= len(shown):
         return []
-    sentence = (
-        f"{len(lone)} of the {len(found)} candidates rest on one epoch each, and may be hits, warm pixels or "
-        "asteroids. Look at their stamps, and give the darks if there are any"
-    )
-    return [Doubt(sentence, lone)]
+    ((worst, in_worst),) = Counter(source.lone_epoch for source in lone).most_common(1)
+    if in_worst > ONE_FRAME_SHARE * len(lone):
+        advice = f"{in_worst} of them on {worst}. Look at that frame, and run without it"
+    else:
+        advice = "and may be hits, warm pixels or asteroids. Look at their stamps; raw frames need their darks"
+    sentence = f"{len(lone)} of the {len(shown)} candidates that it shows rest on one epoch each, {advice}"
+    return [Doubt(sentence, tuple(source.id for source in lone))]
+
+
+def _is_shown(source: MeasuredSource) -> bool:
+    """Whether it varies in this band. Every band has a curve of a source that any one has found."""
+    is_measured = np.isfinite(source.flux) & (source.error > 0)
+    flux, weights = source.flux[is_measured], source.error[is_measured] ** -2.0
+    if source.lone_epoch or len(flux) < 2:
+        return bool(source.lone_epoch)
+    chi2 = weights @ (flux - np.average(flux, weights=weights)) ** 2
+    return bool(chi2_sigmas(chi2, len(flux) - 1) > SHOWN_SIGMAS)
 
 
 def check_searched_sky(planned: Sequence[SeriesHandle], lost: Sequence[SeriesHandle]) -> list[str]:
