@@ -9,10 +9,10 @@ Right means: every transient is a candidate within a pixel, with a flux in every
 within 4 errors or 2% of the truth, and so is their scale; no error is over 10 times the photon noise plus 5% of the
 peak; and there is no other candidate. In the case `random` the 2% is 5%, since few stars fix a PSF's wings less well.
 A wrong run is silently wrong unless it was refused or run.json lists doubts; a right one with doubts is a false alarm.
+A right run is counted as wide if an error is over 3 times the photon noise plus 1.5% of the peak.
 """
 
 import argparse
-import copy
 import json
 import shutil
 import subprocess
@@ -23,7 +23,8 @@ from types import SimpleNamespace as Record
 import numpy as np
 from astropy.wcs import WCS
 
-from simulators.small_series import CURVE, ZERO_POINT, Field, matrix, place, render, write_series
+from simulators import campaigns, intruders
+from simulators.small_series import CURVE, ZERO_POINT, Field, matrix, place, write_series
 from simulators.verdict import check
 
 
@@ -305,73 +306,8 @@ def case_pole(f, rng):
         frame.cards |= {f"CD{a + 1}_{b + 1}": value for (a, b), value in np.ndenumerate(cd)}
 
 
-def case_random(f, rng):
-    """One supernova's follow-up. The seed draws the stars, host, brightness, seeing, epochs and everyday faults."""
-    between = lambda low, high: low * (high / low) ** rng.random()  # noqa: E731
-    sometimes = lambda: rng.random() < 0.2  # noqa: E731
-    count, seeing, sky, f.tolerance = int(between(3, 13)), between(2.2, 6), between(100, 3000), 0.05
-    f.frames = [copy.copy(f.frames[0]) for _ in range(count)]
-    for i, frame in enumerate(f.frames):
-        vars(frame).update(
-            mjd=60000.2 + 5 * i,
-            fwhm=max(1.8, seeing * rng.lognormal(0, 0.2)),
-            cards={},
-            sky=sky * between(0.7, 2),
-            throughput=between(0.5, 1),
-            shift=rng.uniform(-12, 12, 2),
-        )
-    noise = 1.7 * seeing * np.sqrt(sky)  # of a point source's flux
-    x, y = rng.uniform(-70, 70, 2)
-    f.transients, f.galaxies = [Record(x=x, y=y, flux=0)], []
-    brightest = noise * between(150, 3000)
-    f.stars = f.scatter(3, brightest / 3, brightest, 160) + f.scatter(int(between(3, 150)), 8 * noise, brightest)
-    if rng.random() < 0.8:
-        radius = seeing * between(1, 10)
-        dx, dy = rng.normal(0, 0.7 * radius, 2)
-        f.galaxies.append(
-            (x + dx, y + dy, sky * radius**2 * between(2, 60), radius, rng.choice([1, 2, 4]), rng.uniform(0.5, 1))
-        )
-    for g in f.scatter(int(between(1, 60)), 10 * noise, brightest / 2):
-        f.galaxies.append(
-            (g.x, g.y, g.flux, seeing * rng.uniform(0.4, 1.2), rng.choice([1, 1, 3]), rng.uniform(0.5, 1))
-        )
-    px, py = np.rint(place(f.frames[0], x, y)).astype(int)
-    host = (render(f, 0)[py, px] - f.frames[0].sky) / f.frames[0].throughput * (1.7 * seeing) ** 2
-    phase = np.linspace(0, 1, count)
-    shape = (
-        np.interp(phase, [0.15, 0.5, 1], [0, 1, 0.3])
-        if rng.random() < 0.6
-        else np.interp(phase, [0, 0.3, 1], [0.6, 1, 0.3])
-    )
-    f.transients[0].flux = shape * max(between(50, 1500) * np.sqrt(noise**2 + host), 0.3 * host)
-    if sometimes():
-        length, turn = seeing * rng.uniform(0.5, 2), rng.uniform(0, np.pi)
-        f.set(
-            [rng.integers(count)],
-            blur=[(t * np.cos(turn), t * np.sin(turn)) for t in np.linspace(-0.5, 0.5, 9) * length],
-        )
-    if sometimes():
-        slope = rng.normal(0, 0.04)
-        f.set(response=lambda x, y: 1 + slope * (x - 200) / 400)
-        f.set(range(count // 2, count), angle=180.3)
-    if sometimes():
-        hot = (rng.random((400, 400)) < 1e-3) * np.sqrt(sky) * 10 ** rng.uniform(0.6, 2.5, (400, 400))
-        f.set(light=lambda x, y: hot)
-    if sometimes():
-        f.set([rng.integers(count)], light=lambda x, y: sky * (3 + x / 200))
-    if sometimes():
-        f.stars += f.scatter(2, 30 * brightest, 100 * brightest)
-        f.set(
-            saturation=8 * sky
-            + 2 * max(brightest, f.transients[0].flux.max() + host) / min(g.fwhm for g in f.frames) ** 2
-        )
-    if sometimes():
-        f.set(wcs=False)
-    if sometimes():
-        f.set(cards={"GAIN": None})
-
-
-CASES = {name[5:]: function for name, function in globals().items() if name.startswith("case_")}
+_NAMES = globals() | vars(intruders) | vars(campaigns)
+CASES = {name[5:]: function for name, function in _NAMES.items() if name.startswith("case_")}
 
 
 def draw(name, folder, seed):
@@ -383,7 +319,7 @@ def draw(name, folder, seed):
 
 def sweep(work, names, seeds, program):
     """Keeps the folders of those that fail."""
-    results = []  # (right, the run said that it doubts its result)
+    results = []  # (right, the run said that it doubts its result, an error is wide)
     for name in names:
         for seed in seeds:
             folder = work / f"{name}-{seed}"
@@ -396,15 +332,16 @@ def sweep(work, names, seeds, program):
             record = folder / "out" / "run.json"
             declared = figures.startswith("refused") or bool(json.loads(record.read_text()).get("doubts"))
             print("PASS" if good else "FAIL", folder.name, figures, "| doubted" * declared, flush=True)
-            results.append((bool(good), declared))
+            results.append((bool(good), declared, "(wide)" in figures))
             if good:
                 shutil.rmtree(folder)
-    right, doubted = np.array(results).T
+    right, doubted, wide = np.array(results).T
     tally = {
         "runs": len(right),
         "right": sum(right),
         "silently_wrong": sum(~right & ~doubted),
         "false_alarms": sum(right & doubted),
+        "wide": sum(right & wide),
     }
     print(json.dumps({key: int(value) for key, value in tally.items()}))
     return right.all()

@@ -26,6 +26,7 @@ def judge(k, frames, curve, unit, tolerance):
         f"{len(files)}/{len(wanted)} epochs, scale {scale:+.1%}±{1 / precision:.1%}, pull {(miss / error).max():.1f}"
     )
     figures += f", errors up to {(error / noise).max():.1f} x noise" + ("" if precise else " (too large)")
+    figures += " (wide)" * bool((error > 3 * noise + 0.015 * true.max()).any())
     return good and precise and set(wanted) <= set(files), figures
 
 
