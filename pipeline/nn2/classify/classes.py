@@ -6,12 +6,12 @@ from enum import StrEnum
 
 import numpy as np
 
-from nn2.calibrate.light_curves import LightCurve
+from nn2.calibrate.light_curves import MOST_OF_CHANGE, LightCurve
 from nn2.calibrate.magnitudes import LIMIT_SIGMAS
 from nn2.classify.hosts import Surroundings
 from nn2.classify.peak import Peak, fit_peak
 from nn2.classify.period import find_period
-from nn2.classify.points import Points, first_detection
+from nn2.classify.points import DETECTION_SIGMAS, Points, first_detection
 from nn2.model.reduction import Source
 from nn2.photometry.total import POSITION_ERROR_FWHM
 
@@ -78,7 +78,7 @@ def _class_of(
     source: Source, curves: Sequence[LightCurve], points: Points, around: Surroundings, is_central: bool
 ) -> tuple[SourceClass, str]:
     has_host = around.host >= 0
-    is_a_point = any(each.constant > STAR_SIGMAS * np.hypot(each.constant_error, each.zero.error) for each in curves)
+    is_a_point = any(_has_constant_point(each) for each in curves)
     comes_and_goes = _comes_and_goes(curves)
     if is_central:
         return SourceClass.NUCLEAR, "it varies at the centre of a galaxy"
@@ -86,8 +86,7 @@ def _class_of(
         return SourceClass.VARIABLE_STAR, "a constant point source lies under it, and it has no host"
     if is_a_point and around.point >= 0 and not comes_and_goes:
         return SourceClass.VARIABLE_STAR, "it is a point source that varies all along, in front of a galaxy"
-    is_flare = bool(source.epoch) and (not len(points) or points.pulls.max() > LIMIT_SIGMAS)
-    if is_flare or _is_one_night(points):
+    if (source.epoch and _is_flare(points)) or _is_one_night(points):
         return SourceClass.ONE_NIGHT, "it is seen in one night only, with no constant point source"
     if not len(points):
         return SourceClass.UNCLEAR, "its epochs have no times"
@@ -95,6 +94,20 @@ def _class_of(
         return SourceClass.UNCLEAR, "it falls below its usual level, but no constant point source shows there"
     place = "off the centre of its host" if has_host else "where no star or galaxy is"
     return SourceClass.TRANSIENT, f"it shines for more than one night, {place}"
+
+
+def _has_constant_point(each: LightCurve) -> bool:
+    """What a transient may still have in its quietest epochs does not count."""
+    may_be_own_light = each.zero.may_hold_light and each.constant < MOST_OF_CHANGE * np.nanmax(each.curve.flux)
+    return bool(each.constant > STAR_SIGMAS * np.hypot(each.constant_error, each.zero.error) and not may_be_own_light)
+
+
+def _is_flare(points: Points) -> bool:
+    """For a source that was found in one epoch. Of two epochs that is always so, though it may shine in both."""
+    if not len(points):
+        return True
+    lit_nights = np.count_nonzero(points.night_pulls > DETECTION_SIGMAS)
+    return bool(points.pulls.max() > LIMIT_SIGMAS and lit_nights <= 1)
 
 
 def _comes_and_goes(curves: Sequence[LightCurve]) -> bool:
@@ -107,6 +120,8 @@ def _is_one_night(points: Points) -> bool:
     if not len(points):
         return False
     pulls = points.night_pulls
+    if len(pulls) == 1:
+        return True
     best = int(pulls.argmax())
     others = np.delete(pulls, best)
     before, after = pulls[max(best - 1, 0) : best], pulls[best + 1 : best + 4]

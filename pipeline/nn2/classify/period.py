@@ -1,11 +1,11 @@
 """The period of a variable star, by astropy's Lomb–Scargle periodogram, where the sampling allows only one."""
 
 import numpy as np
-from scipy import signal
+from scipy import signal, special
 
 from nn2.classify.points import Points
 
-FALSE_ALARM = 0.01
+FALSE_ALARM, FALSE_DOUBLING = 0.01, 1e-4
 LEAST_CYCLES = 2.0
 LEAST_PHASES = 8
 """Points at nearly one phase of one cycle count as one. Fewer than this can be folded on any period."""
@@ -13,7 +13,8 @@ ALIAS_ODDS = 100.0
 """By which the best period must beat every other, such as the aliases of one night a day."""
 SHORTEST_DAYS = 0.2
 """A shorter period is sought only if the points follow each other closely enough to show it."""
-MOST_FREQUENCIES = 100_000
+MOST_FREQUENCIES = 400_000
+"""Enough for the shortest period over 27 years."""
 RIVALS = 6
 """The highest peaks of the periodogram, which are fitted again with harmonics."""
 POINTS_PER_HARMONIC, MOST_HARMONICS = 10, 3
@@ -32,7 +33,8 @@ def find_period(points: Points) -> tuple[float, float] | None:
     step = 1 / (_SAMPLES_PER_PEAK * span)
     highest = max(1 / SHORTEST_DAYS, 1 / (4 * np.percentile(np.diff(np.unique(days)), 75)))
     frequencies = step * np.arange(_SAMPLES_PER_PEAK // 2, min(highest / step, MOST_FREQUENCIES))
-    if len(frequencies) < _SAMPLES_PER_PEAK * LEAST_CYCLES:
+    # A search that stopped short would give an alias of what lies beyond it.
+    if len(frequencies) < _SAMPLES_PER_PEAK * LEAST_CYCLES or step * MOST_FREQUENCIES < 1 / SHORTEST_DAYS:
         return None
     powers = LombScargle(days, values, errors).power(frequencies, assume_regular_frequency=True)
     peaks = signal.find_peaks(powers)[0]
@@ -56,7 +58,25 @@ def find_period(points: Points) -> tuple[float, float] | None:
         return None
     # Of a sinusoid whose residuals are as large as those of the best fit, and of the grid of trials.
     frequency_error = np.hypot(np.sqrt(best / (power * dof)) / (2 * np.pi * days.std()), step / 4 / np.sqrt(12))
-    return float(1 / frequency), float(frequency_error / frequency**2)
+    cycles = 2 if _alternates(days, values, errors, frequency, harmonics) else 1
+    return float(cycles / frequency), float(cycles * frequency_error / frequency**2)
+
+
+def _alternates(days: np.ndarray, values: np.ndarray, errors: np.ndarray, frequency: float, harmonics: int) -> bool:
+    """Whether odd and even cycles differ, as the two eclipses of a binary do. By an F-test."""
+    from astropy.timeseries import LombScargle
+
+    dof = len(days) - 4 * harmonics - 2
+    if dof < harmonics or frequency * np.ptp(days) < 2 * LEAST_CYCLES:
+        return False
+    single, double = (
+        max(
+            1 - float(LombScargle(days, values, errors, nterms=n * harmonics).power(frequency / n, method="chi2")), 1e-9
+        )
+        for n in (1, 2)
+    )
+    ratio = max(single / double - 1, 0) * dof / (2 * harmonics)
+    return bool(special.fdtrc(2 * harmonics, dof, ratio) < FALSE_DOUBLING)
 
 
 def _on_one_scale(points: Points) -> tuple[np.ndarray, np.ndarray]:

@@ -47,8 +47,11 @@ class Points:
 
     @property
     def nights(self) -> np.ndarray:
-        """A number for each point's night, from 0."""
-        return np.cumsum(np.diff(self.mjd, prepend=self.mjd[:1]) > NIGHT_GAP_DAYS)
+        """A number for each point's night, from 0. A watch that never pauses, as from space, has one for each day."""
+        is_after_pause = np.diff(self.mjd, prepend=-np.inf) > NIGHT_GAP_DAYS
+        watch_start = self.mjd[is_after_pause][np.cumsum(is_after_pause) - 1]
+        is_new_day = np.diff(np.floor(self.mjd - watch_start), prepend=0) > 0
+        return np.cumsum(is_after_pause | is_new_day) - 1
 
     @property
     def night_pulls(self) -> np.ndarray:

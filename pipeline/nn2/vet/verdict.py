@@ -24,6 +24,8 @@ ESCAPES = 0.25
 """For each noisy pixel that is caught, so many swing mostly upwards and pass."""
 RESTLESS_RING = 1.7
 """The ring holds some forty independent places, which scatter this many times their noise once in a thousand."""
+CALM_RING_ODDS = 7.0
+"""Against a ghost, for each unit by which its ring scatters less. One ghost in a hundred has a ring like blank sky."""
 MOST_RESTLESS = 2.5
 """A ring that scatters more holds the residuals of stars, or sky so rough that the errors allow for it already."""
 HIT_COST = 50.0
@@ -110,7 +112,8 @@ def _evidence(features: Features, threshold: float) -> dict[Reason, float]:
     is_deep = DARK_SIGMAS * (features.depth_sigmas - DARK_SIGMAS)
     never_shines = np.sqrt(signal) * (LEAST_LIT_SHARE - features.lit_share)
     swings_below = np.log(NEGATIVE_CHANCE / np.maximum(features.negative_chance, np.finfo(float).tiny))
-    is_restless = PLAIN_SIGMAS**2 * (features.ring_scatter - RESTLESS_RING)
+    above_chance = features.ring_scatter - RESTLESS_RING
+    is_restless = np.maximum(PLAIN_SIGMAS**2 * above_chance, CALM_RING_ODDS * above_chance)
     above_ring = features.noise_sigmas / np.clip(features.ring_scatter, 1, MOST_RESTLESS)
     without_ghost = np.hypot(above_ring, features.other_bands_sigmas)
     without_swings = np.hypot(features.positive_sigmas, features.other_bands_sigmas)
