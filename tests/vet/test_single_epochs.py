@@ -71,6 +71,22 @@ def test_a_faint_flare_is_believed_only_in_a_series_without_hits():
     assert verdicts([[2.0]] + [[-10.0]] * 30)[0] == Reason.LIKE_A_HIT
 
 
+def speck(rng, sigmas):
+    x, y = rng.uniform(14, 16, 2)
+    return evidence(rng, draw(SHAPE, x, y, 0.7 * sigmas * FLUX_ERROR, 0.65 * FWHM), x, y)
+
+
+def test_specks_are_rejected_where_they_abound_and_a_clear_flare_among_them_stays():
+    rng = np.random.default_rng(2)
+    reasons = verdicts([flare(rng, 30)] + [speck(rng, sigmas) for sigmas in np.geomspace(10, 40, 25)])
+    assert reasons[0] == "" and all(reasons[1:])
+
+
+def test_many_faint_flares_do_not_pass_for_a_crop_of_specks():
+    rng = np.random.default_rng(3)
+    assert verdicts([flare(rng, sigmas) for sigmas in np.geomspace(8, 30, 30)]).count("") >= 29
+
+
 def sightings(rng, unrelated, tracks=(), epochs=9):
     rows = [(*rng.uniform(0, 500, 2), rng.integers(epochs), rng.uniform(1, 3)) for _ in range(unrelated)]
     for x, y, dx, dy, seen in tracks:
