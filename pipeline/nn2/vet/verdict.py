@@ -30,6 +30,8 @@ MOST_RESTLESS = 2.5
 """A ring that scatters more holds the residuals of stars, or sky so rough that the errors allow for it already."""
 HIT_COST = 50.0
 """A series can have thousands of hits, so each weighs this many times in the prior: else one in fifty would pass."""
+STRAY_SPECKS = 1
+"""So many in a series may be sources for which the PSF is too broad."""
 ROWS_PER_EPOCH = 0.002
 """How often a satellite leaves a row of points in one epoch of a patch."""
 _PRIOR_ROUNDS = 10
@@ -151,8 +153,13 @@ def _hit_odds(detections: Sequence[Detection], threshold: float) -> np.ndarray:
         other_hits, other_flares = _of_others(hits) + known_hits, _of_others(is_weighed - hits.sum(axis=0))
         odds = for_hits + np.log((1 / HIT_COST + other_hits) / (1 + other_flares))
         hits = np.exp(odds - np.logaddexp(0, np.logaddexp.reduce(odds)))
-    weights = np.where(is_speck, 1 / HIT_COST + HIT_COST * np.maximum(other_hits - 1, 0), 1 + HIT_COST * other_hits)
-    return np.logaddexp.reduce(for_hits + np.log(weights / (1 + other_flares)))
+    # A faint flare differs little from a speck, so only plain specks show that a series has any.
+    is_plain_speck = np.any(is_speck & (for_hits > np.maximum(np.log(HIT_COST), for_hits[0])), axis=0)
+    by_chance = STRAY_SPECKS + np.count_nonzero(is_weighed) / HIT_COST
+    other_specks = np.minimum(other_hits, np.maximum(_of_others(is_plain_speck) - by_chance, 0))
+    weights = np.where(is_speck, HIT_COST * other_specks, 1 + HIT_COST * other_hits)
+    with np.errstate(divide="ignore"):
+        return np.logaddexp.reduce(for_hits + np.log(weights / (1 + other_flares)))
 
 
 def _escape_density(significance: np.ndarray, caught: np.ndarray, threshold: float) -> np.ndarray:
