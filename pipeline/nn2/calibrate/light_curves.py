@@ -120,7 +120,7 @@ def with_true_zeros(bands: Sequence[LightCurve]) -> list[LightCurve]:
     plain point and in no band far brighter than the change, it is the transient's own light, and becomes the zero
     level. Otherwise it may be a host's cusp, a nucleus or a star, and the curve is only flagged.
     """
-    is_star = any(_is_plain_point(each) and not _may_be_own_light(each) for each in bands)
+    is_star = any(_is_plain_point(each) and not may_be_own_light(each) for each in bands)
     curves = []
     for each in bands:
         if each.zero.may_hold_light and each.constant > HIDDEN_SIGMAS * max(each.constant_error, each.zero.error):
@@ -136,7 +136,8 @@ def _is_plain_point(each: LightCurve) -> bool:
     return each.constant > PLAIN_POINT_SIGMAS * each.constant_error
 
 
-def _may_be_own_light(each: LightCurve) -> bool:
+def may_be_own_light(each: LightCurve) -> bool:
+    """Whether its constant point source may be a transient that no epoch is free of."""
     is_faint = each.constant < MOST_OF_CHANGE * np.nanmax(each.curve.flux)
     return bool(each.zero.may_hold_light and is_faint and not _brightens_twice(each))
 

@@ -6,7 +6,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from nn2.calibrate.light_curves import MOST_OF_CHANGE, LightCurve
+from nn2.calibrate.light_curves import LightCurve, may_be_own_light
 from nn2.calibrate.magnitudes import LIMIT_SIGMAS
 from nn2.classify.hosts import Surroundings
 from nn2.classify.peak import Peak, fit_peak
@@ -98,8 +98,8 @@ def _class_of(
 
 def _has_constant_point(each: LightCurve) -> bool:
     """What a transient may still have in its quietest epochs does not count."""
-    may_be_own_light = each.zero.may_hold_light and each.constant < MOST_OF_CHANGE * np.nanmax(each.curve.flux)
-    return bool(each.constant > STAR_SIGMAS * np.hypot(each.constant_error, each.zero.error) and not may_be_own_light)
+    is_clear = each.constant > STAR_SIGMAS * np.hypot(each.constant_error, each.zero.error)
+    return bool(is_clear and not may_be_own_light(each))
 
 
 def _is_flare(points: Points) -> bool:
