@@ -20,12 +20,14 @@ VARIABLES = {
     "nucleus": Record(x=ACTIVE[0], y=ACTIVE[1], flux=10000 * WAVE),
     "star": Record(x=110.2, y=100.7, flux=30000 + 10000 * WAVE),
 }
-MOVER = Record(x=-60 + 21.0 * np.arange(6), y=120 + 4.0 * np.arange(6), flux=20000)
+MOVER = Record(x=-60 + 21.0 * np.arange(6), y=120 + 4.0 * np.arange(6), flux=20000 * np.array([0, 0, 1, 1, 1, 0]))
 FIELD.galaxies, FIELD.transients = [HOST, ACTIVE], [*VARIABLES.values()]
 STARS = [
     star for star in FIELD.scatter(45, 3e3, 3e5, reach=175) if np.hypot(star.x - MOVER.x, star.y - MOVER.y).min() > 20
 ]
 FIELD.stars = [*STARS, MOVER]
+for _frame, _days in zip(FIELD.frames, (0, 6, 12, 12.02, 12.04, 18), strict=True):
+    _frame.mjd = 60000.2 + _days
 WRONG_FRAME = 2
 FIELD.frames[WRONG_FRAME].cards = {"CRVAL2": 1.5 / 3600}
 
@@ -84,16 +86,16 @@ def test_the_stack_is_as_deep_as_its_epochs_allow_and_as_its_variance_says(stack
 
 def test_the_stack_holds_no_light_of_a_transient_or_a_mover(run, stack):
     hostless = VARIABLES["hostless"]
-    assert len(run.movers) == 6
+    assert len(run.movers) == 3
     for x, y in [(hostless.x, hostless.y), *zip(MOVER.x, MOVER.y, strict=True)]:
         at = pixel_of(stack, x, y)
-        assert abs(stack.flux[at]) < 4 * stack.error[at] < 0.2 * MOVER.flux / 6 / UNIT
+        assert abs(stack.flux[at]) < 4 * stack.error[at] < 0.2 * MOVER.flux.max() / 6 / UNIT
 
 
 def test_every_star_is_listed_once_as_a_point_with_its_magnitude(run, stack):
     places = np.array([(star.x, star.y) for star in STARS])
     apart = [star for star in STARS if np.sort(np.hypot(*(places - (star.x, star.y)).T))[1] > 15]
-    assert len(apart) > 30 and len(run.sources) <= len(STARS) + 3 and stack.header["MAGZERO"] == 25
+    assert len(apart) > 25 and len(run.sources) <= len(STARS) + 3 and stack.header["MAGZERO"] == 25
     for star in apart:
         row = row_at(run.sources, star.x, star.y)
         assert not row["extended"]

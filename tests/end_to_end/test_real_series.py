@@ -1,5 +1,6 @@
 """Series from real telescopes."""
 
+import os
 import shutil
 
 import numpy as np
@@ -49,6 +50,11 @@ def test_the_kmtnet_supernova_peaks_at_its_known_magnitude(kmtnet):
     assert 25 - 2.5 * np.log10(peak) == pytest.approx(18.7, abs=0.1)
 
 
+def test_the_kmtnet_supernova_is_a_transient(kmtnet):
+    for run in kmtnet:
+        assert run.candidates["class"][run.candidates["id"] == supernova(run)["id"][0]].tolist() == ["transient"]
+
+
 def test_a_target_beside_the_kmtnet_supernova_is_that_supernova(kmtnet, tmp_path):
     folder = shutil.copytree(kmtnet[1].folder, tmp_path / "run")
     run = nn2.measure_at(folder, target={"AT 2015cx": (AT2015CX[0], AT2015CX[1] + 0.5 / 3600)})
@@ -71,7 +77,9 @@ def test_the_decam_transient_is_found_with_times_from_a_manifest(real_data, tmp_
     data = real_data / "decam-transient"
     reference = data / "frames/DEC-OBS04a.mini.fits"
     run = nn2.run(data / "frames", tmp_path, manifest=data / "true_times.csv", reference=reference, jobs=1)
-    curve = run.lightcurve(nearest(run, 128.6, 127.6, 1.5)["id"])
+    source = nearest(run, 128.6, 127.6, 1.5)
+    assert source["class"] == "one night" and not np.ma.is_masked(source["host_id"])
+    curve = run.lightcurve(source["id"])
     assert np.allclose(curve["mjd"], np.sort(Table.read(data / "true_times.csv")["mjd"]), rtol=0, atol=1e-3)
     late = curve["mjd"] > 58000
     assert curve["flux"][late].min() > curve["flux"][~late].max() + 3 * curve["fluxerr"].max()
@@ -113,7 +121,9 @@ def test_ztf_stamps_are_refused_since_their_two_stars_disagree(real_data, tmp_pa
 def test_the_ogle_cepheid_follows_the_published_table(real_data, tmp_path):
     data = real_data / "ogle-cepheid"
     run = nn2.run(data / "frames", tmp_path, reference=data / "frames/o4197930.10.fts", partners=3, jobs=1)
-    curve, table = run.lightcurve(nearest(run, 229.6, 231.4, 1)["id"]), np.loadtxt(data / "cepheid.dat")
+    cepheid = nearest(run, 229.6, 231.4, 1)
+    assert cepheid["class"] == "variable star" and cepheid["period"] == pytest.approx(3.785, abs=0.01)
+    curve, table = run.lightcurve(cepheid["id"]), np.loadtxt(data / "cepheid.dat")
     days = np.asarray(curve["mjd"] - curve["mjd"][0])
     lag_days = np.abs(table[:, 1] - days[:, None])
     is_listed = lag_days.min(1) < 0.001  # the table lacks two of the frames
@@ -134,3 +144,26 @@ def test_both_places_of_pluto_are_found(real_data, tmp_path):
     run = nn2.run(data, tmp_path, reference=next(data.rglob("d3099.fits*")), jobs=1)
     assert {nearest(run, x, y, 1)["id"] for x, y in [(479.3, 435.4), (521.5, 456.3)]} == {1, 2}
     assert len(run.candidates) == 2
+
+
+def separations_arcsec(run, ra, dec):
+    return 3600 * np.hypot((run.candidates["ra"] - ra) * np.cos(np.radians(dec)), run.candidates["dec"] - dec)
+
+
+def test_the_specks_of_two_stacked_frames_are_rejected_and_their_variable_is_not(real_data, tmp_path):
+    run = nn2.run(real_data / "stacked-sn2019iee/frames", tmp_path, jobs=1)
+    assert run.epochs["used"].tolist() == [True, True]
+    assert separations_arcsec(run, 256.21088, 41.61773).min() < 1.5 and len(run.candidates) <= 4
+
+
+def test_the_jwst_source_is_found_in_its_small_galaxy(real_data, tmp_path):
+    run = nn2.run(real_data / "jwst-nucleus", tmp_path, jobs=1)
+    assert not np.ma.is_masked(nearest(run, 234.5, 647, 1.5)["host_id"]) and len(run.candidates) <= 8
+
+
+@pytest.mark.skipif("NN2_SLOW_TESTS" not in os.environ, reason="it takes two minutes, and NN2_SLOW_TESTS is not set")
+def test_the_lowell_binary_is_a_variable_star_among_few_other_candidates(real_data, tmp_path):
+    run = nn2.run(real_data / "lowell-raw", tmp_path, jobs=1)
+    assert run.epochs["used"].sum() == 9 and len(run.movers) and len(run.candidates) <= 3
+    assert separations_arcsec(run, 124.66533, 25.50833)[0] < 1.5 and run.candidates["class"][0] == "variable star"
+    assert not any("PSF" in each for each in run.epochs["taken_out"].tolist() if each)

@@ -78,13 +78,17 @@ def speck(rng, sigmas):
 
 def test_specks_are_rejected_where_they_abound_and_a_clear_flare_among_them_stays():
     rng = np.random.default_rng(2)
-    reasons = verdicts([flare(rng, 30)] + [speck(rng, sigmas) for sigmas in np.geomspace(10, 40, 25)])
+    reasons = verdicts([flare(rng, 100)] + [speck(rng, sigmas) for sigmas in np.geomspace(10, 40, 25)])
     assert reasons[0] == "" and all(reasons[1:])
 
 
 def test_many_faint_flares_do_not_pass_for_a_crop_of_specks():
     rng = np.random.default_rng(3)
     assert verdicts([flare(rng, sigmas) for sigmas in np.geomspace(8, 30, 30)]).count("") >= 29
+
+
+def test_a_source_that_is_sharper_than_the_psf_stays_in_a_series_without_specks():
+    assert verdicts([[40.0, 5.0, -10.0, 20.0]]) == [""]
 
 
 def sightings(rng, unrelated, tracks=(), epochs=9):

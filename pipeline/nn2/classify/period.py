@@ -38,9 +38,10 @@ def find_period(points: Points) -> tuple[float, float] | None:
         return None
     powers = LombScargle(days, values, errors).power(frequencies, assume_regular_frequency=True)
     peaks = signal.find_peaks(powers)[0]
-    rivals = frequencies[peaks[np.argsort(-powers[peaks], kind="stable")[:RIVALS]]]
-    if not len(rivals):
+    if not len(peaks):
         return None
+    # The lowest frequency stands for a drift, whose alias is a period of one day.
+    rivals = frequencies[[*peaks[np.argsort(-powers[peaks], kind="stable")[:RIVALS]], 0]]
     days, values, errors = _binned(days, values, errors, 1 / (PHASE_BINS * rivals[0]))
     if len(days) < LEAST_PHASES:
         return None

@@ -174,7 +174,7 @@ def _fit(excess: Excess, line: _Line, known: list[ForeignLight]) -> ForeignLight
         return None
     fading = np.clip(2 - 2 * np.abs(np.linspace(-1, 1, strip.length)), 0, 1)
     light = brightness * strip.drawn(profile * np.sin(np.pi / 2 * fading) ** 2)
-    if _does_harm(strip, light):
+    if _does_harm(strip, light) or _is_in_the_sky(strip, profile, brightness, fwhm_px):
         return None
     heights = ndimage.maximum_filter1d(np.abs(_sharp_part(profile, fwhm_px)), round(fwhm_px * _KNOTS_PER_PX))
     errors = scatter * np.abs(brightness) * strip.drawn(heights)
@@ -249,6 +249,14 @@ def _does_harm(strip: _Strip, light: np.ndarray) -> bool:
     loss = np.array([part.sum() for part in np.array_split(np.maximum(after - before - 1 / 2, 0), _STRETCHES)])
     gain = np.array([part.sum() for part in np.array_split(np.maximum(before - after, 0), _STRETCHES)])
     return bool(np.any(loss > LINE_SIGMAS + gain / 20))
+
+
+def _is_in_the_sky(strip: _Strip, profile: np.ndarray, brightness: np.ndarray, fwhm_px: float) -> bool:
+    """Whether the partners have a higher ridge there. A spike or a thin galaxy leaves an excess in sharper seeing."""
+    heights = np.abs(_sharp_part(profile, fwhm_px))
+    filters = strip.samples.weights * np.abs(brightness) * strip.drawn(_sharp_part(heights, fwhm_px))
+    of_partners = np.sum(filters * (strip.samples.own - strip.samples.excess))
+    return bool(of_partners > np.sum(filters * np.abs(brightness) * strip.drawn(heights)))
 
 
 def _is_own(strip: _Strip, sharp: np.ndarray, model: np.ndarray) -> bool:

@@ -52,8 +52,10 @@ def find_segments(stacks: Sequence[Stack], fwhm_px: float) -> Segments:
     image = np.einsum("byx,byx->yx", weights, [stack.image for stack in stacks])
     taps = gaussian_taps(round((fwhm_px / FWHM_PER_SIGMA) ** 2, 1))
     height, width = image.shape
-    filtered = smoothed(image, whole_strips(Box(0, 0, width, height)), taps)[:, :width]
-    noise = np.float32(taps @ taps) / np.sqrt(total)
+    # With the weights, or the noise of a shallow rim would make sources on the deep pixels beside it.
+    strips = whole_strips(Box(0, 0, width, height))
+    light, depth = (smoothed(each, strips, taps)[:, :width] for each in (image * total, total))
+    filtered, noise = light / depth, np.float32(taps @ taps) / np.sqrt(depth)
     is_shallow = sum(stack.epochs.astype(np.uint16) for stack in stacks) < LEAST_EPOCHS
     with warnings.catch_warnings(action="ignore", category=NoDetectionsWarning):
         islands = detect_sources(filtered, EDGE_SIGMAS * noise, max(round(fwhm_px), 2), mask=is_shallow)
