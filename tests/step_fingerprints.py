@@ -34,6 +34,7 @@ PRODUCTS = {
     "zero_points": "series/**/zero-points/*",
     "curves": "series/**/curves/*",
     "checks": "series/**/checks",
+    "stacks": "series/*/sky",
 }
 PACKING = ("exceptions", "variance.values")
 """Lists whose length hangs on the last digit."""

@@ -49,7 +49,7 @@ def vet_peaks_on_stamps(search: Search, context: Context) -> Reduction:
 
     If one of those is a variable, the kernels are fitted again, and the vetting of all others would have been wasted.
     """
-    chosen = {}
+    chosen: dict[str, np.ndarray] = {}
     for bands in search.reduction.series_by_patch().values():
         setups = [products.load_setup(context.store, handle) for handle in bands]
         coadds = [products.load_coadd(context.store, handle) for handle in bands]

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from nn2.model.flags import UNUSABLE
 from nn2.model.grid import Box
+from nn2.model.inset import Image
 from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.psf.coadd import Coadd
 
@@ -100,7 +101,7 @@ def choose_places(
     return places[inside], hosted[inside]
 
 
-def well_covered(places: np.ndarray, masks: Sequence[np.ndarray], fwhm_px: float) -> np.ndarray:
+def well_covered(places: np.ndarray, masks: Sequence[Image], fwhm_px: float) -> np.ndarray:
     """Which places are away from the edge, and on usable pixels in at least two epochs and half of all."""
     height, width = masks[0].shape
     inside = Box(0, 0, width, height).grown(-round(EDGE_FWHM * fwhm_px)).contains(*places.T)

@@ -80,7 +80,7 @@ def combine(exposures: Sequence[Sequence[Epoch]]) -> Night:
     if not chips:
         return Night(next(chip for each in exposures for chip in each))
     night = _weighted([_join(each) for each in chips])
-    clean = [exposure.image.mask == 0 for exposure in night]
+    clean = [np.equal(exposure.image.mask, 0) for exposure in night]
     clean_sums = _sums(night, clean)
     mask = _seams([chip for each in chips for chip in each])
     used = [_choose(exposure, own, clean_sums, night, mask) for exposure, own in zip(night, clean, strict=True)]
