@@ -7,12 +7,14 @@ import sys
 from pathlib import Path
 
 import pytest
+from astropy.table import Table
 
 import nn2
 from nn2.model.flags import PixelFlag, PointFlag, SourceFlag
 from nn2.output import tables
 from nn2.output.candidates import CANDIDATES
 from nn2.output.movers import MOVERS
+from nn2.output.news import NEWS
 from nn2.output.sources import SOURCES
 from nn2.steps import quality_tables
 from nn2.vet.detection import Reason
@@ -21,6 +23,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SPECS = {
     "candidates": CANDIDATES,
+    "new": NEWS,
     "sources": SOURCES,
     "rejected": tables.REJECTED,
     "movers": MOVERS,
@@ -42,7 +45,11 @@ def flag_rows(kind):
 
 def test_outputs_page_lists_every_column_flag_and_reason():
     page = (ROOT / "docs" / "outputs.md").read_text()
-    for rows in [*map(column_rows, SPECS.values()), *map(flag_rows, (PointFlag, SourceFlag, PixelFlag))]:
+    for name, spec in SPECS.items():
+        table = page[page.index(f"| `{name}.ecsv` |", page.index("## Columns")) :].split("\n\n")[0]
+        assert [column for column in spec if f"`{column}`" not in table] == [], name
+        assert [row for row in column_rows(spec) if row not in page] == []
+    for rows in map(flag_rows, (PointFlag, SourceFlag, PixelFlag)):
         assert "\n".join(rows) in page
     assert [reason for reason in Reason if f"| {reason} |" not in page] == []
 
@@ -102,3 +109,8 @@ def test_examples_run_on_the_demo(tmp_path):
     run = nn2.open_run(tmp_path / "nn2-demo" / "out")
     assert list(run.candidates[0]["id", "name", "target"]) == [1, "SN Demo", True]
     assert run.lightcurve(1)["mag"].min() == pytest.approx(21, abs=0.15) and run.calibration["used"].sum() > 20
+
+    # One page leads from a folder to its supernovae, each with the host that it was drawn on.
+    listed = Table.read(tmp_path / "supernovae" / "candidates.csv")
+    assert len(listed) >= 4 and set(listed["class"]) == {"transient"}
+    assert 0 < listed["host_offset"].max() < 3
