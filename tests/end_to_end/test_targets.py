@@ -78,7 +78,9 @@ def test_the_target_is_the_first_row_and_the_only_one_there(first, run):
     distance_px = np.hypot(run.candidates["x"] - SUPERNOVA[0], run.candidates["y"] - SUPERNOVA[1])
     assert distance_px[0] < 0.15 and distance_px[1:].min() > 10
     assert run.candidates["significance"][1] > 10 and not run.candidates["target"][1:].any()
-    assert "Target SN 1 is candidate 1: B peaks at 20.0" in first.stdout
+    peak_mag, peak_mjd = run.candidates[0]["peak_mag", "peak_mjd"]
+    assert peak_mag == pytest.approx(20, abs=0.05)
+    assert re.search(f"Target SN 1 is candidate 1: B peaks at {peak_mag:.2f} .* on MJD {peak_mjd:.2f}", first.stdout)
     assert "Outside the frames, and not measured: far" in " ".join(first.stderr.split())
 
 

@@ -1,6 +1,7 @@
 """Noisy pixels and changing ghosts are no candidates, and faint sources beside them still are."""
 
 import numpy as np
+import pytest
 from scipy import ndimage
 
 from nn2.photometry.source import assess
@@ -65,3 +66,11 @@ def test_the_knots_of_a_growing_ghost_do_not_stand_out_but_a_supernova_on_it_doe
     supernova, *of_knots = (ring_follows_curve(photometer, each) for each in sources)
     assert not supernova
     assert np.mean(of_knots) >= 0.75
+
+
+@pytest.mark.parametrize(("ghosts", "ring_scatter", "reason"), [(0, 1.5, ""), (30, 1.5, Reason.GHOST), (30, 1.1, "")])
+def test_a_faint_source_on_restless_sky_is_a_ghost_only_among_many(ghosts, ring_scatter, reason):
+    def faint(scatter):
+        return Detection(0, 0, 6.3, features=Features(ring_scatter=scatter, noise_sigmas=6.3))
+
+    assert give_verdicts([faint(ring_scatter)] + [faint(2.2)] * ghosts, 5.5)[0].reason == reason
