@@ -23,6 +23,7 @@ LIGHTS = {
     "weak row": 1.5 * NOISE * (Y == 112),
     "hot columns": 50 * NOISE * (abs(X - 171) < 2),
     "trail": draw(SHAPE, 135, np.arange(40, 260), 3000, 3.0),
+    "ridge of stars": draw(SHAPE, 200, np.arange(20, 300, 40), 2e6, 8.0),
     "dead band": -0.9 * SKY * (abs(X - 135) < 6),
 }
 

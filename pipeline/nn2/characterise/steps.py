@@ -59,7 +59,7 @@ def _steps(blocks: np.ndarray) -> list[int]:
     for part, before in zip(*np.unravel_index(order, jumps.shape), strict=True):
         column = int(before) + 1
         is_apart = np.abs(np.array(found) - column).min() >= LEAST_WIDTH_PX
-        if is_apart and _lasts(parts[part], column) and _are_lit_alike(parts[part], column):
+        if is_apart and _lasts(parts[part], column, jumps[part, before]) and _are_lit_alike(parts[part], column):
             found.append(column)
     return sorted(found[2 : 2 + MOST_STEPS])
 
@@ -80,10 +80,11 @@ def _sharp_jumps(blocks: np.ndarray) -> np.ndarray:
     return jumps * (is_sharp & (np.abs(jumps) > STEP_SIGMAS * noise) & (noise > 0))
 
 
-def _lasts(blocks: np.ndarray, column: int) -> bool:
+def _lasts(blocks: np.ndarray, column: int, sharp_jump: float) -> bool:
     """Whether the sky keeps a new level beyond a column. Beside a bad column, a trail or a star it does not."""
     near, error = _jump(blocks, column, NEAR_PX)
-    if not abs(near) > SURE_SIGMAS * error:
+    # Far more than the sharp jump is the flank of some ridge of light.
+    if not SURE_SIGMAS * error < abs(near) < abs(sharp_jump) / SHARP_SHARE:
         return False
     return bool(LASTING_SHARE < _jump(blocks, column, LEAST_WIDTH_PX)[0] / near < 1 / LASTING_SHARE)
 
