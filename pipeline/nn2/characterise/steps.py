@@ -96,7 +96,9 @@ def _jump(blocks: np.ndarray, column: int, reach_px: int) -> tuple[float, float]
     rises = rises[np.isfinite(rises).all(axis=1)]
     if len(rises) < LEAST_BLOCKS:
         return np.nan, np.nan
-    distances = np.flatnonzero(_are_on_line(median(rises, axis=0)))
+    misses = _misses_of_line(median(rises, axis=0))
+    roughness = float(robust_sigma(misses))
+    distances = np.flatnonzero(np.abs(misses) <= SURE_SIGMAS * roughness)  # without bad columns
     rises = rises[:, distances]
     slopes, jumps = np.polyfit(distances + 1 / 2, rises.T, 1)
     # A block that slopes unlike the others lies on a star or a host.
@@ -104,14 +106,16 @@ def _jump(blocks: np.ndarray, column: int, reach_px: int) -> tuple[float, float]
     weights = 1 / ((robust_sigma(np.diff(rises)) + unevenness / 2) ** 2 + np.finfo(np.float32).tiny)
     jump = weighted_median(jumps, weights)
     scatter = SIGMA_PER_MAD * weighted_median(np.abs(jumps - jump), weights)
-    return jump, float(scatter * np.sqrt(np.pi / 2 * np.sum((weights / weights.sum()) ** 2)))
+    of_blocks = float(scatter * np.sqrt(np.pi / 2 * np.sum((weights / weights.sum()) ** 2)))
+    of_line = 2 * roughness / reach_px**0.5  # at the end of a line, the error is twice that of the mean
+    return jump, max(of_blocks, of_line)
 
 
-def _are_on_line(profile: np.ndarray) -> np.ndarray:
-    """Which points follow a Theil–Sen line through all. Those of a bad column do not."""
+def _misses_of_line(profile: np.ndarray) -> np.ndarray:
+    """How far each point lies from a Theil–Sen line, which a few bad columns do not move."""
     first, second = np.triu_indices(len(profile), 1)
     residuals = profile - np.arange(len(profile)) * median((profile[second] - profile[first]) / (second - first))
-    return np.abs(residuals - median(residuals)) <= SURE_SIGMAS * robust_sigma(residuals)
+    return residuals - median(residuals)
 
 
 def _are_lit_alike(blocks: np.ndarray, column: int) -> bool:
