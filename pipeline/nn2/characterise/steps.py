@@ -20,8 +20,8 @@ LEAST_WIDTH_PX = 40
 """A narrower strip at the edge is a border, and is not levelled with the sky."""
 SHARP_SHARE = 0.5
 """Of a step, at least this lies between two neighbouring pixels."""
-LASTING_SHARE = 0.5
-"""Of a step, at least this is left when the sky far on both sides is extrapolated to it."""
+FAR_PX, LASTING_SHARE = 12, 0.5
+"""Of a step, at least this share is left when the sky from so far on both sides is extrapolated to it."""
 LEAST_BLOCKS = 6
 """With data on both sides. The median of fewer does not leave out a star."""
 MOST_NOISE_RATIO = 1.7
@@ -86,13 +86,13 @@ def _lasts(blocks: np.ndarray, column: int, sharp_jump: float) -> bool:
     # Far more than the sharp jump is the flank of some ridge of light.
     if not SURE_SIGMAS * error < abs(near) < abs(sharp_jump) / SHARP_SHARE:
         return False
-    return bool(LASTING_SHARE < _jump(blocks, column, LEAST_WIDTH_PX)[0] / near < 1 / LASTING_SHARE)
+    return bool(LASTING_SHARE < _jump(blocks, column, LEAST_WIDTH_PX, FAR_PX)[0] / near < 1 / LASTING_SHARE)
 
 
-def _jump(blocks: np.ndarray, column: int, reach_px: int) -> tuple[float, float]:
+def _jump(blocks: np.ndarray, column: int, reach_px: int, nearest_px: int = 0) -> tuple[float, float]:
     """By how much the sky rises at a column, beyond its slope, and the error of that. NaN if too few blocks tell."""
     left, right = blocks[:, column - reach_px : column], blocks[:, column : column + reach_px]
-    rises = right - left[:, ::-1]  # (block, distance), in which the curvature of a host cancels
+    rises = (right - left[:, ::-1])[:, nearest_px:]  # (block, distance), in which the curvature of a host cancels
     rises = rises[np.isfinite(rises).all(axis=1)]
     if len(rises) < LEAST_BLOCKS:
         return np.nan, np.nan
@@ -100,7 +100,7 @@ def _jump(blocks: np.ndarray, column: int, reach_px: int) -> tuple[float, float]
     roughness = float(robust_sigma(misses))
     distances = np.flatnonzero(np.abs(misses) <= SURE_SIGMAS * roughness)  # without bad columns
     rises = rises[:, distances]
-    slopes, jumps = np.polyfit(distances + 1 / 2, rises.T, 1)
+    slopes, jumps = np.polyfit(nearest_px + distances + 1 / 2, rises.T, 1)
     # A block that slopes unlike the others lies on a star or a host.
     unevenness = np.abs(slopes - median(slopes)) * reach_px
     weights = 1 / ((robust_sigma(np.diff(rises)) + unevenness / 2) ** 2 + np.finfo(np.float32).tiny)
