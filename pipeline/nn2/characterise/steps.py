@@ -20,8 +20,8 @@ LEAST_WIDTH_PX = 40
 """A narrower strip at the edge is a border, and is not levelled with the sky."""
 SHARP_SHARE = 0.5
 """Of a step, at least this lies between two neighbouring pixels."""
-LASTING_SHARE = 0.5
-"""Of a step, at least this is left when the sky far on both sides is extrapolated to it."""
+FAR_PX, LASTING_SHARE = 12, 0.5
+"""Of a step, at least this share is left when the sky from so far on both sides is extrapolated to it."""
 LEAST_BLOCKS = 6
 """With data on both sides. The median of fewer does not leave out a star."""
 MOST_NOISE_RATIO = 1.7
@@ -59,7 +59,7 @@ def _steps(blocks: np.ndarray) -> list[int]:
     for part, before in zip(*np.unravel_index(order, jumps.shape), strict=True):
         column = int(before) + 1
         is_apart = np.abs(np.array(found) - column).min() >= LEAST_WIDTH_PX
-        if is_apart and _lasts(parts[part], column) and _are_lit_alike(parts[part], column):
+        if is_apart and _lasts(parts[part], column, jumps[part, before]) and _are_lit_alike(parts[part], column):
             found.append(column)
     return sorted(found[2 : 2 + MOST_STEPS])
 
@@ -80,37 +80,42 @@ def _sharp_jumps(blocks: np.ndarray) -> np.ndarray:
     return jumps * (is_sharp & (np.abs(jumps) > STEP_SIGMAS * noise) & (noise > 0))
 
 
-def _lasts(blocks: np.ndarray, column: int) -> bool:
+def _lasts(blocks: np.ndarray, column: int, sharp_jump: float) -> bool:
     """Whether the sky keeps a new level beyond a column. Beside a bad column, a trail or a star it does not."""
     near, error = _jump(blocks, column, NEAR_PX)
-    if not abs(near) > SURE_SIGMAS * error:
+    # Far more than the sharp jump is the flank of some ridge of light.
+    if not SURE_SIGMAS * error < abs(near) < abs(sharp_jump) / SHARP_SHARE:
         return False
-    return bool(LASTING_SHARE < _jump(blocks, column, LEAST_WIDTH_PX)[0] / near < 1 / LASTING_SHARE)
+    return bool(LASTING_SHARE < _jump(blocks, column, LEAST_WIDTH_PX, FAR_PX)[0] / near < 1 / LASTING_SHARE)
 
 
-def _jump(blocks: np.ndarray, column: int, reach_px: int) -> tuple[float, float]:
+def _jump(blocks: np.ndarray, column: int, reach_px: int, nearest_px: int = 0) -> tuple[float, float]:
     """By how much the sky rises at a column, beyond its slope, and the error of that. NaN if too few blocks tell."""
     left, right = blocks[:, column - reach_px : column], blocks[:, column : column + reach_px]
-    rises = right - left[:, ::-1]  # (block, distance), in which the curvature of a host cancels
+    rises = (right - left[:, ::-1])[:, nearest_px:]  # (block, distance), in which the curvature of a host cancels
     rises = rises[np.isfinite(rises).all(axis=1)]
     if len(rises) < LEAST_BLOCKS:
         return np.nan, np.nan
-    distances = np.flatnonzero(_are_on_line(median(rises, axis=0)))
+    misses = _misses_of_line(median(rises, axis=0))
+    roughness = float(robust_sigma(misses))
+    distances = np.flatnonzero(np.abs(misses) <= SURE_SIGMAS * roughness)  # without bad columns
     rises = rises[:, distances]
-    slopes, jumps = np.polyfit(distances + 1 / 2, rises.T, 1)
+    slopes, jumps = np.polyfit(nearest_px + distances + 1 / 2, rises.T, 1)
     # A block that slopes unlike the others lies on a star or a host.
     unevenness = np.abs(slopes - median(slopes)) * reach_px
     weights = 1 / ((robust_sigma(np.diff(rises)) + unevenness / 2) ** 2 + np.finfo(np.float32).tiny)
     jump = weighted_median(jumps, weights)
     scatter = SIGMA_PER_MAD * weighted_median(np.abs(jumps - jump), weights)
-    return jump, float(scatter * np.sqrt(np.pi / 2 * np.sum((weights / weights.sum()) ** 2)))
+    of_blocks = float(scatter * np.sqrt(np.pi / 2 * np.sum((weights / weights.sum()) ** 2)))
+    of_line = 2 * roughness / reach_px**0.5  # at the end of a line, the error is twice that of the mean
+    return jump, max(of_blocks, of_line)
 
 
-def _are_on_line(profile: np.ndarray) -> np.ndarray:
-    """Which points follow a Theil–Sen line through all. Those of a bad column do not."""
+def _misses_of_line(profile: np.ndarray) -> np.ndarray:
+    """How far each point lies from a Theil–Sen line, which a few bad columns do not move."""
     first, second = np.triu_indices(len(profile), 1)
     residuals = profile - np.arange(len(profile)) * median((profile[second] - profile[first]) / (second - first))
-    return np.abs(residuals - median(residuals)) <= SURE_SIGMAS * robust_sigma(residuals)
+    return residuals - median(residuals)
 
 
 def _are_lit_alike(blocks: np.ndarray, column: int) -> bool:
