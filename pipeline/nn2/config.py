@@ -59,7 +59,7 @@ class Config(BaseModel):
     patch_px: int | None = Field(
         None,
         ge=200,
-        description="Largest side of a sky patch, less its overlap. Default: a frame, or part of a mosaic's chip.",
+        description="Largest side of a sky patch, less its overlap. Default: 2.5 frames, or part of a mosaic's chip.",
     )
     kernel_radius_px: int | None = Field(
         None, ge=2, le=60, description="Half-width of the matching kernels. Default: from the range of seeing."

@@ -12,6 +12,7 @@ from nn2.classify.hosts import Surroundings
 from nn2.classify.peak import Peak, fit_peak
 from nn2.classify.period import find_period
 from nn2.classify.points import DETECTION_SIGMAS, Points, first_detection
+from nn2.model.flags import SourceFlag
 from nn2.model.reduction import Source
 from nn2.photometry.total import POSITION_ERROR_FWHM
 
@@ -92,6 +93,8 @@ def _class_of(
         return SourceClass.UNCLEAR, "its epochs have no times"
     if points.pulls.min() < -DIP_SIGMAS and not comes_and_goes:
         return SourceClass.UNCLEAR, "it falls below its usual level, but no constant point source shows there"
+    if not has_host and points.nights[-1] < 2 and any(each.curve.flags & SourceFlag.UNCERTAIN_ZERO for each in curves):
+        return SourceClass.UNCLEAR, "it shines in both of two nights, as a star or a transient with no host would"
     place = "off the centre of its host" if has_host else "where no star or galaxy is"
     return SourceClass.TRANSIENT, f"it shines for more than one night, {place}"
 

@@ -29,7 +29,7 @@ CANDIDATES: Spec = {
     "host_dec": (float, "deg", "Of the host's centre"),
     "host_offset": (float, "arcsec", "From the host's centre"),
     "first_mjd": (float, None, "Of the first detection; masked for a variable star"),
-    "peak_mjd": (float, None, "Of the peak of a smooth fit; masked unless the points bracket it"),
+    "peak_mjd": (float, None, "Of the peak of a smooth fit; masked unless the points show it"),
     "peak_mjd_err": (float, "d", "Its error"),
     "peak_mag": (float, "mag", "Of that fit, above the zero level"),
     "peak_magerr": (float, "mag", "With the error of the zero level"),

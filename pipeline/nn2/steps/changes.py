@@ -44,6 +44,8 @@ def warn_of_changes(inputs: Inputs, registry: Registry, context: Context) -> Non
     changes = [f"it drops {counted(len(names), 'frame')}: {list_names(names)}"] if names else []
     changes += _dropped_positions(context.config, registry)
     changes += _changed_settings(context.config, record)
+    if "revision" not in record:
+        changes.append("an earlier release made its tables")
     if changes:
         former = keep_former_tables(context.folder)
         advice = "" if context.earlier_files else " `nn2 add` adds frames and keeps all else."
