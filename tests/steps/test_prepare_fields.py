@@ -269,5 +269,5 @@ def test_the_forecast_is_corrected_once_the_sources_are_counted(folder, caplog, 
     context = SimpleNamespace(config=Config(), runner=SimpleNamespace(jobs=1))
     (first, *_), _ = find_frames([folder / "images"], context.config)
     files = [replace(first, name=f"{n}.fits") for n in range(1000)]
-    forecast.revise_plan(files, {file.name: sources for file in files}, context)
+    forecast.revise_plan(files, {file.name: sources for file in files}, [], context)
     assert re.findall(r"In so (\w+) a field", caplog.text) == ([word] if word else [])

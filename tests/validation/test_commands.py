@@ -103,7 +103,8 @@ def test_the_demo_finds_its_supernovae_and_validate_spares_its_run(tmp_path, mon
     printed = nn2("demo", "-o", tmp_path)
     assert "Found 2 of the 2 supernovae" in printed
     for line in printed.splitlines()[-2:]:
-        *_, offset_px, _, ratio, _, error, _ = line.split()
+        *_, offset_px, _, ratio, _, error, _, kind, _ = line.split()
+        assert kind == "transient"
         assert float(offset_px) < 0.5
         assert float(ratio) == pytest.approx(1, abs=4 * float(error))
     with pytest.raises(StoreError, match="holds the results of nn2 run"):

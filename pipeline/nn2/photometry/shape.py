@@ -11,8 +11,8 @@ from nn2.photometry.photometer import Photometer, Site
 from nn2_kernels.products import row_products
 
 SURROUNDINGS_FWHM = 2.5
-FLUX_BAND = 5.0
-"""Wavenumber × FWHM. Finer modes hold a few per cent of what is known of a flux, so what is wrong there spares it."""
+FLUX_BAND = 6.5
+"""Wavenumber × FWHM. Finer modes hold next to nothing of what is known of a flux, so what is wrong there spares it."""
 
 
 class Mode(IntEnum):

@@ -43,8 +43,13 @@ def photon_factor(differences: np.ndarray, targets: Sequence[Side], margin_px: i
             bounds.append(own)
     if not bounds:
         return 1.0
-    log_factor = np.log(np.clip(1, *np.median(bounds, axis=0)))
-    return float(np.exp(np.sign(log_factor) * np.sqrt(unexplained(log_factor**2, np.log(SOUND_GAIN) ** 2))))
+    least, most = np.median(bounds, axis=0)
+    if least <= 1 <= most:
+        return 1.0
+    # The nearer bound decides whether the gain is wrong. Its correction then errs towards more noise.
+    nearest, estimate = (most, most) if most < 1 else (least, np.sqrt(least * most))
+    disbelief = unexplained(np.log(nearest) ** 2, np.log(SOUND_GAIN) ** 2) / np.log(nearest) ** 2
+    return float(estimate ** np.sqrt(disbelief))
 
 
 def _bounds(
