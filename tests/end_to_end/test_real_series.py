@@ -154,6 +154,16 @@ def test_the_specks_of_two_stacked_frames_are_rejected_and_their_variable_is_not
     run = nn2.run(real_data / "stacked-sn2019iee/frames", tmp_path, jobs=1)
     assert run.epochs["used"].tolist() == [True, True]
     assert separations_arcsec(run, 256.21088, 41.61773).min() < 1.5 and len(run.candidates) <= 4
+    assert run.candidates["class"][0] == "unclear"  # two nights cannot tell this star from a transient
+
+
+def test_the_liverpool_quasar_fades_although_one_frame_has_a_broken_sky(real_data, tmp_path):
+    run = nn2.run(real_data / "liverpool-u", tmp_path, target=["09:45:11.08,+17:45:44.8"], jobs=1)
+    curve = run.lightcurve(1)
+    assert len(run.candidates) == 1 and np.all(curve["flux_total"] > 2.5 * curve["fluxerr_total"])
+    fading = 2.5 * np.log10(curve["flux_total"][0] / curve["flux_total"][1])
+    error = 1.086 * np.hypot(*(curve["fluxerr_total"] / curve["flux_total"]))
+    assert error < 0.4 and fading == pytest.approx(1.2, abs=2 * np.hypot(error, 0.2))  # published: 1.2 ± 0.2
 
 
 def test_the_jwst_source_is_found_in_its_small_galaxy(real_data, tmp_path):
