@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -134,7 +133,7 @@ class Photometer:
         """The same with other fields of its `Calibration`, which must not be the scales."""
         other = copy.copy(self)
         other.calibration = replace(self.calibration, **changes)
-        other._parts = lru_cache(_KEPT_PARTS)(other._make_part)
+        other._parts = {}
         return other
 
     def at(self, x: float, y: float) -> "tuple[np.ndarray, Photometer]":
@@ -153,7 +152,11 @@ class Photometer:
         """For some of the epochs, each with at most so many ``partners`` of its choice. None if they have no pair."""
         if partners is None and len(epochs) == len(self.units):
             return self
-        return self._parts(tuple(epochs.tolist()), partners)
+        key, kept = (tuple(epochs.tolist()), partners), self._parts  # read once: threads share this object
+        part = kept[key] if key in kept else self._make_part(*key)
+        others = [item for item in kept.items() if item[0] != key]
+        self._parts = dict([*others[1 - _KEPT_PARTS :], (key, part)])
+        return part
 
     def _make_part(self, chosen: tuple[int, ...], partners: int | None) -> "Photometer | None":
         epochs = np.array(chosen, int)
@@ -183,7 +186,8 @@ class Photometer:
         self.is_connected = len(self.links) > 1 and not components(self.series.linked).any()
         self._coefficients = self._all_coefficients()
         self._first_kernel = np.cumsum([0, *(np.count_nonzero(~links.is_target) for links in self.links)])
-        self._parts = lru_cache(_KEPT_PARTS)(self._make_part)
+        # Unlike `lru_cache` on a method, this makes no cycle, so a part's arrays are freed as soon as it is dropped.
+        self._parts: dict[tuple[tuple[int, ...], int | None], Photometer | None] = {}
         self._kept: tuple[tuple[int, int], int, int, np.ndarray] | None = None
 
     def _links(self, epoch: int, linked: np.ndarray) -> Links:
