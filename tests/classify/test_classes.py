@@ -8,6 +8,7 @@ import pytest
 from nn2.classify.classes import SourceClass, describe
 from nn2.classify.hosts import Surroundings
 from nn2.classify.points import Points, first_detection
+from nn2.model.flags import SourceFlag
 from nn2.model.reduction import Source
 from nn2.solver.baseline import ZeroLevel
 
@@ -24,7 +25,7 @@ def curve(flux, constant=0.0, step_days=3.0, may_hold_light=False):
     zero = ZeroLevel(0.0, 0.5, flux == 0, "", may_hold_light, is_beside_event=bool(flux.min() >= 0))
     return SimpleNamespace(
         mjd=60000 + step_days * np.arange(len(flux)),
-        curve=SimpleNamespace(flux=flux, significance=np.linalg.norm(flux - flux.mean())),
+        curve=SimpleNamespace(flux=flux, significance=np.linalg.norm(flux - flux.mean()), flags=0),
         error=np.ones(len(flux)),
         zero=zero,
         constant=constant,
@@ -65,6 +66,12 @@ def test_the_class(name):
 @pytest.mark.parametrize(("flux", "kind"), [([0, 60], SourceClass.ONE_NIGHT), ([25, 60], SourceClass.TRANSIENT)])
 def test_a_source_that_shines_in_both_of_two_epochs_is_not_of_one_night(flux, kind):
     assert described(curve(flux), BLANK, epoch="second").kind == kind
+
+
+def test_two_nights_with_an_uncertain_zero_cannot_tell_a_star_from_a_transient_with_no_host():
+    own = curve([25, 60])
+    own.curve.flags = SourceFlag.UNCERTAIN_ZERO
+    assert (described(own, BLANK).kind, described(own, IN_HOST).kind) == (SourceClass.UNCLEAR, SourceClass.TRANSIENT)
 
 
 def test_a_forced_position_that_does_not_vary_keeps_its_host_and_gets_no_class():

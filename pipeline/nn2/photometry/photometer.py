@@ -94,6 +94,9 @@ class Links:
 class Photometer:
     """The PSFs and kernels of a series, transformed once for all its sources."""
 
+    _parts: "dict[tuple[tuple[int, ...], int | None], Photometer | None]"
+    """The latest. `lru_cache` on a method would make a cycle, and keep a dropped part's arrays in memory."""
+
     def __init__(self, series: Series, calibration: Calibration) -> None:
         self.series, self.calibration = series, calibration
         seeings = np.array([psf.fwhm_px for psf in series.psfs])
@@ -186,8 +189,7 @@ class Photometer:
         self.is_connected = len(self.links) > 1 and not components(self.series.linked).any()
         self._coefficients = self._all_coefficients()
         self._first_kernel = np.cumsum([0, *(np.count_nonzero(~links.is_target) for links in self.links)])
-        # Unlike `lru_cache` on a method, this makes no cycle, so a part's arrays are freed as soon as it is dropped.
-        self._parts: dict[tuple[tuple[int, ...], int | None], Photometer | None] = {}
+        self._parts = {}
         self._kept: tuple[tuple[int, int], int, int, np.ndarray] | None = None
 
     def _links(self, epoch: int, linked: np.ndarray) -> Links:
