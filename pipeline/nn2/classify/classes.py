@@ -62,8 +62,7 @@ def describe(
     threshold
         The least significance of a variation.
     """
-    measured = max((each.curve.significance for each in curves), default=0.0)
-    significance, points = measured if source.forced else source.significance, Points.of(curves)
+    significance, points = significance_of(source, curves), Points.of(curves)
     if source.forced and significance < threshold:
         return Description(SourceClass.UNCLEAR, "it does not vary significantly", around.host)
     position_error_fwhm = POSITION_ERROR_FWHM / max(significance, 1)
@@ -73,6 +72,11 @@ def describe(
         return Description(kind, reason, period=find_period(points))
     peak = None if source.epoch else fit_peak(points)
     return Description(kind, reason, around.host, first_detection(points), peak)
+
+
+def significance_of(source: Source, curves: Sequence[LightCurve]) -> float:
+    """That of the search; or for a forced position, that of its best band."""
+    return max((each.curve.significance for each in curves), default=0.0) if source.forced else source.significance
 
 
 def _class_of(

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.cluster.hierarchy import fclusterdata
 
-from nn2.foreign.excess import Excess, Samples
+from nn2.foreign.excess import BLANK_SHARE, Excess, Samples
 from nn2.foreign.light import ForeignLight
 from nn2.model.frame import CleanFrame
 from nn2.numerics.statistics import robust_sigma, unexplained, vertex_offset, weighted_median
@@ -30,8 +30,6 @@ LEAST_ECHOES, LEAST_AGREEING = 3, 0.7
 A source in the sky stays at one place, so none can pass for an echo."""
 MOST_STRENGTH = 0.05
 """Of its parent. No usable camera echoes more."""
-BLANK_SHARE = 0.5
-"""Of the full weight. An echo that falls on a star has less, and tells nothing."""
 BLURS_FWHM = (0.0, 0.3, 0.6, 1.2)
 """Sigmas. A reflection may be out of focus."""
 STAMP_FWHM = 3.0

@@ -23,6 +23,8 @@ COMPACT_ERROR, SMOOTH_ERROR = 0.5, 0.05
 """Of the partners' light: another seeing changes the former, and a rough flux scale the latter."""
 CLIP_SIGMAS = 3.0
 """No bin counts for more, so that no source, however bright, passes for a line or for the echoes of many stars."""
+BLANK_SHARE = 0.5
+"""Of the full weight. A bin with less lies on a star or a galaxy, and tells nothing of foreign light."""
 _LATTICE_SIDE = 6
 
 

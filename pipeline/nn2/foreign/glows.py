@@ -9,15 +9,13 @@ import numpy as np
 from scipy import ndimage
 
 from nn2.characterise.mesh import expand
-from nn2.foreign.excess import CLIP_SIGMAS, Excess
+from nn2.foreign.excess import BLANK_SHARE, CLIP_SIGMAS, Excess
 from nn2.foreign.light import ForeignLight
 
 GLOW_BINS = 7
 """The model is a running median over a square of this side, each bin a FWHM or more. No point source enters it."""
 GLOW_SIGMAS = 7.0
 """Of the mean over that square. Noise does not reach it, and a fainter glow shifts a flux by less than its error."""
-BLANK_SHARE = 0.5
-"""Of the full weight. Under stars and galaxies the glow is interpolated."""
 
 
 def find_glows(excess: Excess, known: Sequence[ForeignLight]) -> list[ForeignLight]:

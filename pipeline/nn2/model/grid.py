@@ -118,6 +118,11 @@ class Grid:
     key: str = ""
     """Tells one set of pixel coordinates from another. It stays when the field grows, or its WCS is corrected."""
 
+    @property
+    def area_px(self) -> int:
+        """Of the cores of its patches."""
+        return sum(patch.core.shape[0] * patch.core.shape[1] for patch in self.patches)
+
     def covers(self, xy: np.ndarray) -> np.ndarray:
         """Which positions (point, 2) lie on the core of a patch."""
         is_covered = np.zeros(len(xy), bool)

@@ -8,7 +8,7 @@ from astropy.table import Table
 
 from nn2.calibrate.light_curves import LightCurve
 from nn2.calibrate.magnitudes import magnitudes
-from nn2.classify.classes import Description
+from nn2.classify.classes import Description, significance_of
 from nn2.model.flags import SourceFlag
 from nn2.model.reduction import Reduction, Source
 from nn2.output.tables import FIELD, MARK, POSITION, SCORE, Spec, build_table, sky_positions
@@ -68,12 +68,11 @@ def candidate_table(
 
 def _of_source(source: Source, bands: Sequence[LightCurve]) -> dict[str, Any]:
     flags = int(np.bitwise_or.reduce([each.curve.flags for each in bands] or [SourceFlag.MISSING_EPOCHS]))
-    measured = max((each.curve.significance for each in bands), default=0.0)
     return {
         "id": source.id,
         "x": source.x,
         "y": source.y,
-        "significance": measured if source.forced else source.significance,
+        "significance": significance_of(source, bands),
         "forced": source.forced,
         "flags": flags | SourceFlag.SINGLE_EPOCH * bool(source.epoch),
         "name": source.name,

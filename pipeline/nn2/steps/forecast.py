@@ -78,7 +78,7 @@ def revise_plan(
 ) -> None:
     """Give the time again if it is notably another, now that the frames' sources and places are known."""
     partners = context.config.partners
-    sky_px = sum(math.prod(patch.core.shape) for grid in grids for patch in grid.patches)
+    sky_px = sum(grid.area_px for grid in grids)
     bands = {
         name: replace(band, pointings=int(np.clip(sky_px // band.pixels, 1, max(band.epochs // 2, 1))))
         for name, band in _bands(files, sources, context).items()
@@ -94,9 +94,11 @@ def revise_plan(
 
 def announce_positions(positions: int, reduction: Reduction, context: Context) -> None:
     """Say how long a table of positions takes, if that is long."""
-    core_px = [math.prod(patch.core.shape) for field in reduction.fields for patch in field.grid.patches]
-    covered_px = sum(_covered_px(handle, context) for handle in reduction.series) if positions > MANY_POSITIONS else 0
-    wall_s = positions * covered_px / sum(core_px) * POINT_S / context.runner.jobs
+    if positions <= MANY_POSITIONS:
+        return
+    sky_px = sum(field.grid.area_px for field in reduction.fields)
+    covered_px = sum(_covered_px(handle, context) for handle in reduction.series)
+    wall_s = positions * covered_px / sky_px * POINT_S / context.runner.jobs
     if wall_s > NOTABLE_S:
         context.announce(f"From scratch, {counted(positions, 'position')} take {_roughly(wall_s)}.")
 

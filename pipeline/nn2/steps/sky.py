@@ -1,6 +1,5 @@
 """The deep stacks and the constant sources of each patch, and from them what each candidate is."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +11,7 @@ from nn2.classify.hosts import HostFinder
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
-from nn2.model.reduction import Reduction, SeriesHandle
+from nn2.model.reduction import SeriesHandle
 from nn2.sky.sources import SkySources, catalogue, join_patches
 from nn2.sky.stack import Blot, Stack, Stacker, Variables
 from nn2.steps import series_products as products
@@ -83,16 +82,12 @@ def stack_and_catalogue(measured: Measurements, context: Context) -> ConstantSky
 def classify_sources(measured: Measurements, sky: ConstantSky, context: Context) -> list[Description]:
     """For each source: its host, its class, and what its curve says."""
     reduction, descriptions = measured.reduction, []
-    finders = [HostFinder(own, _area_px(reduction, n)) for n, own in enumerate(sky.sources)]
+    finders = [HostFinder(own, field.grid.area_px) for own, field in zip(sky.sources, reduction.fields, strict=True)]
     seeing_px = {field: reduction.seeing_px(field) for field in {handle.field for handle in reduction.series}}
     for source, curves in zip(measured.sources, measured.curves, strict=True):
         around = finders[source.field].at(source.x, source.y)
         descriptions.append(describe(source, curves, around, seeing_px.get(source.field, 0), context.config.threshold))
     return descriptions
-
-
-def _area_px(reduction: Reduction, field: int) -> float:
-    return sum(math.prod(patch.core.shape) for patch in reduction.fields[field].grid.patches)
 
 
 def _band(handle: SeriesHandle, measured: Measurements) -> _Band:

@@ -9,9 +9,10 @@ from astropy.table import Row, Table
 
 from nn2 import __version__
 from nn2.errors import UsageError
+from nn2.model.marks import REAL
 from nn2.output.dates import utc_text
 from nn2.output.export.details import Form, Key, read_answers
-from nn2.output.export.request import REAL, Request
+from nn2.output.export.request import Request
 from nn2.output.export.tracks import chosen_points
 from nn2.output.finished import FinishedRun
 from nn2.read.passbands import JOHNSON, magnitude_system, passband_of, plain_letter

@@ -4,7 +4,7 @@ import numpy as np
 from astropy.table import Row, Table
 
 from nn2.errors import NN2Error, UsageError
-from nn2.output.export.request import NO_MARK, Request
+from nn2.output.export.request import UNMARKED, Request
 from nn2.output.finished import FinishedRun
 from nn2.output.report.encoding import floats, texts
 
@@ -40,9 +40,9 @@ def require_column(run: FinishedRun, table: str, column: str, needed_by: str) ->
 
 
 def marks_of(sources: Table) -> np.ndarray:
-    """For each row: real, bogus or `NO_MARK`."""
+    """For each row: real, bogus or `UNMARKED`."""
     marks = texts(sources["mark"]) if "mark" in sources.colnames else [""] * len(sources)
-    return np.array([mark or NO_MARK for mark in marks], str)
+    return np.array([mark or UNMARKED for mark in marks], str)
 
 
 def text_of(source: Row, column: str) -> str:

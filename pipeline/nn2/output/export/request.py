@@ -9,8 +9,10 @@ from typing import Any
 
 from nn2.classify.classes import SourceClass
 from nn2.errors import UsageError
+from nn2.model.marks import BOGUS, REAL
 
-REAL, BOGUS, NO_MARK = "real", "bogus", "none"
+UNMARKED = "none"
+"""How --mark names the sources that have no mark."""
 
 _SURVEY_NAME = re.compile(r"[A-Za-z0-9][\w+.()-]*", re.ASCII)
 _BAND_NAME = re.compile(r"[^\s#]+")
@@ -46,7 +48,7 @@ class Request:
         if self.min_score is not None and not 0 <= self.min_score <= 1:
             raise UsageError(f"--min-score is {self.min_score:g}. A score lies between 0 and 1.")
         _check_words("--class", self.classes, tuple(SourceClass))
-        _check_words("--mark", self.marks, (REAL, BOGUS, NO_MARK))
+        _check_words("--mark", self.marks, (REAL, BOGUS, UNMARKED))
 
     @property
     def has_choice(self) -> bool:

@@ -12,11 +12,12 @@ from nn2 import __version__
 from nn2.classify.classes import SourceClass
 from nn2.errors import NN2Error, UsageError
 from nn2.model.flags import SourceFlag
+from nn2.model.marks import BOGUS
 from nn2.output.dates import utc_text
 from nn2.output.export.choice import chosen_candidates, labels_in_words, labels_of, marks_of, require_column, text_of
 from nn2.output.export.details import Answers, Form, Key, read_answers
 from nn2.output.export.discovery import Discovery, Limit, discovery_of
-from nn2.output.export.request import BOGUS, Request
+from nn2.output.export.request import Request
 from nn2.output.finished import FinishedRun
 from nn2.read.passbands import JOHNSON, SDSS, passband_of, plain_letter
 from nn2.wording import list_names

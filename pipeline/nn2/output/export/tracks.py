@@ -6,8 +6,9 @@ import numpy as np
 from astropy.table import Table
 
 from nn2.errors import NN2Error, UsageError
+from nn2.model.marks import BOGUS, REAL
 from nn2.output.export.choice import marks_of, require_column
-from nn2.output.export.request import BOGUS, NO_MARK, REAL, Request
+from nn2.output.export.request import UNMARKED, Request
 from nn2.output.finished import FinishedRun
 from nn2.output.report.encoding import floats
 from nn2.wording import list_names
@@ -52,10 +53,10 @@ def _with_marks(run: FinishedRun) -> Table:
     """A point is marked among the detections. One that is real vouches for the others, unless they are bogus."""
     marks: dict[tuple, str] = {}
     for sources in (run.rejected, run.candidates):
-        marked = sources[marks_of(sources) != NO_MARK]
+        marked = sources[marks_of(sources) != UNMARKED]
         marks |= dict(zip(marked.iterrows("field", "x", "y"), marks_of(marked), strict=True))
     points = run.movers.copy()
-    own = np.array([marks.get(place, NO_MARK) for place in points.iterrows("field", "x", "y")])
+    own = np.array([marks.get(place, UNMARKED) for place in points.iterrows("field", "x", "y")])
     is_vouched_for = np.isin(points["track"], points["track"][own == REAL]) & (own != BOGUS)
     points["mark"] = np.where(is_vouched_for, REAL, own)
     return points
