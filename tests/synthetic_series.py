@@ -89,7 +89,8 @@ def subtract_all(epochs, partners=None, gain=None):
     ):
         fits = fit_kernels(sides[convolved], [sides[n] for n in targets], stamps, basis)
         kernels.update({(convolved, target): fit.kernel for target, fit in zip(targets, fits, strict=True)})
-    return Series(tuple(epochs), tuple(side.psf for side in sides), coadd, basis, stamps, kernels, setup.variables)
+    psfs = tuple(side.psf for side in sides)
+    return Series(tuple(epochs), psfs, coadd, basis, stamps, kernels, setup.variables, setup.leverage)
 
 
 def photometer_of(series, cameras=()):

@@ -16,7 +16,7 @@ from nn2.steps.calibrate import set_flux_scales
 from nn2.steps.changes import warn_of_changes
 from nn2.steps.characterise import characterise_frames
 from nn2.steps.checks import check_results
-from nn2.steps.detect import find_peaks_in_differences
+from nn2.steps.detect import Search, find_peaks_in_differences
 from nn2.steps.detrend import build_masters
 from nn2.steps.differences import write_differences
 from nn2.steps.epochs import warp_into_epochs
@@ -74,17 +74,19 @@ def place_frames(inputs: Inputs, inherited: Inheritance, context: Context) -> tu
 def reduce_fields(fields: Sequence[Field], inherited: Inheritance, context: Context) -> tuple[Reduction, Inheritance]:
     """From epochs to the list of what varies."""
     with_psfs, inherited = fit_psfs(fields, inherited, context)  # psf/: the coadd, its stars, each epoch's PSF
-    while True:
-        with_stamps, inherited = choose_all_stamps(with_psfs, inherited, context)  # subtraction/: and their variables
-        reduction = subtract_all_pairs(with_stamps, context)  # subtraction/: a kernel for each pair
-        search = find_peaks_in_differences(reduction, context)  # detect/: all pairs, and bumps in time
-        with_more_freed = free_new_variables(vet_peaks_on_stamps(search, context), inherited, context)
-        if with_more_freed is None:
-            reduction = vet_peaks(search, context)  # vet/: fit each position, reject artefacts
-            with_more_freed = free_new_variables(reduction, inherited, context)
-        if with_more_freed is None:
-            return set_flux_scales(reduction, context), inherited  # calibrate/: the zero point of each band
-        inherited = with_more_freed  # again, since a variable helped to fix its own kernels
+    search, inherited = subtract_and_search(with_psfs, inherited, context)
+    inherited, has_freed = free_new_variables(vet_peaks_on_stamps(search, context), inherited, context)
+    if has_freed:  # a variable helped to fix its own kernels, so those are fitted again
+        search, inherited = subtract_and_search(with_psfs, inherited, context)
+    reduction = vet_peaks(search, context)  # vet/: fit each position, reject artefacts
+    return set_flux_scales(reduction, context), inherited  # calibrate/: the zero point of each band
+
+
+def subtract_and_search(reduction: Reduction, inherited: Inheritance, context: Context) -> tuple[Search, Inheritance]:
+    """From epochs and their PSFs to the places that may vary."""
+    with_stamps, inherited = choose_all_stamps(reduction, inherited, context)  # subtraction/: and their variables
+    subtracted = subtract_all_pairs(with_stamps, context)  # subtraction/: a kernel for each pair
+    return find_peaks_in_differences(subtracted, context), inherited  # detect/: all pairs, and bumps in time
 
 
 def measure_and_write(reduction: Reduction, registry: Registry, given: Record, context: Context) -> None:

@@ -9,6 +9,7 @@ from nn2.model.flags import PixelFlag
 from nn2.photometry import host_equations
 from nn2.photometry.constant_stars import psf_errors
 from nn2.photometry.photometer import Photometer
+from nn2.photometry.source import assess
 from synthetic_series import Night, add_star, curve_at, draw_all, photometer_of, star_field, subtract_all
 
 HERE = 150.3, 140.8
@@ -116,3 +117,10 @@ def test_a_long_series_fits_its_host_as_the_exact_solution_does(monkeypatch):
     iterated = curve_at(photometer, *place)
     assert np.ptp((iterated.flux - exact.flux) / exact.external) < 0.1
     np.testing.assert_allclose(iterated.external, exact.external, rtol=0.1)
+
+
+def test_a_galaxy_whose_errors_rival_the_noise_is_filtered_like_a_sky_but_a_star_is_not(blank):
+    rng, errors = np.random.default_rng(0), {"flux_errors": np.full(5, 0.01), "sum_errors": np.full(5, 0.03)}
+    galaxy = with_sources(blank, *((*(HERE + rng.normal(0, 2.5, 2)), 2000) for _ in range(60)), **errors)
+    star = with_sources(blank, (*HERE, 4e4), **errors)
+    assert [assess(each, each.look(*HERE)).site.sky_filter.tolist() for each in (galaxy, star)] == [[1] * 5, [0] * 5]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nn2.subtraction.basis import choose_basis
-from nn2.subtraction.pair_sums import imitated_share
+from nn2.subtraction.pair_sums import imitated_shares
 
 FWHM_PX, STAMP = 4.0, np.array([60, 60])
 
@@ -14,7 +14,7 @@ def share(offset_px, *other_stars):
     stars = [(60, 1000.0), *other_stars]
     image = sum(peak * np.exp(-((x - at) ** 2 + (y - 60) ** 2) / (2 * (FWHM_PX / 2.355) ** 2)) for at, peak in stars)
     basis = choose_basis([FWHM_PX, 5.0], image.shape)
-    return imitated_share(image.astype(np.float32), STAMP, STAMP + np.array([offset_px, 0.0]), basis, FWHM_PX)
+    return imitated_shares(image.astype(np.float32), STAMP, STAMP + np.array([[offset_px, 0.0]]), basis, FWHM_PX)[0]
 
 
 def test_a_kernel_imitates_a_variable_on_its_star_and_not_one_at_the_rim():

@@ -107,6 +107,14 @@ def test_the_colours_of_stars_in_two_cameras_make_no_candidate_and_are_in_the_er
     assert 0.7 < np.sqrt(np.mean(np.square(pulls))) < 1.5
 
 
+def test_a_step_between_cameras_is_measured_whole_though_kernels_take_up_or_free_the_stars_that_show_it():
+    cameras = ["A"] * 6 + ["B"] * 6
+    steps = np.random.default_rng(4).normal(0, 0.01, 30)
+    series = series_of(np.outer(steps, np.array(cameras) == "B"), 12)[1]
+    drifts = photometer_of(series, cameras).calibration.drifts
+    assert np.linalg.norm(drifts[-1] - drifts[0]) == pytest.approx(steps.std(), rel=0.3)
+
+
 def test_pointings_that_barely_overlap_differ_by_a_step_that_does_not_average_down():
     is_second = np.arange(12) >= 7
     is_across = is_second != is_second[:, None]

@@ -113,11 +113,12 @@ def _deblended_if_better(fluxes: np.ndarray, magnitudes: np.ndarray, plain: np.n
 
 def _constant_flux(photometer: Photometer, position: np.ndarray, is_own: np.ndarray | bool) -> tuple[float, float, str]:
     """The PSF flux of a star, its error, and the reason if it is not to be used."""
-    epochs, here = photometer.at(*position)
-    is_own = np.broadcast_to(is_own, len(photometer.units))[epochs]
-    site = here.look(*position)
-    if not np.any(is_own & (site.flags & PointFlag.NO_DATA == 0)):
+    is_own = np.broadcast_to(is_own, len(photometer.units))
+    if not is_own[photometer.series.covering(*position)].any():
         return np.nan, np.nan, str(Unused.NOT_COVERED)
+    epochs, here = photometer.at(*position)
+    is_own = is_own[epochs]
+    site = here.look(*position, refill=False)
     clean = is_own & site.usable & (site.flags == 0)
     saturated_epochs = np.count_nonzero(is_own & (site.flags & PointFlag.SATURATED > 0))
     # A star that saturates in most epochs is probably not linear in the rest.

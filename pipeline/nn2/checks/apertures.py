@@ -5,16 +5,16 @@ from scipy import ndimage
 
 from nn2.checks.doubt import Doubt, MeasuredSource
 from nn2.model.grid import Box
+from nn2.numerics.chance import UNLIKELY_SIGMAS
 from nn2.numerics.statistics import FWHM_PER_SIGMA, robust_sigma
 from nn2.photometry.circles import circle_weights, ring_pixels
 from nn2.photometry.photometer import Photometer
+from nn2.psf.reach import BLEND_FWHM, DISC_FWHM, HALO_FWHM
 from nn2.subtraction.difference import subtract_box, whole_strips
 
-APERTURE_FWHM = 1.5
-SKY_FWHM = (3.0, 4.5)
+SKY_FWHM = BLEND_FWHM, HALO_FWHM
 TOLERANCE = 0.08
 """The aperture's correction hangs on the wings, which few stars fix to some per cent."""
-SIGMAS = 3.0
 MOST_PAIRS = 8
 
 
@@ -30,7 +30,7 @@ def check_apertures(photometer: Photometer, source: MeasuredSource) -> list[Doub
     ratio = weights @ (fluxes / changes) / weights.sum()
     # The pairs share their epochs, so their mean is taken to be no better than that of two.
     ratio_error = np.sort(weights)[-2:].sum() ** -0.5
-    if abs(ratio - 1) <= np.hypot(TOLERANCE, SIGMAS * ratio_error):
+    if abs(ratio - 1) <= np.hypot(TOLERANCE, UNLIKELY_SIGMAS * ratio_error):
         return []
     sentence = (
         f"apertures on the differences hold {ratio:.0%} ± {ratio_error:.0%} of the PSF flux of source {source.id}. "
@@ -44,7 +44,7 @@ def _telling_pairs(photometer: Photometer, source: MeasuredSource) -> list[tuple
     pairs = pairs[source.is_clean[pairs].all(1)]
     sigmas = np.abs(np.diff(source.flux[pairs])[:, 0]) / np.hypot(*source.error[pairs].T)
     best = np.argsort(-sigmas, kind="stable")[:MOST_PAIRS]
-    return [(convolved, target) for convolved, target in pairs[best[sigmas[best] > SIGMAS]].tolist()]
+    return [(convolved, target) for convolved, target in pairs[best[sigmas[best] > UNLIKELY_SIGMAS]].tolist()]
 
 
 def _aperture_flux(photometer: Photometer, pair: tuple[int, int], position: np.ndarray) -> tuple[float, float]:
@@ -58,7 +58,7 @@ def _aperture_flux(photometer: Photometer, pair: tuple[int, int], position: np.n
         series.epochs[convolved], [series.epochs[target]], [kernel], series.basis, whole_strips(box)
     )
     difference = difference[:, :size]
-    aperture = circle_weights(box, position, APERTURE_FWHM * fwhm_px)
+    aperture = circle_weights(box, position, DISC_FWHM * fwhm_px)
     area_px, annulus = float(aperture.sum()), ring_pixels(box, position, SKY_FWHM[0] * fwhm_px, SKY_FWHM[1] * fwhm_px)
 
     def flux_in(image: np.ndarray) -> float:

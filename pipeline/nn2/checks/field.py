@@ -8,7 +8,10 @@ import numpy as np
 
 from nn2.checks.doubt import Doubt, MeasuredSource
 from nn2.model.reduction import SeriesHandle
+from nn2.numerics.chance import UNLIKELY_SIGMAS
 from nn2.numerics.statistics import chi2_sigmas
+from nn2.subtraction.clipping import SHAPE_FLOOR
+from nn2.subtraction.fit import LEAST_STAMPS
 from nn2.subtraction.series import Series
 from nn2.subtraction.variables import on_stamps
 from nn2.wording import counted, list_names
@@ -17,22 +20,18 @@ LEAST_FWHM_PX = 1.2
 """Below this, a star's image depends on where it falls in its pixel, which no kernel can match."""
 LEAST_RADIUS_FWHM = 1.2
 """A kernel that is smaller, for an epoch's FWHM, lacks a tenth of that epoch's light."""
-LEAST_CONSTANT_STARS = 3
-"""Two can outvote a third."""
-POOR_FLUX_SCALE, OUTSHINES = 0.01, 2.0
-"""A fractional error of each epoch's scale, and a source's change over the flux of the best star."""
+OUTSHINES = 2.0
+"""A source's change over the flux of the best star."""
 MOST_VARIABLE_SHARE = 0.5
 """Of the stamps. No field on the sky has so many variables."""
 TOGETHER_CORRELATION = 0.95
-LEAST_TOGETHER, LEAST_EPOCHS_TOGETHER = 5, 5
-"""With fewer sources or epochs, unrelated curves look alike by chance."""
+LEAST_TOGETHER = 5
+"""With fewer sources or epochs, unrelated curves look alike, or rest on one epoch, by chance."""
 STEERING, STEERING_IF_CHANGED = 0.4, 0.15
 """Leverages of a galaxy's stamp with which it could hide a supernova."""
 NOTABLE_SKY = 0.01
 """Less is a sliver at the rim of a field, and gets only a warning."""
-LEAST_LONE, LEAST_EPOCHS_LONE = 3, 5
-SHOWN_SIGMAS = 3.0
-"""Of a curve's variation. The position is known, so noise makes one flat curve in 700 count."""
+LEAST_LONE = 3
 ONE_FRAME_SHARE = 2 / 3
 """A frame that holds so much of a fault is its cause."""
 
@@ -59,13 +58,13 @@ def check_seeing(series: Series, names: Sequence[str]) -> list[Doubt]:
 
 def check_constant_stars(constant: np.ndarray, was_found: np.ndarray) -> list[Doubt]:
     """From (stamp,) masks of those that no variable is near, and of the stars that are candidates."""
-    if constant.sum() < LEAST_CONSTANT_STARS:
+    if constant.sum() < LEAST_STAMPS:
         sentence = (
             f"the flux scale rests on {counted(int(constant.sum()), 'constant source')}, and nothing would show it if "
             "they varied. Use frames that hold more stars"
         )
         return [Doubt(sentence)]
-    if was_found.sum() >= LEAST_CONSTANT_STARS and was_found.mean() > MOST_VARIABLE_SHARE:
+    if was_found.sum() >= LEAST_STAMPS and was_found.mean() > MOST_VARIABLE_SHARE:
         sentence = (
             f"{was_found.sum()} of the {len(was_found)} brightest sources seem to vary, so the frames are not on one "
             "flux scale. Check the flat field, the linearity and the filters"
@@ -76,7 +75,7 @@ def check_constant_stars(constant: np.ndarray, was_found: np.ndarray) -> list[Do
 
 def check_faint_stars(flux_error: float, source: MeasuredSource, star_flux: float) -> list[Doubt]:
     """Whether a source outshines stars that fix the flux scale poorly. Its errors then rest on their noisy PSF."""
-    if flux_error < POOR_FLUX_SCALE or source.flux_range < OUTSHINES * star_flux:
+    if flux_error < SHAPE_FLOOR or source.flux_range < OUTSHINES * star_flux:
         return []
     sentence = (
         f"source {source.id} outshines the stars, which fix the flux scale only to {flux_error:.1%} and the PSF no "
@@ -88,7 +87,7 @@ def check_faint_stars(flux_error: float, source: MeasuredSource, star_flux: floa
 def check_varying_together(found: Sequence[MeasuredSource], names: Sequence[str]) -> list[Doubt]:
     """Whether most candidates share one light curve, which is then the telescope's."""
     found = [source for source in found if _is_shown(source)]
-    if len(found) < LEAST_TOGETHER or len(names) < LEAST_EPOCHS_TOGETHER:
+    if len(found) < LEAST_TOGETHER or len(names) < LEAST_TOGETHER:
         return []
     flux = np.ma.masked_invalid([source.flux for source in found])
     shapes = (flux - flux.mean(1, keepdims=True)).filled(0)
@@ -110,7 +109,7 @@ def check_single_epochs(found: Sequence[MeasuredSource], epochs: int) -> list[Do
     """Whether most of the candidates that one band shows were seen once. Flares are rarer; defects are not."""
     shown = [source for source in found if _is_shown(source)]
     lone = [source for source in shown if source.lone_epoch]
-    if epochs < LEAST_EPOCHS_LONE or len(lone) < LEAST_LONE or 2 * len(lone) <= len(shown):
+    if epochs < LEAST_TOGETHER or len(lone) < LEAST_LONE or 2 * len(lone) <= len(shown):
         return []
     ((worst, in_worst),) = Counter(source.lone_epoch for source in lone).most_common(1)
     if in_worst > ONE_FRAME_SHARE * len(lone):
@@ -128,7 +127,7 @@ def _is_shown(source: MeasuredSource) -> bool:
     if source.lone_epoch or len(flux) < 2:
         return bool(source.lone_epoch)
     chi2 = weights @ (flux - np.average(flux, weights=weights)) ** 2
-    return bool(chi2_sigmas(chi2, len(flux) - 1) > SHOWN_SIGMAS)
+    return bool(chi2_sigmas(chi2, len(flux) - 1) > UNLIKELY_SIGMAS)
 
 
 def check_searched_sky(planned: Sequence[SeriesHandle], lost: Sequence[SeriesHandle]) -> list[str]:

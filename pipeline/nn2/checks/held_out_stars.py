@@ -9,11 +9,11 @@ from nn2.photometry.covariance import error_terms
 from nn2.photometry.photometer import Photometer
 from nn2.photometry.source import first_look, reweigh
 from nn2.photometry.variation import Variation
+from nn2.subtraction.fit import LEAST_STAMPS
 
 MOST_STARS = 25
 MOST_SCATTER = 2.5
 """Over the errors. Chance gives this to the median of three stars in two epochs in one run of 2,000."""
-LEAST_STARS = 3
 
 
 def measure_held_out_stars(refits: Refits, stamps: np.ndarray, constant: np.ndarray) -> np.ndarray:
@@ -62,8 +62,8 @@ def _scatter(photometer: Photometer, x: float, y: float) -> tuple[float, float, 
 
 def check_held_out_stars(stars: np.ndarray) -> list[Doubt]:
     """Judge the brighter and the fainter half of `measure_held_out_stars` apart: their errors have other causes."""
-    count = max(LEAST_STARS, len(stars) // 2)
-    if len(stars) < LEAST_STARS:
+    count = max(LEAST_STAMPS, len(stars) // 2)
+    if len(stars) < LEAST_STAMPS:
         return []
     for half in (stars[:count], stars[-count:]):
         ratio = np.median(half[:, 1] / half[:, 2])

@@ -4,15 +4,13 @@ import numpy as np
 
 from nn2.checks.doubt import Doubt, MeasuredSource
 from nn2.checks.refit import Refits
+from nn2.numerics.chance import UNLIKELY_SIGMAS
 from nn2.photometry.photometer import Photometer
 from nn2.photometry.source import first_look
 from nn2.subtraction.variables import on_stamps
 
 HARMLESS_SHARE = 0.03
 """Of the curve's range. The PSF's wings are known no better."""
-MOST_SCALE_SIGMAS = 3.0
-MOST_POINT_SIGMAS = 4.0
-"""Leaving out a star moves a curve by about its own error at most, if that error is honest."""
 
 
 def check_leaving_out(refits: Refits, source: MeasuredSource) -> list[Doubt]:
@@ -48,7 +46,7 @@ def _significant_shift(expected: np.ndarray, flux: np.ndarray, error: np.ndarray
     expected, flux = (each[used] - np.average(each[used], weights=weights) for each in (expected, flux))
     shift, signal = flux - expected, weights @ expected**2
     change_of_scale = abs(weights @ (shift * expected)) / signal
-    if change_of_scale > max(HARMLESS_SHARE, MOST_SCALE_SIGMAS / np.sqrt(signal)):
+    if change_of_scale > max(HARMLESS_SHARE, UNLIKELY_SIGMAS / np.sqrt(signal)):
         return float(change_of_scale)
-    allowed = np.maximum(HARMLESS_SHARE * np.ptp(expected), MOST_POINT_SIGMAS * error[used])
+    allowed = np.maximum(HARMLESS_SHARE * np.ptp(expected), UNLIKELY_SIGMAS * error[used])
     return float(np.max(np.abs(shift) * (np.abs(shift) > allowed)) / np.ptp(expected))

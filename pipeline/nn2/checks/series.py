@@ -13,12 +13,11 @@ from nn2.checks.held_out_stars import check_held_out_stars, measure_held_out_sta
 from nn2.checks.leave_out import check_leaving_out
 from nn2.checks.refit import refit_without_stars
 from nn2.photometry.photometer import Photometer
+from nn2.psf.reach import BLEND_FWHM, DISC_FWHM
 from nn2.subtraction.series import Series
-from nn2.subtraction.variables import SAME_VARIABLE_FWHM
 
 MOST_CHECKED = 6
 """Sources that are measured again. What would spoil the others shows in these, or in the stars."""
-CLEARANCE_FWHM = 3.0
 
 
 @dataclass(frozen=True)
@@ -51,14 +50,14 @@ def check_series(photometer: Photometer, sources: Sequence[MeasuredSource], name
     from_found = _distance(series.stamps, [source.position for source in found]) / photometer.fwhm_px
     from_freed = _distance(series.stamps, list(series.variables)) / photometer.fwhm_px
     # A host's core is constant, even with a supernova a few seeing discs away.
-    is_constant = from_found > SAME_VARIABLE_FWHM
+    is_constant = from_found > DISC_FWHM
     doubts = field.check_seeing(series, names)
     wavering = [source.position for source in found if _keeps_most_of_its_light(series, source)]
-    is_wavering = _distance(series.stamps, wavering) / photometer.fwhm_px <= SAME_VARIABLE_FWHM
+    is_wavering = _distance(series.stamps, wavering) / photometer.fwhm_px <= DISC_FWHM
     doubts += field.check_constant_stars(is_constant, is_wavering)
     doubts += field.check_varying_together(found, names)
     refits = refit_without_stars(photometer, sources[0].position if sources else None)
-    is_clear = np.minimum(from_found, from_freed) > CLEARANCE_FWHM
+    is_clear = np.minimum(from_found, from_freed) > BLEND_FWHM
     stars = measure_held_out_stars(refits, series.stamps, is_clear)
     doubts += check_held_out_stars(stars)
     flux_error = float(np.median(photometer.calibration.flux_errors))

@@ -1,4 +1,4 @@
-"""A run as the terminal shows it: the plan, a bar for each stage, and warnings. All of it goes to standard error."""
+"""A run as the terminal shows it: the plan, bars for the stage and the whole, and warnings, all on standard error."""
 
 import logging
 import time
@@ -8,6 +8,7 @@ from rich import progress as bars
 from rich.console import Console
 from rich.text import Text
 
+from nn2.cli.whole_run import WholeRun
 from nn2.wording import printable
 
 PLAIN_INTERVAL_S = 30.0
@@ -29,6 +30,7 @@ class Terminal(logging.Handler):
         self._bar: bars.Progress | None = None
         self._label, self._done, self._total = "", 0, 0
         self._started = self._last_line = 0.0
+        self._whole = WholeRun()
 
     def __enter__(self) -> Self:
         logger = logging.getLogger("nn2")
@@ -52,24 +54,35 @@ class Terminal(logging.Handler):
         self._remove_bar()
         self._label, self._done, self._total = label, 0, total
         self._started = self._last_line = time.monotonic()
+        self._whole.start(label, self._started)
         if self._console.is_interactive and not self._quiet:
             self._bar = _new_bar(self._console)
-            self._bar.add_task(printable(label).ljust(_LABEL_WIDTH), total=total)
+            self._bar.add_task(printable(label).ljust(_LABEL_WIDTH), total=total, count=f"0/{total}", left="")
+            self._bar.add_task("The whole run".ljust(_LABEL_WIDTH), total=1, count="", left="", visible=False)
+            self._show_whole(self._bar, self._started)
             self._bar.start()
 
     def advance(self) -> None:
         self._done += 1
         now = time.monotonic()
         elapsed = now - self._started
-        count = f"{self._label:{_LABEL_WIDTH}} {self._done}/{self._total}"
+        self._whole.reach(self._done / self._total)
+        count, left = f"{self._done}/{self._total}", _left(elapsed * (self._total / self._done - 1))
         if self._done == self._total:
             self._remove_bar()
-            self.plan(f"{count} in {_duration(elapsed)}")
+            self.plan(f"{self._label:{_LABEL_WIDTH}} {count} in {_duration(elapsed)}")
         elif self._bar is not None:
-            self._bar.advance(self._bar.task_ids[0])
+            self._bar.update(self._bar.task_ids[0], advance=1, count=count, left=left)
+            self._show_whole(self._bar, now)
         elif now - self._last_line >= PLAIN_INTERVAL_S:
             self._last_line = now
-            self.plan(f"{count}, about {_duration(elapsed * (self._total / self._done - 1))} left")
+            of_whole = f"; {self._whole.share:.0%} of the run, {_left(self._whole.left_s(now))}"
+            self.plan(f"{self._label:{_LABEL_WIDTH}} {count}, {left}" + of_whole * self._whole.is_known)
+
+    def _show_whole(self, bar: bars.Progress, now: float) -> None:
+        if self._whole.is_known:
+            share, left = self._whole.share, _left(self._whole.left_s(now))
+            bar.update(bar.task_ids[1], completed=share, count=f"{share:.0%}", left=left, visible=True)
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
@@ -91,14 +104,16 @@ def _new_bar(console: Console) -> bars.Progress:
     return bars.Progress(
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
-        bars.MofNCompleteColumn(),
-        bars.TimeRemainingColumn(),
-        bars.TextColumn("left"),
+        bars.TextColumn("{task.fields[count]}", justify="right"),
+        bars.TextColumn("{task.fields[left]}"),
         console=console,
         transient=True,
         refresh_per_second=4,
-        speed_estimate_period=600,
     )
+
+
+def _left(seconds: float) -> str:
+    return f"about {_duration(seconds)} left"
 
 
 def _duration(seconds: float) -> str:

@@ -19,6 +19,8 @@ class Step:
     version: int
     change: str = ""
     """What this version does better than the one before. A user whose products are made again reads it."""
+    cost: float = 0
+    """Per cent of the time of a survey, for the progress bar."""
 
     @property
     def versions(self) -> dict[str, int]:

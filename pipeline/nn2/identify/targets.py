@@ -10,8 +10,8 @@ import numpy as np
 from nn2.calibrate.light_curves import LightCurve
 from nn2.model.flags import PointFlag, SourceFlag
 from nn2.model.reduction import Reduction, Source
-from nn2.photometry.neighbours import SAME_SOURCE_FWHM
 from nn2.photometry.target import REACH_FWHM, Refit
+from nn2.psf.reach import SAME_SOURCE_FWHM
 from nn2.wording import list_names
 
 log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nn2.model.inset import Image
+from nn2.model.inset import Image, Inset
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,18 @@ class Box:
         """The square whose pixel ``size // 2`` is the one nearest to (x, y)."""
         x0, y0 = round(x) - size // 2, round(y) - size // 2
         return Box(x0, y0, x0 + size, y0 + size)
+
+
+def cut_squares(image: Image, centres: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
+    """(centre, y, x): what `Box.around` cuts at each of the centres, (centre, 2)."""
+    part, corner = (image.part, (image.left, image.top)) if isinstance(image, Inset) else (image, (0, 0))
+    squares = np.empty((len(centres), size, size), image.dtype)
+    for square, (x, y), (left, top) in zip(
+        squares, centres.tolist(), (np.rint(centres).astype(int) - size // 2 - corner).tolist(), strict=True
+    ):
+        is_inside = 0 <= left <= part.shape[1] - size and 0 <= top <= part.shape[0] - size
+        square[:] = part[top : top + size, left : left + size] if is_inside else Box.around(x, y, size).cut(image, fill)
+    return squares
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,10 @@ class Inset:
 
     def __getitem__(self, index: tuple[Any, Any]) -> np.ndarray:
         rows, columns = index
+        if isinstance(rows, int) and isinstance(columns, int):
+            y, x = rows % self.shape[0] - self.top, columns % self.shape[1] - self.left
+            is_inside = 0 <= y < self.part.shape[0] and 0 <= x < self.part.shape[1]
+            return self.part[y, x] if is_inside else self.dtype.type(self.rest)
         if not isinstance(rows, slice):
             return self._at(np.mod(rows, self.shape[0]), np.mod(columns, self.shape[1]))
         down, across = range(self.shape[0])[rows], range(self.shape[1])[columns]

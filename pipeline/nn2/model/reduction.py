@@ -30,7 +30,7 @@ class SeriesHandle:
     coadd_key: str = ""
     """Like the keys below, it is empty until its step has run."""
     setup_key: str = ""
-    """Of the basis, the stamps and the variables that are free on them."""
+    """Two keys: `screening_key`, and that of all the variables that are free on the stamps."""
     kernels_key: str = ""
     errors_key: str = ""
     """Of its calibration, and so of all that a measurement on it depends on."""
@@ -46,6 +46,11 @@ class SeriesHandle:
     def positions_of(self, sources: "Iterable[Source]") -> np.ndarray:
         """(source, 2): x and y in the pixels of the patch."""
         return np.reshape([(source.x, source.y) for source in sources], (-1, 2)) - self.patch.corner
+
+    @property
+    def screening_key(self) -> str:
+        """Of the basis, the stamps and the variables that their screening found."""
+        return self.setup_key.partition(" ")[0]
 
     @property
     def seeing_px(self) -> float:

@@ -6,6 +6,10 @@ import numpy as np
 
 FWHM_PER_SIGMA = 2.3548
 SIGMA_PER_MAD = 1.4826
+TINY = np.float32(1e-30)
+"""Added to a divisor that is zero where the dividend is."""
+MOST_ROUNDS, SETTLED = 5, 0.05
+"""Robust weights are iterated so often, or until none changes by more than this fraction."""
 
 
 def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
@@ -62,8 +66,12 @@ def unexplained(chi2: np.ndarray, limit: float) -> np.ndarray:
     It is zero up to the limit that chance explains, and then rises smoothly to the whole. Added to a variance, it is
     the one robust weight of epochs, pairs and local noise: no flux or error jumps as a defect grows.
     """
-    explained_share = (limit / np.maximum(chi2, limit)) ** 2
-    return chi2 * (1 - explained_share) ** 2
+    return chi2 * unexplained_share(chi2, limit)
+
+
+def unexplained_share(chi2: np.ndarray, limit: float) -> np.ndarray:
+    """`unexplained`, over the whole χ²."""
+    return (1 - (limit / np.maximum(chi2, limit)) ** 2) ** 2
 
 
 def vertex_offset(values: np.ndarray, peak: int) -> float:

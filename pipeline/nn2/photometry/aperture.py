@@ -10,14 +10,14 @@ from nn2.model.flags import UNUSABLE
 from nn2.model.grid import Box
 from nn2.numerics.statistics import weighted_median
 from nn2.photometry.circles import circle_weights, ring_pixels
-from nn2.photometry.photometer import Photometer
+from nn2.photometry.photometer import SKY_REACH_FWHM, Photometer
+from nn2.psf.model import MODEL_ERROR
+from nn2.psf.reach import BLEND_FWHM, HALO_FWHM
 
 ALIASED_FWHM_PX = 1.8
-RADIUS_FWHM, SKY_RING_FWHM = 3.0, (5.0, 9.0)
+SKY_RING_FWHM = HALO_FWHM, SKY_REACH_FWHM
 MOST_ERROR = 0.7
 """Of the differences' error in the typical epoch. For a smaller gain the method is not changed."""
-MOST_NEIGHBOUR = 0.02
-"""Of the star. If a tenth of this crosses the edge, that is within the usual error."""
 LEAST_COMPARISONS, MOST_COMPARISONS = 2, 24
 LEAST_SCATTER = 0.001
 """Fractional. Two or three comparison stars may agree better than this by chance."""
@@ -44,7 +44,7 @@ def aperture_curve(
     flux, error : ndarray, shape (epoch,)
         With a mean of zero, and NaN in the same epochs. None if the differences are to be kept.
     """
-    reach_px, used = 2 * RADIUS_FWHM * photometer.fwhm_px, np.isfinite(errors)
+    reach_px, used = 2 * BLEND_FWHM * photometer.fwhm_px, np.isfinite(errors)
     if photometer.fwhm_px > ALIASED_FWHM_PX or np.any(np.hypot(*(variables - position).T) < reach_px):
         return None
     if not _is_alone(photometer, position):
@@ -73,7 +73,7 @@ def _is_alone(photometer: Photometer, position: np.ndarray) -> bool:
     sources = photometer.series.coadd.sources
     distance_fwhm = np.hypot(*(sources[:, :2] - position).T) / photometer.fwhm_px
     own = sources[distance_fwhm < 1, 2].sum()
-    return bool(sources[np.abs(distance_fwhm - RADIUS_FWHM) < 2, 2].sum() < MOST_NEIGHBOUR * own)
+    return bool(sources[np.abs(distance_fwhm - BLEND_FWHM) < 2, 2].sum() < MODEL_ERROR * own)
 
 
 def _is_better(error: np.ndarray, of_differences: np.ndarray) -> bool:
@@ -83,7 +83,7 @@ def _is_better(error: np.ndarray, of_differences: np.ndarray) -> bool:
 
 def aperture_sums(photometer: Photometer, position: np.ndarray) -> np.ndarray:
     """(2, epoch): the whole flux of a star from an aperture, and its variance. NaN if the aperture is incomplete."""
-    series, radius_px = photometer.series, RADIUS_FWHM * photometer.fwhm_px
+    series, radius_px = photometer.series, BLEND_FWHM * photometer.fwhm_px
     reach = int(np.ceil(SKY_RING_FWHM[1] * photometer.fwhm_px))
     box = Box.around(position[0], position[1], 2 * reach + 1)
     aperture = circle_weights(box, position, radius_px)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from nn2.photometry.neighbours import NEIGHBOUR_FWHM
+from nn2.psf.reach import HALO_FWHM
 
 MOST_POSITIONS = 16
 """In one batch. They are neighbours, and share the transforms of their blank sky."""
@@ -40,7 +40,7 @@ class Surroundings:
         """All ``variables`` count, since blank sky must avoid them. Of the ``fixed`` positions, only neighbours do."""
         self._variables, self._fixed = variables, fixed
         self._tree = KDTree(fixed)
-        self._reach_px = SEEING_MARGIN * NEIGHBOUR_FWHM * fwhm_px
+        self._reach_px = SEEING_MARGIN * HALO_FWHM * fwhm_px
 
     def around(self, batch: np.ndarray) -> np.ndarray:
         """(position, 2), without those of the batch."""

@@ -1,15 +1,16 @@
 """The noise of each epoch, as fluxes measured on blank sky show it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from nn2.model.cover import breadth
+from nn2.numerics.statistics import MOST_ROUNDS
 from nn2.photometry.blank_sky import BlankSky, clipped_moments
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer
-from nn2.photometry.structured_sky import MOST_ROUNDS, ring_scatter, stronger_filters
+from nn2.photometry.structured_sky import ring_scatter, stronger_filters
 from nn2.subtraction.stamps import NO_POSITIONS
 
 PROBE_RANGE = 8, 64
@@ -19,6 +20,20 @@ PLACES_PER_PROBE = 48
 FILTER_PROBES = 8
 LEAST_GAIN = 1.5
 """A sky filter is used all over an epoch if it lowers the variance by this factor. White noise never gains."""
+
+
+@dataclass(frozen=True)
+class BlankNoise:
+    """Both are (epoch,), as in `Calibration`."""
+
+    sky_filter: np.ndarray
+    noise_factors: np.ndarray
+
+
+def measure_blank_noise(photometer: Photometer) -> BlankNoise:
+    """Choose each epoch's sky filter, and measure its noise under that."""
+    sky_filter = choose_sky_filters(photometer)
+    return BlankNoise(sky_filter, noise_factors(photometer.recalibrated(sky_filter=sky_filter)))
 
 
 def choose_sky_filters(photometer: Photometer) -> np.ndarray:

@@ -15,11 +15,10 @@ from nn2.numerics.statistics import median, robust_sigma
 from nn2.photometry.fourier import split
 from nn2.photometry.pairs import Pairs, Places
 from nn2.photometry.photometer import Photometer, Site
+from nn2.psf.reach import BLEND_FWHM
 
 COPIES = 30
 LEAST_COPIES = 8
-CLEARANCE_FWHM = 3.0
-"""A place keeps this far, in poor seeing, from the source and from every other known variable."""
 CLIP_SIGMAS = 4.0
 _CACHE_BYTES = 150e6
 
@@ -29,7 +28,7 @@ class BlankSky:
 
     def __init__(self, photometer: Photometer, variables: np.ndarray) -> None:
         self._photometer = photometer
-        self._clearance = CLEARANCE_FWHM * np.quantile([psf.fwhm_px for psf in photometer.series.psfs], 0.9)
+        self._clearance = BLEND_FWHM * np.quantile([psf.fwhm_px for psf in photometer.series.psfs], 0.9)
         self.positions = empty = photometer.series.coadd.empty
         if len(variables):
             self.positions = empty[np.isinf(KDTree(variables).query(empty, distance_upper_bound=self._clearance)[0])]

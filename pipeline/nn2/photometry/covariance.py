@@ -7,11 +7,12 @@ import numpy as np
 from nn2.model.flags import PointFlag
 from nn2.photometry.error_model import MOST_NON_LINEARITY
 from nn2.photometry.source import Assessment
+from nn2.psf.model import MODEL_ERROR
 
 UNFITTED_SHARE = 0.25
 """Of what a kernel leaves of a star, this share counts as flux even after the host's fit: a part in 16 of its power."""
 MASKED_ERROR = 0.1
-"""Fractional error of the light in filled pixels, and of a neighbour's that an edge hides in one image of a pair."""
+"""Fractional error of the light in filled pixels."""
 OFTEN_SATURATED = 0.2
 """A star that saturates in this share of the epochs is linear in none."""
 SEAM_ERROR = 0.03
@@ -101,10 +102,11 @@ def error_terms(
 
 
 def mask_variance(source: Assessment) -> np.ndarray:
-    """(epoch,): from saturation nearby, filled pixels, a chip's edge, and a neighbour that an edge cuts off."""
+    """(epoch,): from saturation nearby, filled pixels, a chip's edge, and a neighbour that a hole hides."""
     site = source.site
     is_non_linear = site.saturation_near | (site.saturation_near.mean() > OFTEN_SATURATED)
     is_on_seam = site.flags & PointFlag.CHIP_EDGE > 0
     fractional = (MOST_NON_LINEARITY * is_non_linear) ** 2 + (MASKED_ERROR * site.filled) ** 2
     fractional += (SEAM_ERROR * is_on_seam) ** 2
-    return fractional * source.light**2 + (MASKED_ERROR * site.lost) ** 2
+    of_hidden_light = np.hypot(MODEL_ERROR, site.calibration.shape_errors) * site.hidden_light
+    return fractional * source.light**2 + of_hidden_light**2

@@ -6,30 +6,27 @@ from typing import Literal
 import numpy as np
 
 from nn2.model.flags import PointFlag, SourceFlag
-from nn2.numerics.statistics import chi2_sigmas, unexplained
+from nn2.numerics.chance import UNLIKELY_SIGMAS
+from nn2.numerics.statistics import MOST_ROUNDS, chi2_sigmas, unexplained
 from nn2.photometry.aperture import aperture_curve
 from nn2.photometry.blank_sky import BlankSky, clipped_moments, independent_places
 from nn2.photometry.covariance import MASKED_ERROR, error_terms
-from nn2.photometry.neighbours import BLEND_FWHM
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer, Site, weighted_photons
 from nn2.photometry.position import Points, fit_points
 from nn2.photometry.source import Assessment, assess, without_neighbours
 from nn2.photometry.structured_sky import wing_error
+from nn2.photometry.unflagged_hits import without_hits
 from nn2.photometry.variation import variation_of
+from nn2.psf.reach import BLEND_FWHM
 from nn2.solver.external import fit_external
 from nn2.solver.graph import laplacian_inverse
 from nn2.solver.matrix import solve_matrix
 
-CLOSURE_CHI2 = 12.0
-"""Noise makes one pair in 2,000 miss the solution by more. Its weight then begins to fall."""
 LEAST_CLOSURE = 0.25
 """A miss below this share of the pair's own error does no harm, however well the pairs usually close."""
 CHI2_ALLOWANCE = 3.0
 """Only χ² beyond this many times its expectation adds an internal error."""
-BLANK_SIGMAS = 3.5
-"""Blank places nearby overrule the propagated errors when they differ by more than chance would make them."""
-_TRUST_ROUNDS = 8
 
 
 @dataclass(frozen=True)
@@ -84,6 +81,8 @@ def measure_curve(
     """
     position = np.array([site.x, site.y])
     site, blending = _past_neighbours(photometer, site, neighbours)
+    if method == "optimal" and not len(neighbours):
+        site = without_hits(photometer, site)
     places = blank_sky.near(site)
     source = assess(photometer, site, blending, places if method == "optimal" else None)
     count = len(source.flux)
@@ -109,7 +108,7 @@ def measure_curve(
         fit = _solve_optimal(photometer, source, noise, errors)
     else:
         independent = independent_places(photometer, pairs)
-        biased = np.abs(bias) > BLANK_SIGMAS * np.sqrt(scatter / np.minimum(independent, independent[:, None]))
+        biased = np.abs(bias) > UNLIKELY_SIGMAS * np.sqrt(scatter / np.minimum(independent, independent[:, None]))
         errors = np.hypot(errors, bias * biased)
         fit = _solve_paper(differences, errors, external_fit, biased.sum() > 0.1 * linked.sum())
     unit, lost = photometer.series.coadd.noise, np.where(pairs.measured, 0, np.nan)
@@ -250,10 +249,10 @@ def _closure_variance(pairs: Pairs, factors: np.ndarray) -> np.ndarray:
 def _trust_pairs(pairs: Pairs, variance: np.ndarray) -> np.ndarray:
     """Factors on the weights of pairs that break closure. They are iterated, since one bad pair bends the others."""
     trust = np.ones_like(variance)
-    for _ in range(_TRUST_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         flux = pairs.solve(pairs.weights * trust)
         chi2 = (pairs.weights > 0) * (pairs.differences - (flux - flux[:, None])) ** 2 / variance
-        before, trust = trust, 1 / (1 + unexplained(chi2, CLOSURE_CHI2))
+        before, trust = trust, 1 / (1 + unexplained(chi2, UNLIKELY_SIGMAS**2))
         if np.array_equal(before, trust):
             break
     return trust
@@ -268,11 +267,11 @@ def _check_blank_sky(site: Site, pairs: Pairs, independent: np.ndarray) -> tuple
     laplacian = pairs.laplacian
     predicted = np.diag(laplacian @ pairs.covariance(site.sky_variance) @ laplacian)[used]
     mean, variance = clipped_moments(np.einsum("ij,ijp->jp", pairs.weights, pairs.blanks)[used])
-    ratio, chance = variance / predicted, BLANK_SIGMAS * np.sqrt(2 / (count - 1))
+    ratio, chance = variance / predicted, UNLIKELY_SIGMAS * np.sqrt(2 / (count - 1))
     pooled = 1 + _beyond_chance(np.median(ratio) - 1, chance / np.sqrt(used.sum() - 1))
     inflation[used] = pooled * (1 + _beyond_chance(ratio / pooled - 1, chance))
     # The wings of variables, the source's own among them, reach the blank places. Only a bias beyond that counts.
-    harmless = BLANK_SIGMAS * np.sqrt(np.maximum(predicted, variance) / independent[used])
+    harmless = UNLIKELY_SIGMAS * np.sqrt(np.maximum(predicted, variance) / independent[used])
     harmless += 2 * (np.diag(laplacian) * wing_error(site, pairs.solve()[used]))[used]
     bias[used] = _beyond_chance(np.abs(mean), harmless) / np.diag(laplacian)[used]
     return inflation, bias

@@ -10,14 +10,11 @@ import numpy as np
 from scipy import linalg, optimize
 
 from nn2.psf.model import deformations
+from nn2.psf.reach import DISC_FWHM, SAME_SOURCE_FWHM
 
 FIT_RADIUS_FWHM = 2.3
-OUTER_LIGHT_FWHM = 0.8
-"""Light from this far outside the fitted pixels still falls on them."""
 GRID_STEP_FWHM = 0.28
 """A coarser grid draws a bright neighbour too broad; a finer one was slower, and no better on a crowded field."""
-FINE_GRID_FWHM = 1.5
-"""Further out, where a misfit hardly reaches the source, the grid has every other point."""
 CORE_FWHM = 0.45
 """The grid has no point nearer to the source than this, since noise would let it take the source's light."""
 PSF_ERROR = 0.005
@@ -100,7 +97,7 @@ class _Pixels:
         images = np.tensordot(rows, along_x.astype(np.float32), (2, 2)).swapaxes(1, 2)  # (row, column, y, x)
         distance_fwhm = np.hypot(steps, steps[:, None])
         in_ring = (distance_fwhm >= inner_fwhm) & (distance_fwhm < outer_fwhm)
-        kept = in_ring & ((distance_fwhm < FINE_GRID_FWHM) | ((indices + indices[:, None]) % 2 == 0))
+        kept = in_ring & ((distance_fwhm < DISC_FWHM) | ((indices + indices[:, None]) % 2 == 0))
         return self.of(images[kept]), steps[np.argwhere(kept)[:, ::-1]]
 
     def slopes(self, offsets_fwhm: np.ndarray) -> np.ndarray:
@@ -195,7 +192,7 @@ def _fit_blend(pixels: _Pixels, flux: float, expected_shift_px: np.ndarray, posi
     own, own_precision = np.vstack([free, changes]), np.r_[np.zeros(len(free)), np.ones(len(changes))]
     own_expected = np.zeros(len(own))
     own_expected[_SHIFTS] = expected_shift_px / position_error_px
-    points, offsets_fwhm = pixels.grid(GRID_STEP_FWHM, CORE_FWHM, FIT_RADIUS_FWHM + OUTER_LIGHT_FWHM)
+    points, offsets_fwhm = pixels.grid(GRID_STEP_FWHM, CORE_FWHM, FIT_RADIUS_FWHM + SAME_SOURCE_FWHM)
     fluxes = _neighbour_fluxes(points, _solve(own, data, own_precision, own_expected))
     lit = fluxes > 0
     points, offsets_fwhm, fluxes = points[lit], offsets_fwhm[lit], fluxes[lit]

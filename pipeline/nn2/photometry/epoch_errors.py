@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 from nn2.model.cover import cover_near, has_data
 from nn2.numerics.polynomial import LATTICE_SIDE, spatial_terms, term_count
 from nn2.photometry import constant_stars
-from nn2.photometry.blank_noise import choose_sky_filters, noise_factors
+from nn2.photometry.blank_noise import BlankNoise, measure_blank_noise
 from nn2.photometry.error_model import Calibration
 from nn2.photometry.fourier import flat, split
 from nn2.photometry.photometer import Photometer
@@ -25,7 +25,7 @@ EXTRAPOLATED_WEIGHT = 1e-3
 _SCALE_LATTICE = np.array([0.1, 0.37, 0.63, 0.9])
 
 
-def calibrate(series: Series, cameras: Sequence[str] = ()) -> Calibration:
+def calibrate(series: Series, cameras: Sequence[str] = (), blank_noise: BlankNoise | None = None) -> Calibration:
     """Measure what the photometry must know of each epoch: its flux scale, its noise and its errors on stars.
 
     Parameters
@@ -34,6 +34,8 @@ def calibrate(series: Series, cameras: Sequence[str] = ()) -> Calibration:
         With the kernels of its pairs.
     cameras
         The name of each epoch's. Default: all are of one.
+    blank_noise
+        If it was measured already.
 
     Returns
     -------
@@ -57,8 +59,8 @@ def calibrate(series: Series, cameras: Sequence[str] = ()) -> Calibration:
     if count > FEW_EPOCHS:
         series = series.part(np.arange(count), thinned(series.linked, series.depths, FEW_PARTNERS, series.cover))
     photometer = Photometer(series, with_flux_scales(series, calibration))
-    photometer = photometer.recalibrated(sky_filter=choose_sky_filters(photometer))
-    photometer = photometer.recalibrated(noise_factors=noise_factors(photometer))
+    blank_noise = blank_noise or measure_blank_noise(photometer)
+    photometer = photometer.recalibrated(sky_filter=blank_noise.sky_filter, noise_factors=blank_noise.noise_factors)
     stars = constant_stars.measure_stars(photometer)
     camera_numbers = np.unique(list(cameras) or [""] * count, return_inverse=True)[1]
     drifts = constant_stars.measure_drifts(stars, camera_numbers, calibration.flux_errors)

@@ -6,10 +6,9 @@ import numpy as np
 
 from nn2.numerics.polynomial import LATTICE_SIDE, lattice_weights
 from nn2.numerics.statistics import median
+from nn2.subtraction.clipping import SHAPE_FLOOR
 
 LEAST_MARGIN, MOST_MARGIN = 1.2, 2.0
-LEAST_PSF_ERROR = 0.01
-"""Between and beyond its stars, no model of a PSF or of a kernel's wings is better than this."""
 MOST_NON_LINEARITY = 0.015
 """Of a detector short of saturation."""
 _OF_THE_SERIES = "star_scatter", "linear_flux", "margin"
@@ -77,7 +76,7 @@ class Calibration:
     @property
     def psf_tolerances(self) -> np.ndarray:
         """The share of a source's change that may have any shape, wherever it lies."""
-        return np.hypot(self.psf_errors, LEAST_PSF_ERROR)
+        return np.hypot(self.psf_errors, SHAPE_FLOOR)
 
     @property
     def floors(self) -> np.ndarray:
@@ -99,5 +98,5 @@ class Calibration:
         if at_worst:  # a non-linearity that hides within the errors of the other stars grows with the flux beyond them
             scale = np.maximum(scale, np.minimum(scale * flux / self.linear_flux, MOST_NON_LINEARITY))
         # The error of a kernel's sum is that of Gaussian noise, which needs no margin.
-        wing = np.maximum(margin * np.maximum(self.flux_errors, LEAST_PSF_ERROR), self.sum_errors)
+        wing = np.maximum(margin * np.maximum(self.flux_errors, SHAPE_FLOOR), self.sum_errors)
         return np.column_stack([scale, *[shape] * 5, *[wing] * wings])

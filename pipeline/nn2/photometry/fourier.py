@@ -8,6 +8,8 @@ from scipy import fft
 
 PASSBAND = (6.0, 9.0)
 """Wavenumber × FWHM over which filters fade out. The sharpest PSF holds 10⁻³ of its information beyond."""
+INFORMATIVE_BAND = 6.5
+"""Wavenumber × FWHM. Finer modes hold a few per cent of what is known of a flux or a place, and most of the cost."""
 _CACHED_STAMPS = 8
 
 

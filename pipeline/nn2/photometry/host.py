@@ -10,25 +10,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from nn2.numerics.chance import UNLIKELY_SIGMAS
 from nn2.numerics.statistics import median
+from nn2.photometry.fourier import INFORMATIVE_BAND
 from nn2.photometry.host_equations import HostEquations
 from nn2.photometry.pairs import Pairs
 from nn2.photometry.photometer import Photometer, Site, block_means
 from nn2.photometry.shape import project_shapes
+from nn2.psf.model import MODEL_ERROR
+from nn2.psf.reach import HALO_FWHM
 
 WING_WIDTHS_FWHM = (1.0, 2.5)
 """A kernel may also be wrong in its wings, which stars hardly show and hosts feel in full."""
-HOST_ERROR = 0.02
-"""A host fixes none of its errors better than this: the sky model and the kernels leave finer ones."""
 STAR_MOTION = 0.05
 """The dipole of a star that has moved by a thirtieth of its FWHM, over its flux. Proper motion and refraction do so."""
 NEGLIGIBLE_SIGMAS = 0.3
 """Errors of the subtraction below this share of the noise are not fitted."""
-MOST_PRIOR_SIGMAS = 4.0
-"""A larger error is not the kernel's. What is beyond it stays in the residuals, where the vetting sees it."""
-WINDOW_FWHM = 5.0
-SPILL, SPILL_FWHM = 0.4, 1.1
-"""A kernel's errors scatter a star's light over its whole width. They scale with this share, falling off thus."""
 KERNEL_NOISE_REACH = 0.6
 """Of a kernel's radius. Farther out its functions are too smooth to hold noise that looks like a star."""
 _SHIFTS = slice(1, 3)
@@ -36,8 +33,6 @@ _VANISHED = 50
 """A Gaussian's exponent stops here, short of the tiny numbers that processors are slow with."""
 _SHARP_FILTER = 2
 """The sky filter that parts compact light from a smooth host."""
-_FITTED_BAND = 7.0
-"""Wavenumber × typical FWHM, beyond which a host has no light."""
 
 
 @dataclass(frozen=True)
@@ -89,10 +84,10 @@ def describe_host(photometer: Photometer, site: Site, pairs: Pairs) -> Host:
     core_shapes = project_shapes((filtered * sharp)[None], (power * sharp)[None], space) / np.sum(power * sharp)
     core_light = np.sqrt(core_flux**2 + np.sum(core_shapes**2))
     host_flux = float(filtered.real.sum() / power.sum())
-    compact = _compact_light(space.stamps(coadd), photometer.fwhm_px) * photometer.window
-    spill = np.sum(SPILL * np.exp(-photometer.radius_fwhm / SPILL_FWHM) * compact)
+    compact = _compact_light(space.stamps(coadd), photometer.fwhm_px)
+    spill = np.sum(photometer.spill * compact)
     reach_fwhm = KERNEL_NOISE_REACH * photometer.series.basis.radius / photometer.fwhm_px
-    within_reach = np.sum(np.exp(-((photometer.radius_fwhm / reach_fwhm) ** 2)) * compact)
+    within_reach = np.sum(np.exp(-((photometer.radius_fwhm / reach_fwhm) ** 2)) * photometer.window * compact)
     neighbour_light = max(within_reach - abs(host_flux), 0)
     return Host(spectrum, psf, host_flux, float(max(core_light, spill)), source_flux, float(neighbour_light))
 
@@ -118,7 +113,7 @@ class HostModel:
 
     def _set_up(self, photometer: Photometer, site: Site, host: Host) -> None:
         pairs, space = self._pairs, photometer.space
-        fitted = int(np.searchsorted(space.k, _FITTED_BAND / photometer.fwhm_px))
+        fitted = int(np.searchsorted(space.k, INFORMATIVE_BAND / photometer.fwhm_px))
         self._taper = space.taper
         residual_images = host.spectrum * _kernel_errors(photometer, pairs)  # (error, mode)
         windowed = space.spectra(space.stamps(residual_images) * _window(photometer, site, host))
@@ -134,7 +129,7 @@ class HostModel:
         host_chi2 = median(self._equations.own[pairs.measured, 1, 1])
         # A part of the source's own change may have any shape, and must not pass for a residual of the host.
         psf_error = self._calibration.margin * median(self._calibration.psf_tolerances)
-        self._trust = 1 / (1 + psf_error**2 * change_chi2 + HOST_ERROR**2 * host_chi2)
+        self._trust = 1 / (1 + psf_error**2 * change_chi2 + MODEL_ERROR**2 * host_chi2)
 
     def fit(self, *, at_worst: bool) -> HostFit:
         """Solve with the priors of a typical star; or ``at_worst``, with those of the worst, which may also move."""
@@ -146,7 +141,7 @@ class HostModel:
         if at_worst:
             priors[:, _SHIFTS] = np.maximum(priors[:, _SHIFTS], self._motion(priors))
         pulls, covariance = self._equations.solve(self._right_side, priors, self._trust)
-        pulls /= np.maximum(np.abs(pulls).max(1, keepdims=True) / MOST_PRIOR_SIGMAS, 1)
+        pulls /= np.maximum(np.abs(pulls).max(1, keepdims=True) / UNLIKELY_SIGMAS, 1)
         amounts = pulls * priors
         # Each pair's filter is the point source's, so its share of the residuals is in the first row of overlaps.
         first, second = linked = pairs.graph.links
@@ -190,11 +185,9 @@ def _kernel_errors(photometer: Photometer, pairs: Pairs) -> np.ndarray:
 
 
 def _window(photometer: Photometer, site: Site, host: Host) -> np.ndarray:
-    """(y, x): weights that leave out the stamp's edge and masked pixels, and allow for the photons of bright cores."""
-    reach_fwhm = np.clip(photometer.clear_radius_fwhm, 2.5, WINDOW_FWHM)
+    """(y, x): weights that leave out the stamp's edge, and allow for the photons of bright cores."""
+    reach_fwhm = np.clip(photometer.clear_radius_fwhm, 2.5, HALO_FWHM)
     window = np.clip(reach_fwhm - photometer.radius_fwhm, 0, 1)
-    if site.missing.any():
-        window = window * ~ndimage.maximum_filter(site.missing, 4 * round(photometer.fwhm_px) + 1)
     weights = site.usable / site.noise / np.sum(site.usable / site.noise)
     variance = weights @ site.sky_variance + np.maximum(np.tensordot(weights, site.photons, 1), 0)
     return (window * np.minimum(weights @ site.noise / variance, 1)).astype(np.float32)

@@ -3,10 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-SAME_SOURCE_FWHM = 0.8
-BLEND_FWHM = 3.0
-"""Closer than this, even a fainter neighbour is fitted along with a source."""
-NEIGHBOUR_FWHM = 5.0
+from nn2.psf.reach import BLEND_FWHM, HALO_FWHM, SAME_SOURCE_FWHM
+
 MOST_NEIGHBOURS = 4
 
 
@@ -23,7 +21,7 @@ def neighbours_of(positions: np.ndarray, index: int, fwhm_px: float, stronger: n
     """Indices of the sources that are fitted along with one of them: the stronger ones first, and then the nearest."""
     distance = np.hypot(*(positions - positions[index]).T) / fwhm_px
     is_stronger = np.broadcast_to(stronger, len(positions))
-    near = np.flatnonzero((distance < BLEND_FWHM) | (is_stronger & (distance < NEIGHBOUR_FWHM)))
+    near = np.flatnonzero((distance < BLEND_FWHM) | (is_stronger & (distance < HALO_FWHM)))
     near = near[near != index]
     return near[np.lexsort((distance[near], ~is_stronger[near]))][:MOST_NEIGHBOURS]
 

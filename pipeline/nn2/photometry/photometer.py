@@ -1,18 +1,21 @@
 """What the photometry of a series needs that does not depend on the source, and the pixels at one position."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
-from nn2.model.flags import UNUSABLE, PixelFlag, PointFlag
+from nn2.model.flags import FILLED, UNUSABLE, PixelFlag, PointFlag
 from nn2.model.grid import Box
+from nn2.numerics.chance import PLAIN_SIGMAS
 from nn2.numerics.polynomial import spatial_terms
 from nn2.numerics.statistics import median, percentiles
 from nn2.photometry.error_model import Calibration
-from nn2.photometry.fourier import StampSpace, flat, split
+from nn2.photometry.fourier import StampSpace, flat, joined, split
+from nn2.photometry.holes import StampModel
 from nn2.psf.model import MODES
 from nn2.solver.graph import components
 from nn2.subtraction.basis import gaussian_taps
@@ -26,13 +29,15 @@ SKY_SMOOTHING_FWHM = 0.7
 SKY_SOURCE_SIGMAS = 1.5
 """Pixels where the coadd exceeds this much noise count less in the local sky: it may vary, or leave residuals."""
 MOST_LOST_LIGHT = 0.03
-"""An epoch is left out if more of the source than this falls on missing or saturated pixels."""
+"""An epoch is left out if more of the source than this is saturated, or lies beyond an edge."""
+MOST_BRIDGED = 0.2
+"""A hole that takes more of a source's surroundings is an edge: nothing can be filled in from across it."""
 MOST_FILLED = 0.6
-"""Or if filled pixels carry more of the filter's weight than this."""
+"""An epoch is also left out if filled pixels carry more of the filter's weight than this."""
 LEAST_FILLED = 0.02
 NEAR_SATURATION_FWHM = 4.0
-LOST_SHARE, LOST_FWHM = 0.4, 1.1
-"""Of light beyond an epoch's edge, a kernel would have carried this share to a source, falling off thus."""
+SPILL, SPILL_FWHM = 0.4, 1.1
+"""A kernel's errors scatter a star's light over its whole width. They scale with this share, falling off thus."""
 SKY_FILTERS_FWHM = (np.inf, 2.0, 1.2, 0.7)
 """Sigmas of the Gaussians that the sky filters take out, twice over. The first is none."""
 _KEPT_PARTS = 4
@@ -48,6 +53,8 @@ class Site:
 
     x: float
     y: float
+    pixels: np.ndarray
+    """(epoch, y, x), with the holes filled."""
     images: np.ndarray
     """(epoch, mode), with the origin at the position."""
     psfs: np.ndarray
@@ -65,10 +72,10 @@ class Site:
     flags: np.ndarray
     saturation_near: np.ndarray
     """(epoch,)"""
-    lost: np.ndarray
-    """(epoch,): the flux of neighbours that lies beyond the epoch's edge, weighted by its distance."""
-    missing: np.ndarray
+    holes: np.ndarray
     """(y, x): saturated or without data in some usable epoch."""
+    hidden_light: np.ndarray
+    """(epoch,): the flux that was put into such pixels, weighted by `Photometer.spill`."""
     sky_filter: np.ndarray
     """(epoch,): index in `SKY_FILTERS_FWHM`."""
     confusion: float
@@ -109,7 +116,7 @@ class Photometer:
         self._variations = np.zeros((len(series.psfs), terms, MODES))
         for padded, psf in zip(self._variations, series.psfs, strict=True):
             padded[: len(psf.variation)] = psf.variation
-        self._cores = np.array([space.centred(psf.modes[0]) for psf in series.psfs]).clip(0)
+        self.cores = np.array([space.centred(psf.modes[0]) for psf in series.psfs]).clip(0)
         self._functions = flat(split(space.spectra(space.centred(series.basis.images)) / space.norm))
         self.depths = series.depths
         self._smoothings = sorted({kernel.smoothing for kernel in series.kernels.values()} | {0.0})
@@ -123,7 +130,8 @@ class Photometer:
         self.window = np.outer(edge, edge).astype(np.float32)
         self.radius_fwhm = np.hypot(offsets, offsets[:, None]) / self.fwhm_px
         self._near = self.radius_fwhm < NEAR_SATURATION_FWHM
-        self._lost = (LOST_SHARE * np.exp(-self.radius_fwhm / LOST_FWHM) * self.window).astype(np.float32)
+        self.spill = (SPILL * np.exp(-self.radius_fwhm / SPILL_FWHM) * self.window).astype(np.float32)
+        """(y, x): the share of each pixel's light with which the errors of a kernel scale at the centre."""
         blur = space.k * np.float32(SKY_SMOOTHING_FWHM * self.fwhm_px)
         self.sky_modes = int(np.count_nonzero(blur < 4))
         self._sky_blur = np.exp(-(blur**2) / 2) * (blur < 4)
@@ -170,7 +178,7 @@ class Photometer:
         other.series = self.series.part(epochs, thinned(linked, self.depths[epochs], partners) if partners else linked)
         other.calibration = self.calibration.of_epochs(epochs)
         other.units, other.depths = self.units[epochs], self.depths[epochs]
-        other.psf_modes, other._cores = self.psf_modes[epochs], self._cores[epochs]
+        other.psf_modes, other.cores = self.psf_modes[epochs], self.cores[epochs]
         other._variations = self._variations[epochs]
         other._set_pairs()
         return other
@@ -249,64 +257,98 @@ class Photometer:
         spectrum = self.space.spectra(weights, dx, dy) * self._sky_blur
         return spectrum / spectrum[0].real
 
-    def look(self, x: float, y: float) -> Site:
-        """Cut and transform the stamps at a position, and judge which epochs can measure it."""
+    def look(self, x: float, y: float, *, refill: bool = True) -> Site:
+        """Cut and transform the stamps at a position, and judge which epochs can measure it.
+
+        A caller that takes only unflagged epochs need not ``refill`` the holes.
+        """
         box, dx, dy = Box.around(x, y, self.space.size), x - round(x), y - round(y)
         pixels = self.pixels(box)
         masks = box.cut_all([epoch.mask for epoch in self.series.epochs], PixelFlag.NO_DATA)
         flags, filled, usable = self._judge_masks(masks)
-        missing = np.bitwise_or.reduce(masks[usable], 0) & UNUSABLE > 0
-        gains = self.calibration.gains.astype(np.float32) * self.units
-        photons = pixels / gains[:, None, None]
+        is_hidden = masks & (usable * np.uint8(UNUSABLE))[:, None, None] > 0
+        missing = is_hidden.any(axis=0)
         sky_variance = self.sky_variance(np.array(round(x)), np.array(round(y)))
         coadd = box.cut(self.series.coadd.image) / self.series.coadd.noise
-        flagged = np.flatnonzero(masks.reshape(len(masks), -1).max(1))
-        saturation_near, lost = np.zeros(len(masks), bool), np.zeros(len(masks))
-        saturation_near[flagged] = (masks[flagged] & self._near * np.uint8(PixelFlag.SATURATED)).any((1, 2))
-        absent = masks[flagged] & np.uint8(PixelFlag.NO_DATA) > 0
-        lost[flagged] = np.tensordot(absent.astype(np.float32), self._lost * np.maximum(coadd, 0))
+        if refill and usable.sum() > 1 and (holes := self._lit_holes(masks, usable, coadd, filled)).any():
+            pixels = self.stamp_model(x, y, usable / sky_variance).refilled(pixels, holes)
+        photons = pixels / (self.calibration.gains.astype(np.float32) * self.units)[:, None, None]
+        saturation_near = (masks & self._near * np.uint8(PixelFlag.SATURATED)).any((1, 2))
         return Site(
             x=x,
             y=y,
+            pixels=pixels,
             images=self.space.spectra(pixels, dx, dy),
             psfs=self.psfs(x, y),
             sky=self.sky_weights(box, missing, dx, dy),
             sky_variance=sky_variance,
             photons=photons,
-            noise=(sky_variance + weighted_photons(self._cores, photons)) / (1 - filled),
+            noise=(sky_variance + weighted_photons(self.cores, photons)) / (1 - filled),
             filled=filled,
             usable=usable,
             flags=flags,
             saturation_near=saturation_near,
-            missing=missing,
+            holes=missing,
+            hidden_light=np.einsum("eyx,yx->e", np.abs(pixels) * is_hidden, self.spill)
+            if missing.any()
+            else 0 * filled,
             sky_filter=np.broadcast_to(self.calibration.sky_filter, len(usable)),
-            lost=lost,
             confusion=float(np.ptp(percentiles(block_means(coadd), [2, 75]))),
             calibration=self.calibration.at(x, y, self.series.shape),
         )
 
+    def stamp_model(self, x: float, y: float, weights: np.ndarray, offset: Sequence[float] = (0, 0)) -> StampModel:
+        """For the stamps at a position, and a source so far from it.
+
+        Its PSFs are what the kernels make of the sharpest one, so that what it fits also subtracts.
+        """
+        psfs = self.psfs(x, y)
+        kernel_counts = np.diff(self._first_kernel)
+        sharpest = int(np.argmax(kernel_counts))
+        links = self.links[sharpest]
+        is_convolved = ~links.is_target
+        transfers = joined(self.kernels(sharpest, x, y)) * self.undoers[links.smoothing[is_convolved]]
+        psfs[links.partners[is_convolved]] = transfers * psfs[sharpest]
+        from_middle = x - round(x) + offset[0], y - round(y) + offset[1]
+        return StampModel(self.space, from_middle, psfs, weights, self.sky_filters[1])
+
+    def _lit_holes(self, masks: np.ndarray, usable: np.ndarray, coadd: np.ndarray, filled: np.ndarray) -> np.ndarray:
+        """(epoch, y, x): the masked pixels of the epochs in which some hide light. On blank sky, any value will do."""
+        holes = masks & (usable * np.uint8(UNUSABLE | FILLED))[:, None, None]
+        # A saturated core is bright enough to matter from anywhere on the stamp.
+        within_reach = holes & np.where(self._near, holes, np.uint8(PixelFlag.SATURATED))
+        if not within_reach.any():
+            return within_reach > 0
+        is_lit = ndimage.maximum_filter(coadd, 3) > PLAIN_SIGMAS
+        hides_light = np.any(within_reach[:, is_lit], axis=1) | (filled > LEAST_FILLED)
+        return (holes > 0) & hides_light[:, None, None]
+
     def _judge_masks(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        flags, filled, usable = np.zeros(len(masks), int), np.zeros(len(masks)), np.ones(len(masks), bool)
+        """For each epoch: its flags, the share of its filter's weight on masked pixels, and whether it is usable."""
+        count = len(masks)
         marked = np.flatnonzero(np.bitwise_or.reduce(masks, 0) * self._near)
         if not marked.size:
-            return flags, filled, usable
-        bits, cores = masks.reshape(len(masks), -1).take(marked, 1), self._cores.reshape(len(masks), -1)
+            return np.zeros(count, int), np.zeros(count), np.ones(count, bool)
+        bits, cores = masks.reshape(count, -1).take(marked, 1), self.cores.reshape(count, -1)
         light = cores.take(marked, 1)
         weight = light**2 / np.vecdot(cores, cores)[:, None]
 
-        def share(values: np.ndarray, bit: PixelFlag) -> np.ndarray:
-            return np.sum(values * (bits & np.uint8(bit) > 0), 1)
+        def share(values: np.ndarray | float, flags: int) -> np.ndarray:
+            return np.sum(values * (bits & np.uint8(flags) > 0), 1)
 
-        for bit, flag in ((PixelFlag.NO_DATA, PointFlag.NO_DATA), (PixelFlag.SATURATED, PointFlag.SATURATED)):
-            is_lost = share(light, bit) > MOST_LOST_LIGHT
-            flags[is_lost] |= flag
-            usable &= ~is_lost
-        for bit, flag in ((PixelFlag.BAD, PointFlag.BAD_PIXELS), (PixelFlag.COSMIC_RAY, PointFlag.COSMIC_RAY)):
-            own = share(weight, bit)
-            flags[own > LEAST_FILLED] |= flag
-            filled += own
-        flags[share(light, PixelFlag.SEAM) > MOST_LOST_LIGHT] |= PointFlag.CHIP_EDGE
-        return flags, np.minimum(filled, MOST_FILLED), usable & (filled < MOST_FILLED)
+        is_saturated = share(light, PixelFlag.SATURATED) > MOST_LOST_LIGHT
+        is_at_an_edge = share(1 / self._near.sum(), PixelFlag.NO_DATA) > MOST_BRIDGED
+        is_cut_off = is_at_an_edge & (share(light, PixelFlag.NO_DATA) > MOST_LOST_LIGHT)
+        conditions = {
+            PointFlag.NO_DATA: is_cut_off,
+            PointFlag.SATURATED: is_saturated,
+            PointFlag.BAD_PIXELS: ~is_cut_off & (share(weight, PixelFlag.BAD | PixelFlag.NO_DATA) > LEAST_FILLED),
+            PointFlag.COSMIC_RAY: share(weight, PixelFlag.COSMIC_RAY) > LEAST_FILLED,
+            PointFlag.CHIP_EDGE: share(light, PixelFlag.SEAM) > MOST_LOST_LIGHT,
+        }
+        flags = np.sum([int(flag) * holds for flag, holds in conditions.items()], axis=0)
+        filled = share(weight, UNUSABLE | FILLED)
+        return flags, np.minimum(filled, MOST_FILLED), ~is_saturated & ~is_cut_off & (filled < MOST_FILLED)
 
 
 def block_means(stamp: np.ndarray) -> np.ndarray:

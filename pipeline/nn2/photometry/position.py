@@ -6,15 +6,13 @@ from itertools import combinations
 
 import numpy as np
 
-from nn2.photometry.fourier import StampSpace
-from nn2.photometry.neighbours import SAME_SOURCE_FWHM
+from nn2.photometry.fourier import INFORMATIVE_BAND, StampSpace
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer, Site
+from nn2.psf.reach import SAME_SOURCE_FWHM
 
 MOST_STEPS = 20
 SETTLED_CHI2 = 0.02
-POSITION_BAND = 6.5
-"""Wavenumber × typical FWHM. Finer modes hold a few per cent of what is known of a position, and most of the cost."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ def fit_points(
     is the maximum-likelihood position. The fit ends early if two points run together, which makes them one source.
     ``move`` says which positions are free.
     """
-    count = int(np.searchsorted(space.k, POSITION_BAND / fwhm_px))
+    count = int(np.searchsorted(space.k, INFORMATIVE_BAND / fwhm_px))
     low, space = pairs.low_modes(count, space.taper), space.low_modes(count)
     inverse, laplacian, sums = low.graph.inverse, low.laplacian, low.sums.copy()
     offsets, flux = np.array(starts, float), np.zeros((len(starts), len(inverse)))

@@ -5,14 +5,12 @@ from enum import IntEnum
 
 import numpy as np
 
-from nn2.photometry.fourier import StampSpace
+from nn2.photometry.fourier import INFORMATIVE_BAND, StampSpace
 from nn2.photometry.pairs import Pairs
 from nn2.photometry.photometer import Photometer, Site
 from nn2_kernels.products import row_products
 
 SURROUNDINGS_FWHM = 2.5
-FLUX_BAND = 6.5
-"""Wavenumber × FWHM. Finer modes hold next to nothing of what is known of a flux, so what is wrong there spares it."""
 
 
 class Mode(IntEnum):
@@ -49,7 +47,7 @@ def residual_shapes(pairs: Pairs, flux: np.ndarray, photometer: Photometer) -> R
     shapes = project_shapes(left, pairs.sum_variances, space) / response[:, None]
     maps = space.sums_at(left, photometer.radius_fwhm < SURROUNDINGS_FWHM)
     sigma = np.where(measured, np.sqrt(variance) / response, np.inf)
-    passband = 1 / (1 + (space.k * np.float32(photometer.sharpest_px / FLUX_BAND)) ** 8)
+    passband = 1 / (1 + (space.k * np.float32(photometer.sharpest_px / INFORMATIVE_BAND)) ** 8)
     coarse = project_shapes(left * passband, pairs.sum_variances * passband**2, space) / response[:, None]
     misfit = np.sum(coarse**2, 1, dtype=float)
     return Residuals(pairs.sums.real.sum(1) / response, shapes, maps / response[:, None], sigma, misfit)

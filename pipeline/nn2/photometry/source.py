@@ -6,24 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from nn2.model.flags import PointFlag
-from nn2.numerics.statistics import unexplained
+from nn2.numerics.chance import SUSPECT_SIGMAS, chance_chi2
+from nn2.numerics.statistics import MOST_ROUNDS, SETTLED, unexplained
 from nn2.photometry.host import Host, HostFit, HostModel, describe_host
 from nn2.photometry.pairs import Pairs, Places, measure_pairs
 from nn2.photometry.photometer import Photometer, Site
 from nn2.photometry.position import Points, fit_points
-from nn2.photometry.shape import Residuals, light_under_psf, residual_shapes
+from nn2.photometry.shape import Mode, Residuals, light_under_psf, residual_shapes
 from nn2.photometry.structured_sky import filter_local_sky, roughness
+from nn2.psf.reach import CORE_FWHM, SAME_SOURCE_FWHM
 
-SHAPE_CHI2 = 14.0
-"""Noise exceeds this, with five degrees of freedom, in one epoch of 60. Its error then begins to grow."""
+SHAPE_CHI2 = chance_chi2(len(Mode), SUSPECT_SIGMAS)
+"""Beyond this misfit of its shape, an epoch's error begins to grow."""
 PSF_SIGMAS = 3.0
 """A source may be misshapen by so many errors of the PSF: they are larger where the stars are few."""
-MOST_OFFSET_FWHM = 0.5
-"""A source this near to the position is the one that was meant. That it is off centre is no fault of an epoch."""
-SMOOTH_HOST_VARIANCE, SMOOTH_HOST_CORE = 0.4, 0.35
-"""A host is filtered out like a sky if it adds this share to the variance, and has less of its light in a core."""
-MOST_ROUNDS, SETTLED = 5, 0.05
-"""The weights are iterated until none changes by more than this fraction."""
+GALAXY_CORE = 0.9
+"""A star has all of its PSF flux in its core. Of a host that has under this share, a sky filter takes out some."""
 
 
 @dataclass(frozen=True)
@@ -194,8 +192,19 @@ class _Fit:
         model = HostModel(photometer, site, pairs, host)
         return _Fit(pairs, host, model, model.fit(at_worst=True))
 
+    @property
+    def host_variance(self) -> float:
+        """Of a typical epoch's flux, like `noise_variance`."""
+        return float(np.median(np.diag(self.at_worst.covariance)[self.pairs.measured]))
+
+    @property
+    def noise_variance(self) -> float:
+        return float(np.median(1 / self.pairs.weights.sum(0)[self.pairs.measured]))
+
     def residuals(self, photometer: Photometer, is_centred: bool) -> Residuals:
-        pairs = self.at_worst.pairs if is_centred else _on_its_source(photometer, self.at_worst.pairs)
+        pairs = self.at_worst.pairs
+        if not is_centred:
+            pairs = replace(pairs, sums=pairs.sums * photometer.space.phase(*offset_of_source(photometer, pairs)))
         return residual_shapes(pairs, pairs.flux_of_sums(), photometer)
 
     def roughness(self, photometer: Photometer, site: Site) -> np.ndarray:
@@ -210,21 +219,17 @@ def _fit_sky_and_host(
     fit = _Fit.of(photometer, site, penalty, places, first)
     if not fit.pairs.measured.any():
         return site, penalty, fit
-    if _is_limited_by_smooth_host(fit):
-        site = replace(site, sky_filter=np.maximum(site.sky_filter, 1))
-        fit = _Fit.of(photometer, site, penalty, places)
+    is_galaxy = fit.host.compact_light < GALAXY_CORE * fit.host.flux
+    if is_galaxy and fit.host_variance > fit.noise_variance / 2:
+        filtered_site = replace(site, sky_filter=np.maximum(site.sky_filter, 1))
+        filtered = _Fit.of(photometer, filtered_site, penalty, places)
+        if filtered.host_variance + filtered.noise_variance < fit.host_variance + fit.noise_variance:
+            site, fit = filtered_site, filtered
     if fit.roughness(photometer, site).max() > 1 + SETTLED:
         site, pairs = filter_local_sky(photometer, site, fit.pairs)
         penalty = penalty * _Fit.of(photometer, site, penalty, None, pairs).roughness(photometer, site)
         fit = _Fit.of(photometer, site, penalty, places)
     return site, penalty, fit
-
-
-def _is_limited_by_smooth_host(fit: _Fit) -> bool:
-    """Whether the mildest sky filter, which takes out most of such a host, costs less than the host's errors do."""
-    used = fit.pairs.measured
-    over_noise = np.median(np.diag(fit.at_worst.covariance)[used] * fit.pairs.weights.sum(0)[used])
-    return bool(over_noise > SMOOTH_HOST_VARIANCE and fit.host.compact_light < SMOOTH_HOST_CORE * fit.host.flux)
 
 
 def _tolerance(site: Site, host: Host) -> np.ndarray:
@@ -236,11 +241,10 @@ def _tolerance(site: Site, host: Host) -> np.ndarray:
     return of_host * host.compact_light + of_source * np.maximum(own, of_others)
 
 
-def _on_its_source(photometer: Photometer, pairs: Pairs) -> Pairs:
-    """The sums with their origin on the source, if that is near."""
+def offset_of_source(photometer: Photometer, pairs: Pairs) -> tuple[float, float]:
+    """From the origin of the sums to the variable there, if that is near. It fades to zero for another source."""
     if not pairs.measured.any():
-        return pairs
-    (offset,) = fit_points(pairs, photometer.space, np.zeros((1, 2)), photometer.fwhm_px).offsets
-    if np.hypot(*offset) > MOST_OFFSET_FWHM * photometer.fwhm_px:
-        return pairs
-    return replace(pairs, sums=pairs.sums * photometer.space.phase(*offset))
+        return 0.0, 0.0
+    ((dx, dy),) = fit_points(pairs, photometer.space, np.zeros((1, 2)), photometer.fwhm_px).offsets.tolist()
+    nearness = float(np.interp(np.hypot(dx, dy) / photometer.fwhm_px, [CORE_FWHM, SAME_SOURCE_FWHM], [1, 0]))
+    return nearness * dx, nearness * dy

@@ -8,17 +8,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nn2.numerics.statistics import SIGMA_PER_MAD, median, unexplained
+from nn2.numerics.chance import UNLIKELY_SIGMAS, chance_chi2
+from nn2.numerics.statistics import MOST_ROUNDS, SIGMA_PER_MAD, median, unexplained
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer, Site
+from nn2.psf.reach import DISC_FWHM, HALO_FWHM
 
-INNER_FWHM, OUTER_FWHM = 1.5, 4.5
-"""The ring in which the scatter is measured holds about thirty independent places."""
-ROUGH_VARIANCE = 3.0
-"""Thirty places show this many times their true variance in one epoch of 1,000."""
+RING_DOF = 11
+"""The ring around a source holds about thirty independent places. Their median is worth so many squares."""
+ROUGH_VARIANCE = chance_chi2(RING_DOF, UNLIKELY_SIGMAS) / RING_DOF
+"""Chance gives a ring up to this many times its true variance."""
 LEAST_LOCAL_GAIN = 2.5
 """A stronger filter must lower the variance around one position by this factor."""
-MOST_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,12 @@ class RingScatter:
     expected: np.ndarray
 
 
-def sky_ring(photometer: Photometer) -> np.ndarray:
-    """(y, x): the pixels of a stamp at which the scatter around its source is measured."""
-    outer_fwhm = np.clip(photometer.clear_radius_fwhm - 1, INNER_FWHM + 1, OUTER_FWHM)
-    return (photometer.radius_fwhm > INNER_FWHM) & (photometer.radius_fwhm < outer_fwhm)
+def sky_ring(photometer: Photometer, site: Site) -> np.ndarray:
+    """(y, x): the pixels of a stamp at which the scatter around its source is measured. A filled hole shows none."""
+    outer_fwhm = np.clip(photometer.clear_radius_fwhm - 1, DISC_FWHM + 1, HALO_FWHM)
+    ring = (photometer.radius_fwhm > DISC_FWHM) & (photometer.radius_fwhm < outer_fwhm)
+    sound = ring & ~site.holes
+    return sound if sound.any() else ring
 
 
 def wing_error(site: Site, flux: np.ndarray) -> np.ndarray:
@@ -45,7 +48,7 @@ def ring_scatter(
 ) -> RingScatter:
     """Measure ``residuals``, the (epoch, mode) sums of differences without the source, under each sky filter."""
     space, filters = photometer.space, photometer.sky_filters
-    ring = sky_ring(photometer)
+    ring = sky_ring(photometer, site)
     profile = pairs.own_response(space.taper)
     present = filters[site.sky_filter]
     choices = [np.full(len(present), n) for n in range(len(filters))] if every_filter else [site.sky_filter]

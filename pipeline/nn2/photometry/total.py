@@ -10,14 +10,11 @@ from nn2.photometry.aperture import aperture_sums
 from nn2.photometry.curve import Curve
 from nn2.photometry.deblend import FIT_RADIUS_FWHM, DeepStamp, fit_central_point
 from nn2.photometry.photometer import Photometer, Site
-from nn2.psf.model import shift_images
+from nn2.psf.model import MODEL_ERROR, shift_images
+from nn2.subtraction.clipping import FLUX_FLOOR
 
 SHARPNESS_POWER = 3
 """An epoch's weight falls with this power of its PSF's area. Noise alone asks for 1, but blends limit the fit."""
-VARIATION_ERROR = 0.03
-"""The share of a source's change that an imperfect PSF may leave. So a transient is fitted where it is absent."""
-FLUX_ERROR = 0.002
-"""Fractional: how well the PSF at one place gives a star's flux, against the stars of the zero point."""
 POSITION_ERROR_FWHM = 0.7
 """Of a source whose variation has a significance of 1."""
 POSITION_LIMITS_FWHM = 0.005, 0.1
@@ -58,7 +55,7 @@ def measure_mean_flux(photometer: Photometer, site: Site, curve: Curve) -> MeanF
         return MeanFlux(np.nan, np.nan, np.zeros(len(measured)))
     if curve.flags & SourceFlag.APERTURE:  # no PSF fits such a star, and how much the aperture holds rests on one
         flux = float(np.mean(aperture_sums(photometer, position)[0, measured]))
-        return MeanFlux(flux, VARIATION_ERROR * flux, measured / measured.sum())
+        return MeanFlux(flux, MODEL_ERROR * flux, measured / measured.sum())
     coadd = photometer.series.coadd
     clean = measured & (curve.point_flags == 0)
     weights = _epoch_weights(photometer, site, curve) * (clean if clean.any() else measured)
@@ -67,14 +64,14 @@ def measure_mean_flux(photometer: Photometer, site: Site, curve: Curve) -> MeanF
     stamp, middle = _deep_stamp(photometer, site, weights, changes), np.rint(position)
     position_error_fwhm = np.clip(POSITION_ERROR_FWHM / max(curve.significance, 1), *POSITION_LIMITS_FWHM)
     flux, error = fit_central_point(stamp, position - middle, position_error_fwhm * stamp.fwhm_px)
-    return MeanFlux(flux * coadd.noise, float(np.hypot(error, FLUX_ERROR * flux)) * coadd.noise, weights)
+    return MeanFlux(flux * coadd.noise, float(np.hypot(error, FLUX_FLOOR * flux)) * coadd.noise, weights)
 
 
 def measure_star_flux(photometer: Photometer, position: np.ndarray, is_wanted: np.ndarray | bool = True) -> float:
     """Fit a constant star among its neighbours, in the wanted epochs. In the grid's unit; NaN if none is clean."""
     all_wanted = np.broadcast_to(is_wanted, len(photometer.units))
     epochs, photometer = photometer.at(*position)
-    site, is_wanted = photometer.look(*position), all_wanted[epochs]
+    site, is_wanted = photometer.look(*position, refill=False), all_wanted[epochs]
     areas_px = np.array([psf.noise_area_px for psf in photometer.series.psfs])
     weights = np.where(is_wanted & site.usable & (site.flags == 0), 1 / (site.noise * areas_px**SHARPNESS_POWER), 0)
     if not weights.any():
@@ -90,7 +87,7 @@ def _epoch_weights(photometer: Photometer, site: Site, curve: Curve) -> np.ndarr
     noise = np.sqrt(site.noise * areas_px) * photometer.series.coadd.noise
     faintest = np.nanmin(curve.flux + noise)
     excess = np.nan_to_num(curve.flux - faintest).clip(0)
-    variance = noise**2 + (VARIATION_ERROR * excess) ** 2
+    variance = noise**2 + (MODEL_ERROR * excess) ** 2
     return np.where(np.isfinite(curve.flux), 1 / (variance * areas_px ** (SHARPNESS_POWER - 1)), 0)
 
 

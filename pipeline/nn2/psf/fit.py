@@ -11,15 +11,12 @@ from nn2.model.frame import Epoch
 from nn2.model.grid import Box
 from nn2.numerics.polynomial import fit_smooth, spatial_terms, term_count, term_degrees
 from nn2.numerics.statistics import median, robust_sigma, weighted_median
-from nn2.psf.model import MODES, Psf, deformations, shift_images
+from nn2.psf.model import MODEL_ERROR, MODES, Psf, deformations, shift_images
 from nn2.psf.profile import Moffat, half_maximum_ellipse, smooth_profile
+from nn2.psf.reach import HALO_FWHM
 
-RADIUS_FWHM = 5.0
-"""Beyond this lies well under one per cent of a seeing-limited star."""
 FIRST_RADIUS_FWHM = 2.5
 ROUNDS = 4
-STAR_TO_STAR = 0.02
-"""Pixels of different stars agree no better than this fraction, so the brightest does not outvote the rest."""
 MODE_SCATTER = np.array([0.01, 0.01, 0.003, 0.003, 0.003])
 """Irreducible scatter of a star's shifts (pixels), dilation and shears about any smooth model."""
 MODE_VARIATION = np.array([0.05, 0.05, 0.03, 0.02, 0.02])
@@ -57,7 +54,7 @@ def fit_psf(epoch: Epoch, positions: np.ndarray, most: int | None = None) -> Psf
     Psf
         Of unit flux, wings included.
     """
-    size = 2 * int(min(np.ceil(RADIUS_FWHM * epoch.fwhm_px), max(min(epoch.pixels.shape) / 6, 2 * epoch.fwhm_px))) + 1
+    size = 2 * int(min(np.ceil(HALO_FWHM * epoch.fwhm_px), max(min(epoch.pixels.shape) / 6, 2 * epoch.fwhm_px))) + 1
     stars = _cut_stars(epoch, positions, size, most)
     x, y = stars.positions.T
     terms = spatial_terms(x, y, epoch.pixels.shape, term_count(2 if len(stars.pixels) >= 25 else 1))
@@ -149,7 +146,7 @@ def _pixel_weights(
 ) -> np.ndarray:
     """Inverse variances, in which a neighbour's light counts as noise."""
     light = np.maximum(light, 0)
-    variance = stars.sky_variance + light / (gain or np.inf) + (STAR_TO_STAR * light) ** 2
+    variance = stars.sky_variance + light / (gain or np.inf) + (MODEL_ERROR * light) ** 2
     side = 2 * round(fwhm / 2) + 1
     foreign = ndimage.uniform_filter(residuals, (1, side, side))
     excess = np.maximum(foreign**2 - 6 * stars.sky_variance / side**2 - (0.1 * light) ** 2, 0)

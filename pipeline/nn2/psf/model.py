@@ -11,6 +11,8 @@ from nn2.numerics.statistics import FWHM_PER_SIGMA
 
 MODES = 6
 """The mean PSF; its shifts in x and y; its dilation; its two shears."""
+MODEL_ERROR = 0.02
+"""The share of a star's light that a smooth model, or another star of the same image, may have in other pixels."""
 
 
 @dataclass(frozen=True)

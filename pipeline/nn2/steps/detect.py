@@ -18,6 +18,7 @@ from nn2.engine.store.products import Store
 from nn2.model.grid import Box
 from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.steps import series_products as products
+from nn2.steps.series import pairs_key
 from nn2.steps.versions import PEAKS
 from nn2.subtraction.series import Series
 
@@ -87,7 +88,7 @@ def find_peaks_in_differences(reduction: Reduction, context: Context) -> Search:
 def _block_jobs(handles: Sequence[SeriesHandle], bumps: dict[str, np.ndarray], context: Context) -> list[Job]:
     config, patch, jobs = context.config, handles[0].patch, []
     blocks = search_blocks(patch.own_core, patch.box.shape, max(len(handle.epochs) for handle in handles))
-    recipes = [PEAKS.key(handle.setup_key, config.spatial_order, config.method, blocks) for handle in handles]
+    recipes = [PEAKS.key(handle.screening_key, config.spatial_order, config.method, blocks) for handle in handles]
     search = partial(_search_block, threshold=config.threshold, optimal=config.method == "optimal")
     for block in blocks:
         bands = []
@@ -97,7 +98,7 @@ def _block_jobs(handles: Sequence[SeriesHandle], bumps: dict[str, np.ndarray], c
             bands.append(_Band(handle, sums, bumps[handle.folder]))
         job = Job(
             product=f"{products.SERIES_FOLDER}/{patch.name}/peaks/{block.x0}-{block.y0}",
-            key=PEAKS.key([(band.handle.errors_key, band.sums.key, band.bumps) for band in bands], config.threshold),
+            key=PEAKS.key([(band.sums.key, band.bumps) for band in bands], config.threshold),
             subject=f"patch {patch.name}",
             make=partial(search, bands=bands, block=block),
         )
@@ -110,7 +111,7 @@ def _plan_sums(product: str, recipe: str, handle: SeriesHandle, store: Store) ->
 
     Stored sums are rounded, so the result depends in its fourth digit on what it extends. Its key says what that was.
     """
-    stored, wanted = store.key_of(product) or "", f"{recipe} {handle.kernels_key}"
+    stored, wanted = store.key_of(product) or "", f"{recipe} {pairs_key(handle)}"
     if stored.startswith(wanted):
         return _SumsPlan(product, stored, stored)
     extended = stored if stored.startswith(recipe) else ""

@@ -22,13 +22,13 @@ log = logging.getLogger(__name__)
 
 # CPU seconds of all stages, from the runs of scripts/benchmark.py. A factor of two does not matter here.
 START_S = 2.0
-FRAME_S, FRAME_S_PER_PIXEL = 0.15, 1.0e-7
+FRAME_S, FRAME_S_PER_PIXEL = 0.3, 1.5e-7
 """Reading, detrending, characterising, registering and warping; an epoch's PSF, stamps and errors."""
-PAIR_S, PAIR_S_PER_STAMP, PAIR_S_PER_PIXEL = 0.0015, 8e-5, 5e-9
+PAIR_S, PAIR_S_PER_STAMP, PAIR_S_PER_PIXEL = 0.003, 1.2e-4, 7e-9
 """Its kernel, and its difference."""
-SOURCE_S = 0.008
+SOURCE_S = 0.02
 """Vetting and photometry. Detections are mostly residuals and hits, and follow the number of sources in an epoch."""
-POINTING_S = 4.0
+POINTING_S = 6.0
 """In each band: its coadd, the screening of its stamps, its errors and its self-checks."""
 POINT_S = 0.003
 """One epoch of one light curve."""

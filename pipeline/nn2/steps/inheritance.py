@@ -1,6 +1,7 @@
 """What a run takes over from the last, and hands on to the next. Nothing else but the registry decides a result.
 
-All other products are pure functions of their keys: deleting one costs time, and changes nothing.
+All other products follow from their keys, and deleting one costs only time. The search and the noise of blank sky
+may then differ by a trifle, since they are kept when a variable is freed.
 """
 
 import logging
@@ -47,8 +48,6 @@ class FreedVariables:
     positions: np.ndarray = field(default_factory=NO_POSITIONS.copy)
     epochs: str = ""
     """A key of the epochs of the last search."""
-    refits: int = 0
-    """How often the kernels of just these epochs were fitted again."""
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,12 @@ def plan_series(fields: Sequence[Field]) -> tuple[SeriesHandle, ...]:
     return with_pairs_left(handles)
 
 
+def pairs_key(handle: SeriesHandle) -> str:
+    """Of the subtractions of a series, whichever variables a search has freed since. That hardly changes the rest."""
+    epochs = [(epoch.id, epoch.keys[handle.patch.name], epoch.camera) for epoch in handle.epochs]
+    return make_key(handle.screening_key, epochs, handle.pairs)
+
+
 def with_pairs_left(series: Iterable[SeriesHandle]) -> tuple[SeriesHandle, ...]:
     return tuple(handle for handle in series if len(handle.epochs) > 1)
 

@@ -21,7 +21,7 @@ from nn2.subtraction.fit import Side
 from nn2.subtraction.kernel import Kernel
 from nn2.subtraction.series import Series, by_convolved
 from nn2.subtraction.setup import KernelSetup
-from nn2.subtraction.stamps import stamp_size
+from nn2.subtraction.stamps import MAX_STAMPS, stamp_size
 
 SERIES_FOLDER = "series"
 COADD, KERNEL_SETUP, CALIBRATION = "scene", "layout", "calibration"
@@ -189,7 +189,9 @@ def _sides(wanted: _ByKey) -> Callable[[str], Side]:
     store, handle = wanted.store, wanted.handle
     setup, epochs = _setup(wanted), {epoch.id: epoch for epoch in handle.epochs}
 
-    @lru_cache(maxsize=_STAMP_BYTES // (4 * (2 * stamp_size(setup.basis)) ** 2 * max(len(setup.stamps), 1)))
+    side_bytes = 4 * (2 * stamp_size(setup.basis)) ** 2 * np.clip(len(setup.stamps), 1, MAX_STAMPS)
+
+    @lru_cache(maxsize=int(_STAMP_BYTES // side_bytes))
     def side(epoch: str) -> Side:
         psf = store.load(psf_product(handle, epochs[epoch]), Psf)
         return setup.side(load_epoch(store, handle, epochs[epoch]), psf)
@@ -209,6 +211,7 @@ def _series(wanted: _ByKey) -> Series:
         basis=setup.basis,
         stamps=setup.stamps,
         variables=setup.variables,
+        leverage=setup.leverage,
         kernels={pair: kernel for pair, kernel in load_kernels(store, handle).items() if isinstance(kernel, Kernel)},
     )
 

@@ -25,8 +25,6 @@ from nn2.wording import counted
 
 log = logging.getLogger(__name__)
 
-MOST_REFITS = 2
-"""Of the kernels of one set of epochs."""
 _SCREENING = "screening"
 """The setup that a series would get afresh."""
 
@@ -36,7 +34,7 @@ def choose_all_stamps(reduction: Reduction, inherited: Inheritance, context: Con
     store, config = context.store, context.config
     named = locate([each for each in requests_of(config) if not each.target], reduction.fields, quiet=True)
     named += all_targets(config, store, reduction.fields)
-    jobs = [_job(handle, named, _freed(handle, inherited, config), context) for handle in reduction.series]
+    jobs = [_job(handle, named, context) for handle in reduction.series]
     failures = context.cache.make(STAMPS, jobs)
     series, states = [], {}
     for handle, job in zip(reduction.series, jobs, strict=True):
@@ -44,29 +42,35 @@ def choose_all_stamps(reduction: Reduction, inherited: Inheritance, context: Con
             drop_epochs(handle, handle.epochs, failures[job.product], context)
             continue
         setup, before = store.load(job.product, KernelSetup), inherited.of(handle).setup
-        if before is not None and before.recipe == setup.recipe and before.serves_as_well_as(setup, handle.seeing_px):
+        freed, fwhm_px = _freed(handle, inherited, config).positions, handle.seeing_px
+        is_same_recipe = before is not None and before.recipe == setup.recipe
+        if before and is_same_recipe and before.with_free(freed, fwhm_px).serves_as_well_as(setup, fwhm_px):
             setup = before
-        series.append(_with_setup(handle, setup, context))
+        series.append(_with_setup(handle, setup, freed, context))
         states[handle.folder] = replace(inherited.of(handle), setup=setup)
     return replace(reduction, series=tuple(series)), inherited.with_series(states)
 
 
-def free_new_variables(reduction: Reduction, inherited: Inheritance, context: Context) -> Inheritance | None:
-    """The inheritance with the found variables that helped to fix their own kernels. None if there are none."""
-    states = {}
+def free_new_variables(reduction: Reduction, inherited: Inheritance, context: Context) -> tuple[Inheritance, bool]:
+    """The inheritance with the found variables that helped to fix their own kernels, and whether there are any.
+
+    Each set of epochs gets one such look, so a run that is repeated changes nothing.
+    """
+    states, has_freed = {}, False
     for handle in reduction.series:
+        freed, epochs = _freed(handle, inherited, context.config), make_key(_epoch_keys(handle))
+        if freed.epochs == epochs:
+            continue
         sources = [source for source in reduction.found if source.field == handle.field]
         positions, significance = handle.positions_of(sources), np.array([source.significance for source in sources])
         setup, coadd = products.load_setup(context.store, handle), products.load_coadd(context.store, handle)
-        steering = setup.is_steered_by(positions, significance, coadd, handle.seeing_px)
-        freed = _freed(handle, inherited, context.config)
-        epochs = make_key(_epoch_keys(handle))
-        refits = freed.refits if freed.epochs == epochs else 0
-        if steering.any() and refits < MOST_REFITS:
-            log.info("%s: refitting with %s set free", handle.label, counted(int(steering.sum()), "more variable"))
-            more = FreedVariables(freed.search, np.vstack([freed.positions, positions[steering]]), epochs, refits + 1)
-            states[handle.folder] = replace(inherited.of(handle), freed=more)
-    return inherited.with_series(states) if states else None
+        steering = positions[setup.is_steered_by(positions, significance, coadd, handle.seeing_px)]
+        if len(steering):
+            log.info("%s: refitting with %s set free", handle.label, counted(len(steering), "more variable"))
+            has_freed = True
+        more = FreedVariables(freed.search, np.vstack([freed.positions, steering]), epochs)
+        states[handle.folder] = replace(inherited.of(handle), freed=more)
+    return inherited.with_series(states), has_freed
 
 
 def _freed(handle: SeriesHandle, inherited: Inheritance, config: Config) -> FreedVariables:
@@ -76,31 +80,31 @@ def _freed(handle: SeriesHandle, inherited: Inheritance, config: Config) -> Free
     return before if before.search == search else FreedVariables(search)
 
 
-def _with_setup(handle: SeriesHandle, setup: KernelSetup, context: Context) -> SeriesHandle:
-    """Put the chosen setup where tasks and later readers look for it."""
+def _with_setup(handle: SeriesHandle, screened: KernelSetup, freed: np.ndarray, context: Context) -> SeriesHandle:
+    """Put the chosen setup, with the variables that a search has freed, where tasks and later readers look for it."""
+    setup = screened.with_free(freed, handle.seeing_px)
     product, key = handle.product(KERNEL_SETUP), STAMPS.key(setup)
     context.cache.needed.add(product)
     if not context.store.has(product, key):
         withdraw_if_replaced(handle, product, key, context.store)
         context.store.save(product, key, setup)
-    of_kernels = setup.basis, setup.stamps, setup.variables, setup.photon_factor
-    return replace(handle, setup_key=STAMPS.key(handle.coadd_key, *of_kernels))
+    of_screening = STAMPS.key(handle.coadd_key, setup.basis, setup.stamps, screened.variables, setup.photon_factor)
+    return replace(handle, setup_key=f"{of_screening} {make_key(setup.variables)}")
 
 
-def _job(handle: SeriesHandle, named: Sequence[Source], freed: FreedVariables, context: Context) -> Job:
+def _job(handle: SeriesHandle, named: Sequence[Source], context: Context) -> Job:
     here = [each for each in named if each.field == handle.field and handle.patch.box.contains(each.x, each.y)]
     fixed = handle.positions_of([each for each in here if not each.target])
     if len(fixed):
         fixed = on_sources(fixed, products.load_coadd(context.store, handle))
-    # A target is as free as a found variable, however many other positions are named.
-    found = np.vstack([handle.positions_of([each for each in here if each.target]), freed.positions])
+    targets = handle.positions_of([each for each in here if each.target])
     radius = context.config.kernel_radius_px
-    recipe = STAMPS.key(handle.coadd_key, radius, fixed, found)
+    recipe = STAMPS.key(handle.coadd_key, radius, fixed, targets)
     return Job(
         product=handle.product(_SCREENING),
         key=STAMPS.key(recipe, _epoch_keys(handle)),
         subject=handle.label,
-        make=partial(_set_up, handle=handle, recipe=recipe, radius=radius, named=fixed, found=found),
+        make=partial(_set_up, handle=handle, recipe=recipe, radius=radius, named=fixed, targets=targets),
     )
 
 
@@ -110,12 +114,12 @@ def _epoch_keys(handle: SeriesHandle) -> dict[str, str]:
 
 
 def _set_up(
-    store: Store, handle: SeriesHandle, recipe: str, radius: int | None, named: np.ndarray, found: np.ndarray
+    store: Store, handle: SeriesHandle, recipe: str, radius: int | None, named: np.ndarray, targets: np.ndarray
 ) -> KernelSetup:
     ids = list(_epoch_keys(handle))
     epochs, psfs = products.load_epochs(store, handle, ids), products.load_psfs(store, handle, handle.named(ids))
     coadd = products.load_coadd(store, handle)
-    setup = set_up_kernels(coadd, epochs, psfs, ids, radius=radius, named=named, found=found)
+    setup = set_up_kernels(coadd, epochs, psfs, ids, radius=radius, named=named, targets=targets)
     log.info("%s: kernel radius %d px; %d stamps, with %s set free", handle.label, setup.basis.radius,
              len(setup.stamps), counted(len(setup.variables), "variable"))  # fmt: skip
     return replace(setup, recipe=recipe)

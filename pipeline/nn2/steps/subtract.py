@@ -15,13 +15,14 @@ from nn2.engine.step import Job
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.errors import FitError, NN2Error
-from nn2.model.cover import sampled_cover
+from nn2.model.cover import has_data, sampled_cover
 from nn2.model.field import EpochInfo
 from nn2.model.reduction import Reduction, SeriesHandle
+from nn2.photometry.blank_noise import BlankNoise
 from nn2.photometry.epoch_errors import calibrate
 from nn2.photometry.error_model import Calibration
 from nn2.steps import series_products as products
-from nn2.steps.series import drop_epochs, make_for_series, make_one_each, plan_series, with_pairs_left
+from nn2.steps.series import drop_epochs, make_for_series, make_one_each, pairs_key, plan_series, with_pairs_left
 from nn2.steps.series_products import CALIBRATION, KernelTable
 from nn2.steps.versions import ERRORS, KERNELS
 from nn2.subtraction.fit import fit_kernels
@@ -34,12 +35,13 @@ log = logging.getLogger(__name__)
 
 _TARGETS_AT_ONCE = 48
 """Bounds the memory for stamps in a long series."""
+_BLANK_NOISE = "blank-noise"
 
 
 def subtract_all_pairs(reduction: Reduction, context: Context) -> Reduction:
     """Fit every pair that the store lacks, and calibrate the errors of each series."""
     series = tuple(replace(handle, pairs=_pairs(handle, context)) for handle in reduction.series)
-    calibrated = make_one_each(ERRORS, _make_kernels(series, context), _errors_job, context)
+    calibrated = make_one_each(ERRORS, _make_kernels(series, context), partial(_errors_job, context), context)
     series = tuple(replace(handle, errors_key=job.key) for handle, job in calibrated)
     return _with_losses_reported(replace(reduction, series=series), context)
 
@@ -53,7 +55,7 @@ def _pairs(handle: SeriesHandle, context: Context) -> np.ndarray:
 
 
 def _make_kernels(series: Sequence[SeriesHandle], context: Context) -> tuple[SeriesHandle, ...]:
-    jobs = {handle.folder: _kernel_jobs(handle, context.config.spatial_order) for handle in series}
+    jobs = {handle.folder: _kernel_jobs(handle, context.config.spatial_order, context.store) for handle in series}
     failures = make_for_series(KERNELS, [(handle, job) for handle in series for job in jobs[handle.folder]], context)
     remaining = []
     for handle in series:
@@ -66,16 +68,20 @@ def _make_kernels(series: Sequence[SeriesHandle], context: Context) -> tuple[Ser
     return with_pairs_left(remaining)
 
 
-def _kernel_jobs(handle: SeriesHandle, order: int | None) -> list[Job]:
+def _kernel_jobs(handle: SeriesHandle, order: int | None, store: Store) -> list[Job]:
     """One job for each convolved epoch, the longest first."""
     jobs, patch = [], handle.patch.name
+    variables = products.load_setup(store, handle).variables
+    shows = has_data(products.load_epochs(store, handle), variables)  # (epoch, variable)
+
+    def pair_key(convolved: int, target: int) -> str:
+        epoch_keys = handle.epochs[convolved].keys[patch], handle.epochs[target].keys[patch]
+        return KERNELS.key(handle.screening_key, order, *epoch_keys, variables[shows[convolved] & shows[target]])
+
     groups = sorted(by_convolved(products.pair_list(handle.pairs)), key=lambda group: -len(group[1]))
     for index, targets in groups:
         convolved = handle.epochs[index]
-        pair_keys = {
-            target.id: KERNELS.key(handle.setup_key, order, convolved.keys[patch], target.keys[patch])
-            for target in sorted((handle.epochs[n] for n in targets), key=lambda epoch: epoch.id)
-        }
+        pair_keys = dict(sorted((handle.epochs[target].id, pair_key(index, target)) for target in targets))
         job = Job(
             product=products.kernel_product(handle, convolved),
             key=KERNELS.key(pair_keys),
@@ -119,17 +125,23 @@ def _without_unlinked(handle: SeriesHandle, context: Context) -> SeriesHandle:
     return replace(handle, epochs=tuple(handle.epochs[n] for n in linked), pairs=renumbered)
 
 
-def _errors_job(handle: SeriesHandle) -> Job:
+def _errors_job(context: Context, handle: SeriesHandle) -> Job:
+    context.cache.needed.add(handle.product(_BLANK_NOISE))
+    noise_key = ERRORS.key(pairs_key(handle), context.config.spatial_order)
     return Job(
         product=handle.product(CALIBRATION),
-        key=ERRORS.key(handle.kernels_key, [epoch.camera for epoch in handle.epochs]),
+        key=ERRORS.key(handle.kernels_key, handle.setup_key, noise_key),
         subject=handle.label,
-        make=partial(_calibrate_errors, handle=handle),
+        make=partial(_calibrate_errors, handle=handle, noise_key=noise_key),
     )
 
 
-def _calibrate_errors(store: Store, handle: SeriesHandle) -> Calibration:
-    calibration = calibrate(products.load_series(store, handle), [epoch.camera for epoch in handle.epochs])
+def _calibrate_errors(store: Store, handle: SeriesHandle, noise_key: str) -> Calibration:
+    product = handle.product(_BLANK_NOISE)
+    known = store.load(product, BlankNoise) if store.has(product, noise_key) else None
+    calibration = calibrate(products.load_series(store, handle), [epoch.camera for epoch in handle.epochs], known)
+    if known is None:
+        store.save(product, noise_key, BlankNoise(calibration.sky_filter, calibration.noise_factors))
     for n, epoch in enumerate(handle.epochs):
         log.info("%s, %s: %s", epoch.name, handle.label, calibration.describe(n))
     return calibration

@@ -14,11 +14,11 @@ from nn2.engine.store.products import Store
 from nn2.identify.targets import at_best_refit, join_targets, label, undetected
 from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.photometry.target import Refit, refit_target
+from nn2.psf.model import MODEL_ERROR
 from nn2.steps import series_products as products
 from nn2.steps.calibrate import set_flux_scales
 from nn2.steps.forced import all_targets
 from nn2.steps.versions import CURVES
-from nn2.subtraction.setup import HARMLESS_LEVERAGE
 from nn2.wording import list_names
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ def _fixed_a_kernel(target: Source, reduction: Reduction, store: Store) -> bool:
         setup = products.load_setup(store, handle)
         if not len(setup.leverage):  # an early release did not record it
             setup = replace(setup, leverage=np.ones(len(setup.stamps)))
-        if setup.absorbed_share(position, products.load_coadd(store, handle), handle.seeing_px)[0] > HARMLESS_LEVERAGE:
+        if setup.absorbed_share(position, products.load_coadd(store, handle), handle.seeing_px)[0] > MODEL_ERROR:
             return True
     return False
 

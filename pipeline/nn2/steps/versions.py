@@ -10,23 +10,27 @@ _SINCE_0_4 = (
     "Trails, steps, bleeds and echoes are taken out of their frames, close variables are split, "
     "and the gain is tested on the differences."
 )
+_SINCE_0_5 = (
+    "Kernels are no longer blunted by the noise of faint stars, spoiled pixels at a source are refilled from the other "
+    "epochs, and sources on bright galaxies have smaller errors."
+)
 
 MASTERS = Step("masters", "Building masters", follows=None, version=3, change=_SINCE_0_4)
-FRAMES = Step("frames", "Measuring frames", follows=MASTERS, version=3, change=_SINCE_0_4)
-REGISTRATION = Step("registration", "Registering fields", follows=FRAMES, version=1)
-REPAIRS = Step("repairs", "Learning defects", follows=REGISTRATION, version=1)
-WARPS = Step("warps", "Warping", follows=REPAIRS, version=1)
-COADDS = Step("coadds", "Averaging epochs", follows=WARPS, version=1)
-PSFS = Step("psfs", "Fitting PSFs", follows=COADDS, version=1)
-STAMPS = Step("stamps", "Choosing stamps", follows=PSFS, version=1)
-KERNELS = Step("kernels", "Fitting kernels", follows=STAMPS, version=1)
-ERRORS = Step("errors", "Calibrating errors", follows=KERNELS, version=1)
-PEAKS = Step("peaks", "Subtracting all pairs", follows=ERRORS, version=1)
-VETTING = Step("vetting", "Vetting detections", follows=PEAKS, version=1)
-HITS = Step("hits", "Telling flares from hits", follows=VETTING, version=1)
-ZERO_POINTS = Step("zero_points", "Measuring the catalogue", follows=HITS, version=1)
-CURVES = Step("curves", "Measuring light curves", follows=ZERO_POINTS, version=1)
-CHECKS = Step("checks", "Checking the results", follows=CURVES, version=1)
-STACKS = Step("stacks", "Stacking, and listing stars and galaxies", follows=CHECKS, version=1)
+FRAMES = Step("frames", "Measuring frames", follows=MASTERS, version=3, change=_SINCE_0_4, cost=7)
+REGISTRATION = Step("registration", "Registering fields", follows=FRAMES, version=1, cost=8)
+REPAIRS = Step("repairs", "Learning defects", follows=REGISTRATION, version=1, cost=4)
+WARPS = Step("warps", "Warping", follows=REPAIRS, version=1, cost=1)
+COADDS = Step("coadds", "Averaging epochs", follows=WARPS, version=1, cost=1)
+PSFS = Step("psfs", "Fitting PSFs", follows=COADDS, version=1, cost=6)
+STAMPS = Step("stamps", "Choosing stamps", follows=PSFS, version=2, change=_SINCE_0_5, cost=10)
+KERNELS = Step("kernels", "Fitting kernels", follows=STAMPS, version=1, cost=8)
+ERRORS = Step("errors", "Calibrating errors", follows=KERNELS, version=1, cost=7)
+PEAKS = Step("peaks", "Subtracting all pairs", follows=ERRORS, version=1, cost=6)
+VETTING = Step("vetting", "Vetting detections", follows=PEAKS, version=1, cost=17)
+HITS = Step("hits", "Telling flares from hits", follows=VETTING, version=1, cost=2)
+ZERO_POINTS = Step("zero_points", "Measuring the catalogue", follows=HITS, version=1, cost=3)
+CURVES = Step("curves", "Measuring light curves", follows=ZERO_POINTS, version=1, cost=10)
+CHECKS = Step("checks", "Checking the results", follows=CURVES, version=1, cost=4)
+STACKS = Step("stacks", "Stacking, and listing stars and galaxies", follows=CHECKS, version=1, cost=6)
 
 ALL = tuple(step for step in list(globals().values()) if isinstance(step, Step))

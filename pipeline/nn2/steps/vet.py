@@ -16,7 +16,7 @@ from nn2.steps.repair import load_placement, load_warped_frame
 from nn2.steps.versions import HITS, VETTING
 from nn2.vet.blends import vet_with_companions
 from nn2.vet.detection import Detection
-from nn2.vet.field import list_sources, peaks_to_vet_early, possible_hits
+from nn2.vet.field import list_sources, possible_hits, steering_peaks
 from nn2.vet.hits import KINDS_OF_HIT, weigh_in_epoch
 from nn2.vet.long_series import vet_in_series
 from nn2.vet.merge import with_all_bands
@@ -24,6 +24,11 @@ from nn2.vet.tracks import without_copies
 from nn2.warp.chip_defects import Exposure
 
 _PEAKS_PER_TASK = 24
+_ON_STAMPS = "on-stamps-"
+"""Starts the names of the products that both looks share."""
+_EARLY_VETTING = replace(VETTING, label="Vetting the stamps")
+_EARLY_HITS = replace(HITS, label="Weighing their hits")
+"""Under their own labels, the progress bar would take the whole steps for done."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class _Evidence:
 
 def vet_peaks(search: Search, context: Context) -> Reduction:
     """Locate and judge each peak, merge the bands and patches into one list, and link the movers."""
-    return _vet_chosen(search, {folder: np.arange(len(own)) for folder, own in search.peaks.items()}, "", context)
+    return _vet_chosen(search, context, only_on_stamps=False)
 
 
 def vet_peaks_on_stamps(search: Search, context: Context) -> Reduction:
@@ -49,20 +54,22 @@ def vet_peaks_on_stamps(search: Search, context: Context) -> Reduction:
 
     If one of those is a variable, the kernels are fitted again, and the vetting of all others would have been wasted.
     """
-    chosen: dict[str, np.ndarray] = {}
-    for bands in search.reduction.series_by_patch().values():
+    return _vet_chosen(search, context, only_on_stamps=True)
+
+
+def _vet_chosen(search: Search, context: Context, *, only_on_stamps: bool) -> Reduction:
+    reduction, threshold = search.reduction, context.config.threshold
+    jobs, name = {}, _ON_STAMPS if only_on_stamps else ""
+    for bands in reduction.series_by_patch().values():
         setups = [products.load_setup(context.store, handle) for handle in bands]
         coadds = [products.load_coadd(context.store, handle) for handle in bands]
-        early = peaks_to_vet_early([search.peaks[handle.folder] for handle in bands], setups, coadds)
-        chosen.update(zip((handle.folder for handle in bands), early, strict=True))
-    return _vet_chosen(search, chosen, "on-stamps-", context)
-
-
-def _vet_chosen(search: Search, chosen: dict[str, np.ndarray], name: str, context: Context) -> Reduction:
-    """``chosen`` indexes the peaks of each series, and ``name`` starts the names of their products."""
-    reduction, threshold = search.reduction, context.config.threshold
-    jobs = {h.folder: _vetting_jobs(h, name, search, chosen[h.folder], context) for h in reduction.series}
-    vetted = context.cache.gather(VETTING, jobs, _Detections)
+        steering = steering_peaks([search.peaks[handle.folder] for handle in bands], setups, coadds)
+        for handle, is_steering in zip(bands, steering, strict=True):
+            jobs[handle.folder] = _vetting_jobs(handle, _ON_STAMPS, search, np.flatnonzero(is_steering), context)
+            if not only_on_stamps:
+                jobs[handle.folder] += _vetting_jobs(handle, "", search, np.flatnonzero(~is_steering), context)
+    vetting, hits = (_EARLY_VETTING, _EARLY_HITS) if only_on_stamps else (VETTING, HITS)
+    vetted = context.cache.gather(vetting, jobs, _Detections)
     detections: dict[str, list[Detection]] = {}
     for bands in reduction.series_by_patch().values():
         own = [without_copies(_in_common_unit(vetted[h.folder], h, context.store), h.seeing_px) for h in bands]
@@ -70,7 +77,7 @@ def _vet_chosen(search: Search, chosen: dict[str, np.ndarray], name: str, contex
         detections.update(zip((handle.folder for handle in bands), joined, strict=True))
     jobs = {h.folder: _hit_jobs(h, name, detections[h.folder], threshold) for h in reduction.series}
     evidence = {folder: np.full((len(own), KINDS_OF_HIT), np.nan) for folder, own in detections.items()}
-    for folder, parts in context.cache.gather(HITS, jobs, _Evidence).items():
+    for folder, parts in context.cache.gather(hits, jobs, _Evidence).items():
         for part in parts:
             evidence[folder][part.indices] = part.values
     return list_sources(reduction, detections, evidence, threshold)

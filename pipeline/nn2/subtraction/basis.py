@@ -8,13 +8,12 @@ import numpy as np
 from scipy import fft, linalg, special
 
 from nn2.numerics.statistics import FWHM_PER_SIGMA
+from nn2.psf.reach import BLEND_FWHM
 from nn2_kernels.convolve import correlate_basis
 from nn2_kernels.products import product
 
 DEGREES = (2, 4, 3, 2)
 """Of the polynomials on the Gaussians, from the narrowest to the widest."""
-RADIUS_FWHM = 3.0
-"""A kernel must hold the wings of the poorer PSF, or hosts and stars need different flux scales."""
 LEAST_RADIUS_FWHM = 2.0
 """Even on a small frame, or for one poor night, a kernel must hold this much of the worst PSF."""
 _INDEPENDENT = 1e-3
@@ -92,6 +91,11 @@ class Basis:
         return parts @ parts.T
 
     @cached_property
+    def white_gram(self) -> np.ndarray:
+        """`gram_on_noise` for white noise."""
+        return self.gram_on_noise(np.ones(1))
+
+    @cached_property
     def _correlators(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.ascontiguousarray(self.filters[:, ::-1], np.float32), self.reach, np.array([0, *self.degrees])
 
@@ -105,7 +109,7 @@ def choose_basis(seeings_px: Sequence[float], field_shape: tuple[int, ...], radi
     if radius is None:
         poor = min(np.quantile(seeings_px, 0.9), 1.8 * np.median(seeings_px))
         worst = np.quantile(seeings_px, 0.95, method="higher")
-        wanted = min(RADIUS_FWHM * poor, min(field_shape) // 12)
+        wanted = min(BLEND_FWHM * poor, min(field_shape) // 12)
         needed = min(LEAST_RADIUS_FWHM * worst, max(min(field_shape) // 6, 1.5 * poor))
         radius = int(np.ceil(max(wanted, needed, 6)))
     narrow = min(max(0.6, 0.5 * min(seeings_px) / FWHM_PER_SIGMA), radius / 6)

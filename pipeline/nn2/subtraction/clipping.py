@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from nn2.numerics.chance import UNLIKELY_SIGMAS
 from nn2.numerics.statistics import SIGMA_PER_MAD, median, weighted_median
 from nn2.subtraction.normal_equations import StampResiduals
 
 FLUX_FLOOR = 0.003
 """No star is trusted beyond this fraction of its flux, which is what flat fields allow."""
 SHAPE_FLOOR = 0.01
-"""Residuals below this fraction of a star are no reason to doubt it."""
+"""Between and beyond its stars, no model of a PSF or of a kernel fits a star to a smaller fraction."""
 FULL_VOTE_ERROR = 0.05
 """A stamp that fixes its flux to this fraction has a whole vote on what is constant. None has more."""
-CLIP_SIGMAS = 3.5
 MISFIT_LIMIT = 4.0
 """A stamp whose residual variance is this many times the typical one holds a defect or a variable."""
 LEAST_TRUSTED = 2
@@ -40,7 +40,7 @@ def flux_pulls(residuals: StampResiduals, usable: np.ndarray, leverage: np.ndarr
     change = (residuals.change - consensus) / np.sqrt(1 - leverage)
     # The scatter is the least that brings about half of the stamps within their median deviation. Those that are
     # precise enough to show it have the say, unless they are too few to outvote a variable.
-    say = usable / (variance + 0.01**2)
+    say = usable / (variance + SHAPE_FLOOR**2)
     say *= equalised(say)
     deviations = np.abs(change) / np.sqrt(variance + _TRIAL_SCATTERS[:, None] ** 2)  # (trial, stamp)
     explained = (deviations < 1 / SIGMA_PER_MAD) @ say >= 0.45 * say.sum()
@@ -52,8 +52,8 @@ def stamp_trust(residuals: StampResiduals, pulls: np.ndarray, usable: np.ndarray
     """A factor on each stamp's weight: zero for variables and defects."""
     allowed = residuals.noise + residuals.kernel_noise + residuals.escaped + SHAPE_FLOOR**2 * residuals.signal
     misfit = residuals.squares / allowed
-    typical = weighted_median(misfit, usable / np.sqrt(residuals.change_variance + 0.01**2))
+    typical = weighted_median(misfit, usable / np.sqrt(residuals.change_variance + SHAPE_FLOOR**2))
     misfit /= max(typical, 1.0)
-    badness = np.where(usable, np.maximum(np.abs(pulls) / CLIP_SIGMAS, misfit / MISFIT_LIMIT), np.inf)
+    badness = np.where(usable, np.maximum(np.abs(pulls) / UNLIKELY_SIGMAS, misfit / MISFIT_LIMIT), np.inf)
     limit = max(1.0, np.sort(badness)[LEAST_TRUSTED - 1])
     return (badness <= limit) / np.maximum(misfit, 1)

@@ -8,23 +8,24 @@ import numpy as np
 from nn2.errors import FitError
 from nn2.numerics.polynomial import fit_smooth, spatial_terms, term_count
 from nn2.numerics.statistics import median, percentiles, robust_sigma, weighted_median
-from nn2.psf.model import Psf
+from nn2.psf.model import MODEL_ERROR, Psf
 from nn2.subtraction.basis import Basis
 from nn2.subtraction.clipping import FLUX_FLOOR, LEAST_TRUSTED, equalised, flux_pulls, stamp_trust, without_majority
 from nn2.subtraction.kernel import Kernel, needed_smoothing
+from nn2.subtraction.model_star import model_stars
 from nn2.subtraction.noise_spectrum import noise_grams
 from nn2.subtraction.normal_equations import (
-    PSF_ERROR,
     Problem,
     Solution,
     StampResiduals,
     formal_errors,
+    leverage_if_used,
     noise_map,
     solve_kernel,
     stamp_leverage,
     stamp_residuals,
 )
-from nn2.subtraction.pair_sums import pair_sums, star_gram
+from nn2.subtraction.pair_sums import pair_sums
 from nn2.subtraction.stamps import Stamps, sky_terms, stamp_size
 from nn2.wording import counted
 
@@ -51,7 +52,7 @@ class Side:
 class KernelFit:
     kernel: Kernel
     leverage: np.ndarray
-    """(stamp,): how much of a change in each would go into the kernel; zero if it was not used."""
+    """(stamp,): how much of a change in each would go into the kernel, were it too small to be clipped."""
     scatter: float
     """Of the stamps' fractional changes, beyond their noise."""
 
@@ -87,16 +88,16 @@ def pair_problems(
     smoothings = [needed_smoothing(convolved.psf, target.psf, basis) for target in targets]
     is_shown = convolved.stamps.valid
     shown = np.flatnonzero(is_shown)
-    own, others = convolved.stamps.only(shown), [target.stamps.only(shown) for target in targets]
-    all_sums = pair_sums(own, others, smoothings, basis)
+    own, others = convolved.stamps.figures_of(shown), [target.stamps.figures_of(shown) for target in targets]
+    all_sums = pair_sums(convolved.stamps, [target.stamps for target in targets], smoothings, basis)
     highest_order = len(STAMPS_FOR_ORDER) - 1 if order is None else order
     terms = spatial_terms(
         positions[shown, 0], positions[shown, 1], convolved.psf.field_shape, term_count(highest_order)
     )
-    gram = star_gram(convolved.psf, basis)
+    stars = model_stars(convolved.psf, [target.psf for target in targets], smoothings, basis)
     noise = noise_grams(convolved.stamps, basis)
-    for target, sums, smoothing in zip(others, all_sums, smoothings, strict=True):
-        yield Problem(sums, own, target, terms, basis, smoothing, gram, noise, is_shown)
+    for target, sums, smoothing, star in zip(others, all_sums, smoothings, stars, strict=True):
+        yield Problem(sums, own, target, terms, basis, smoothing, star, noise, is_shown)
 
 
 def try_fit(problem: Problem, order: int | None = None, held_out: np.ndarray | None = None) -> KernelFit | FitError:
@@ -127,7 +128,7 @@ def _fit(problem: Problem, usable: np.ndarray, order: int | None) -> KernelFit:
         order = int(np.searchsorted(STAMPS_FOR_ORDER, good, "right")) - 1
     trust = usable.astype(float)
     # Until a kernel tells by how much the variables changed, all of their light may have.
-    escaped = PSF_ERROR**2 * (problem.target.signal - problem.signal)
+    escaped = MODEL_ERROR**2 * (problem.target.signal - problem.signal)
     for terms, limit, rounds in ((1, equalised, SCREENING_ROUNDS), (term_count(order), without_majority, 2)):
         for _ in range(rounds):
             weights = trust / (variance + escaped)
@@ -143,7 +144,8 @@ def _fit(problem: Problem, usable: np.ndarray, order: int | None) -> KernelFit:
     if not kernel.total(problem.basis) > 0 or not np.isfinite(kernel.coefficients).all():
         raise FitError("no kernel matches the stars of the two images")
     of_all_stamps = np.zeros(len(problem.is_shown))
-    of_all_stamps[problem.is_shown] = leverage
+    unclipped = usable * problem.signal / (variance + escaped)
+    of_all_stamps[problem.is_shown] = leverage_if_used(problem.terms[:, :terms], weights * problem.signal, unclipped)
     return KernelFit(kernel, of_all_stamps, scatter)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+from nn2.numerics.chance import SUSPECT_SIGMAS
 from nn2.numerics.statistics import median
 from nn2.subtraction.basis import Basis
 from nn2.subtraction.stamps import Stamps
@@ -19,8 +20,6 @@ LEAST_TILE_PX = 16
 """A smaller tile blurs the spectrum by more than a quarter of the Nyquist frequency."""
 MOST_TILES = 256
 """So many give the power at each frequency to 9%, and a function of the basis averages many frequencies."""
-LIMIT_SIGMAS = 2.0
-"""Noise counts as white unless the tiles show less by so many of their own errors."""
 
 
 @dataclass(frozen=True)
@@ -28,18 +27,14 @@ class NoiseGrams:
     """Gram matrices of the fitted functions, per pixel and per unit of variance. Both are (function, function)."""
 
     present: np.ndarray
-    """On the image's noise, without the finest of it. Leaving that in the fit errs on the stable side."""
+    """On the image's noise."""
     missing: np.ndarray
-    """On what the image lacks of white noise."""
+    """On what the image lacks of white noise. Added to a fit, it holds the kernel where the image is empty."""
 
 
 def noise_grams(stamps: Stamps, basis: Basis) -> NoiseGrams:
-    power = noise_power(stamps, basis)
-    along_y, along_x = basis.frequencies
-    radians_per_px = 2 * np.pi * np.hypot(along_y, along_x)
-    without_finest = np.exp(-((radians_per_px / 2) ** 4))
-    present = basis.gram_on_noise(np.minimum(power, without_finest))
-    return NoiseGrams(present, missing=basis.gram_on_noise(1 - power))
+    present = basis.gram_on_noise(noise_power(stamps, basis))
+    return NoiseGrams(present, missing=basis.white_gram - present)
 
 
 def noise_power(stamps: Stamps, basis: Basis) -> np.ndarray:
@@ -55,7 +50,7 @@ def noise_power(stamps: Stamps, basis: Basis) -> np.ndarray:
     # The median passes over the tiles that hold a source. Noise gives a periodogram an exponential distribution.
     power = median(periodograms, 0) / np.log(2)
     fractional_error = 1 / (np.log(2) * np.sqrt(len(tiles)))
-    upper_limit = power * (1 + LIMIT_SIGMAS * fractional_error)
+    upper_limit = power * (1 + SUSPECT_SIGMAS * fractional_error)
     rows, columns = (np.rint(side * each).astype(int) for each in (along_y, along_x))
     return np.minimum(upper_limit[rows, columns], 1)
 
@@ -65,10 +60,10 @@ def _tiles(stamps: Stamps, side: int) -> np.ndarray:
     # The taper leaves tiles that overlap by half nearly independent.
     step = side // 2
     squares = sliding_window_view(stamps.pixels, (side, side), (1, 2))[:, ::step, ::step]  # (stamp, row, column, y, x)
-    places = np.argwhere(np.broadcast_to(stamps.valid[:, None, None], squares.shape[:3]))
+    places = np.argwhere(np.ones(squares.shape[:3]))
     chosen = np.linspace(0, len(places) - 1, min(len(places), MOST_TILES)).astype(int)
     stamp, row, column = places[chosen].T
-    sigma = np.sqrt(stamps.sky_variance[stamp], dtype=np.float32)
+    sigma = np.sqrt(stamps.sky_variance[stamps.valid][stamp], dtype=np.float32)
     tiles = squares[stamp, row, column] / sigma[:, None, None]
     has_data = np.all(tiles != 0, (1, 2))
     return tiles[has_data]

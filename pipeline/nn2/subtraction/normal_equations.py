@@ -8,7 +8,9 @@ from scipy.linalg import lapack
 
 from nn2.errors import FitError
 from nn2.numerics.polynomial import lattice_terms, term_degrees
+from nn2.psf.model import MODEL_ERROR
 from nn2.subtraction.basis import Basis, noise_after_smoothing
+from nn2.subtraction.model_star import ModelStar
 from nn2.subtraction.noise_spectrum import NoiseGrams
 from nn2.subtraction.pair_sums import PairSums
 from nn2.subtraction.stamps import Stamps, stamp_size
@@ -18,10 +20,6 @@ SHAPE_VARIATION = np.array([np.inf, 0.03, 0.015, 0.007, 0.004])
 """Expected change of a convolved star, as a fraction of it, by the terms of each degree."""
 SUM_VARIATION = 0.2
 """The kernel's sum is expected to vary by this share of that. Stars hardly fix it, and hosts feel it in full."""
-PSF_ERROR = 0.02
-"""This share of a variable's change is taken to escape its free point source."""
-NOISE_ROUNDS = 3
-"""Each round multiplies the bias that noise in the convolved image causes by the noise's share of the signal."""
 _UNDETERMINED = "the stamps do not determine a kernel"
 
 
@@ -36,8 +34,7 @@ class Problem:
     """(stamp, term): the spatial polynomials at the stamps."""
     basis: Basis
     smoothing: float
-    star_gram: np.ndarray
-    """(function, function): of the convolved epoch's PSF."""
+    star: ModelStar
     noise: NoiseGrams
     """Of the convolved epoch."""
     is_shown: np.ndarray
@@ -101,38 +98,45 @@ class StampResiduals:
 def solve_kernel(problem: Problem, weights: np.ndarray, term_count: int) -> Solution:
     """The kernel for these inverse variances of the stamps' pixels.
 
-    Noise in the convolved image adds its own Gram matrix to the normal equations, which shrinks the kernel. Moving
-    that term to the right-hand side and iterating removes the bias, and never needs an indefinite matrix.
-
-    The same term holds the kernel on the scales where the stars have no light. So an image that has less than white
-    noise is first given the rest, which the iteration takes out again wherever the stars decide.
+    Noise in the convolved image adds its own Gram matrix to the normal equations, which shrinks what is fitted. So what
+    is fitted is the difference from the PSF models' kernel, at the flux ratio that leaves that difference no flux. The
+    ratio is then unbiased, and on scales where the stars are lost in the noise, the models hold.
     """
-    sums = problem.sums
+    sums, star = problem.sums, problem.star
     terms = np.ascontiguousarray(problem.terms[:, :term_count])
-    functions = sums.grams.shape[1]
+    functions = len(star.kernel)
     matrix = normal_matrix(sums.grams, terms, weights)
-    right_side = (terms.T * weights) @ sums.projections
     stamp_noise = problem.convolved.sky_variance * stamp_size(problem.basis) ** 2
     noise_by_term = (terms.T * weights * stamp_noise) @ terms
-    matrix += np.kron(noise_by_term, problem.noise.missing)
+    of_targets = (terms.T * weights) @ sums.projections  # (term, function)
+    of_noise = np.outer(noise_by_term[0], problem.noise.present @ star.kernel)
+    of_models = matrix[:, :functions] @ star.kernel - of_noise.ravel()  # what targets that obey the models would give
+    matrix += _kron(noise_by_term, problem.noise.missing)
     _add_priors(matrix, problem, weights)
-    constant_block = matrix[:functions, :functions].copy()
-    constant_noise = noise_by_term[0, 0] * (problem.noise.present + problem.noise.missing)
-    shares, modes = _noise_shares(constant_noise, constant_block)
-    growth = np.polyval(np.ones(NOISE_ROUNDS + 1), shares)
-    covariance = term_count * (modes * growth**2) @ modes.T
-    if term_count == 1:
-        return Solution((right_side @ modes * growth) @ modes.T, covariance)
-    dual = constant_block @ modes
-    noise_gram = (dual * shares / noise_by_term[0, 0]) @ dual.T
-    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+    covariance = term_count * _inverse(matrix[:functions, :functions])
+    _, solutions, failed = lapack.dposv(matrix.T, np.array([of_targets.ravel(), of_models]).T, overwrite_a=True)
+    fitted, shown = solutions.T.reshape(2, term_count, functions)
+    signal_share = star.flux_ratio @ shown[0]
+    if failed or not signal_share > 0:
+        raise FitError(_UNDETERMINED)
+    flux_ratio = star.flux_ratio @ fitted[0] / signal_share
+    coefficients = fitted - flux_ratio * shown
+    coefficients[0] += flux_ratio * star.kernel
+    # The flux ratio passes the noise of its own mode on to the part of the models' kernel that the stamps do not show.
+    response = np.eye(functions) + np.outer(star.kernel - shown[0], star.flux_ratio / signal_share)
+    return Solution(coefficients, response @ covariance @ response.T)
+
+
+def _kron(by_term: np.ndarray, by_function: np.ndarray) -> np.ndarray:
+    """`numpy.kron`, which is slow for small matrices."""
+    return (by_term[:, None, :, None] * by_function[:, None]).reshape(len(by_term) * len(by_function), -1)
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    _, inverse, failed = lapack.dposv(matrix, np.eye(len(matrix)))
     if failed:
         raise FitError(_UNDETERMINED)
-    coefficients = np.zeros_like(right_side)
-    for _ in range(NOISE_ROUNDS + 1):
-        corrected = right_side + noise_by_term @ coefficients @ noise_gram
-        coefficients = lapack.dpotrs(factor, corrected.ravel())[0].reshape(right_side.shape)
-    return Solution(coefficients, covariance)
+    return inverse
 
 
 def _add_priors(matrix: np.ndarray, problem: Problem, weights: np.ndarray) -> None:
@@ -146,17 +150,6 @@ def _add_priors(matrix: np.ndarray, problem: Problem, weights: np.ndarray) -> No
         matrix[block, block] += unit_star / SHAPE_VARIATION[degree] ** 2
         matrix[block.start, block.start] += signal_ratio / (SUM_VARIATION * SHAPE_VARIATION[degree]) ** 2
     matrix.flat[:: len(matrix) + 1] += 1e-10 * np.trace(matrix) / len(matrix)
-
-
-def _noise_shares(noise: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The modes of a constant kernel, (function, mode), and the share of noise in what the stamps hold of each.
-
-    ``noise`` is an expectation and the stamps may hold less, but no share can exceed 1.
-    """
-    shares, modes, failed = lapack.dsygvd(noise, total)
-    if failed:
-        raise FitError(_UNDETERMINED)
-    return np.minimum(shares, 1), modes
 
 
 def stamp_residuals(problem: Problem, solution: Solution) -> StampResiduals:
@@ -178,7 +171,7 @@ def stamp_residuals(problem: Problem, solution: Solution) -> StampResiduals:
     target_noise = noise_after_smoothing(problem.smoothing) * (pixels * target.sky_variance + target.photons)
     stamp_noise = pixels * convolved.sky_variance[:, None] * noise_on_functions
     change_gradient = (on_functions - stamp_noise) / signal[:, None]
-    escaped = PSF_ERROR**2 * problem.variables_change(coefficients)
+    escaped = MODEL_ERROR**2 * problem.variables_change(coefficients)
     return StampResiduals(
         change=overlap / signal - 1,
         change_variance=(pixel_variance + noise_product + escaped) / signal,
@@ -196,6 +189,12 @@ def stamp_leverage(terms: np.ndarray, precision: np.ndarray) -> np.ndarray:
     return np.minimum(precision * np.sum(terms @ _flux_covariance(terms, precision) * terms, 1), 0.9)
 
 
+def leverage_if_used(terms: np.ndarray, precision: np.ndarray, unclipped: np.ndarray) -> np.ndarray:
+    """`stamp_leverage`; but a clipped stamp has what it would have alone at its ``unclipped`` precision."""
+    odds = unclipped * np.sum(terms @ _flux_covariance(terms, precision) * terms, 1)
+    return np.where(precision > 0, stamp_leverage(terms, precision), np.minimum(odds / (1 + odds), 1 / 2))
+
+
 def noise_map(terms: np.ndarray, precision: np.ndarray, change_variance: np.ndarray) -> np.ndarray:
     """(lattice point,): the fractional error of a convolved star, from stamps that are noisy by ``change_variance``."""
     influence = lattice_terms(terms.shape[1]) @ _flux_covariance(terms, precision) @ (terms.T * precision)
@@ -211,5 +210,5 @@ def _flux_covariance(terms: np.ndarray, precision: np.ndarray) -> np.ndarray:
 def formal_errors(problem: Problem, solution: Solution) -> tuple[float, float]:
     """The fractional variance that the stamps' noise gives to the flux of a convolved star, and to the kernel's sum."""
     kernel = solution.coefficients[0]
-    gradient = problem.star_gram @ kernel / (kernel @ problem.star_gram @ kernel)
+    gradient = problem.star.flux_ratio / (problem.star.flux_ratio @ kernel)
     return float(gradient @ solution.covariance @ gradient), float(solution.covariance[0, 0] / kernel[0] ** 2)

@@ -8,9 +8,8 @@ import numpy as np
 
 from nn2.model.grid import Box
 from nn2.numerics.statistics import FWHM_PER_SIGMA
-from nn2.psf.model import Psf
 from nn2.subtraction.basis import Basis, convolution_matrix, filtered, gaussian_taps
-from nn2.subtraction.stamps import Stamps, stamp_size
+from nn2.subtraction.stamps import SmoothedStamps, Stamps, stamp_size
 from nn2_kernels.convolve import BLOCK_ROWS, STRIP
 from nn2_kernels.products import row_products
 from nn2_kernels.vectors import aligned
@@ -57,72 +56,76 @@ class PairSums:
 def pair_sums(
     convolved: Stamps, targets: Sequence[Stamps], smoothings: Sequence[float], basis: Basis
 ) -> list[PairSums]:
-    """Convolve one epoch's stamps with the basis once, and project all of its targets on the result."""
-    size, count, functions = stamp_size(basis), len(convolved.pixels), len(basis.to_fitted)
-    smoothers = [_smoother(smoothing, size, basis.radius) for smoothing in smoothings]
-    inner = slice(basis.radius, -basis.radius)
-    smoothed, squares = np.empty((count, len(targets), size, size), np.float32), np.zeros((len(targets), count))
-    for n, (target, smoother) in enumerate(zip(targets, smoothers, strict=True)):
-        smoothed[:, n] = filtered(target.pixels, smoother) if smoothings[n] else target.pixels[:, inner, inner]
-        pixels = smoothed[:, n].astype(float).reshape(count, size**2)
-        squares[n] = (np.vecdot(pixels, pixels) - pixels.sum(1) ** 2 / size**2) * convolved.valid
-    convolve = _BasisConvolver(basis)
-    grams, projections = np.zeros((count, functions, functions)), np.zeros((len(targets), count, functions))
+    """Convolve one epoch's stamps with the basis once, and project all of its targets on the result.
+
+    There is a row for each stamp that is valid in that epoch.
+    """
+    shown, functions = np.flatnonzero(convolved.valid), len(basis.to_fitted)
+    smoothed = [_smoothed(target, smoothing, basis) for target, smoothing in zip(targets, smoothings, strict=True)]
+    convolve = BasisConvolver(basis)
+    grams, projections = np.zeros((len(shown), functions, functions)), np.zeros((len(targets), len(shown), functions))
     free_points: list[list[FreePoints]] = [[] for _ in targets]
-    for s in np.flatnonzero(convolved.valid).tolist():
-        images, pixels = convolve(convolved.pixels[s]), smoothed[s].reshape(len(targets), size**2)
+    for row, stamp in enumerate(shown.tolist()):
+        sharing = [n for n, target in enumerate(targets) if target.valid[stamp]]
+        if not sharing:
+            continue
+        images = convolve(convolved.pixels[row])
+        # A bright star holds 1e8 times more of some functions than of others. In single precision the weak ones, and
+        # all that is left beside a variable, would be rounding errors.
         precise_images = images.astype(float)
-        grams[s] = _gram(precise_images)
+        grams[row] = precise_images @ precise_images.T
         # Unlike BLAS, this sums in one order: a pair's sums do not depend, even by rounding, on its company.
-        projections[:, s] = row_products(pixels, images)
-        for n, (target, smoother) in enumerate(zip(targets, smoothers, strict=True)):
-            if s in target.variables:
-                shapes = _orthonormal(smoother @ target.variables[s] @ smoother.T)
-                free_points[n].append(FreePoints(s, shapes @ precise_images.T, shapes @ pixels[n]))
-                # Nearly all of this sum may be the variable's, and be taken out again.
-                projections[n, s] = precise_images @ pixels[n]
+        projections[sharing, row] = row_products(np.array([smoothed[n].pixels[stamp] for n in sharing]), images)
+        for n in (n for n in sharing if stamp in smoothed[n].variables):
+            shapes, pixels = smoothed[n].variables[stamp], smoothed[n].pixels[stamp]
+            free_points[n].append(FreePoints(row, shapes @ precise_images.T, shapes @ pixels))
+            projections[n, row] = precise_images @ pixels
+    squares = [each.squares[shown] for each in smoothed]
     return [PairSums(grams, *sums) for sums in zip(projections, squares, free_points, strict=True)]
 
 
-def star_gram(psf: Psf, basis: Basis) -> np.ndarray:
-    """(function, function): the Gram matrix of a stamp that holds one noiseless star of unit flux."""
-    size, middle = stamp_size(basis) + 2 * basis.radius, len(psf.modes[0]) // 2
-    star = Box.around(middle, middle, size).cut(psf.modes[0])
-    images = _BasisConvolver(basis)(star)
-    return _gram(images)
+def _smoothed(target: Stamps, smoothing: float, basis: Basis) -> SmoothedStamps:
+    """Most of an epoch's pairs share a pre-convolution, so its stamps keep the latest few."""
+    if (known := target.smoothed.get(smoothing)) is not None:
+        return known
+    size, valid = stamp_size(basis), np.flatnonzero(target.valid).tolist()
+    smoother, inner = smoother_matrix(smoothing, size, basis.radius), slice(basis.radius, -basis.radius)
+    stamps = filtered(target.pixels, smoother) if smoothing and valid else target.pixels[:, inner, inner]
+    pixels = stamps.reshape(len(valid), size**2)
+    squares = np.zeros(len(target.valid))
+    squares[valid] = size**2 * pixels.var(axis=1, dtype=float)
+    shapes = {s: _orthonormal(smoother @ each @ smoother.T) for s, each in target.variables.items() if target.valid[s]}
+    smoothed = SmoothedStamps(dict(zip(valid, pixels, strict=True)), squares, shapes)
+    for old in list(target.smoothed)[1:-1]:
+        target.smoothed.pop(old, None)
+    target.smoothed[smoothing] = smoothed
+    return smoothed
 
 
-def imitated_share(image: np.ndarray, stamp: np.ndarray, point: np.ndarray, basis: Basis, fwhm_px: float) -> float:
-    """How much of a point source some kernel could make out of the light on a stamp of an image.
+def imitated_shares(
+    image: np.ndarray, stamp: np.ndarray, points: np.ndarray, basis: Basis, fwhm_px: float
+) -> np.ndarray:
+    """(point,): how much of a point source some kernel could make out of the light on a stamp of an image.
 
     That is all of it on the stamp's star, and little a few FWHM away, where only the widest Gaussians reach.
     """
-    size = stamp_size(basis)
-    images = _BasisConvolver(basis)(Box.around(stamp[0], stamp[1], size + 2 * basis.radius).cut(image))
-    dx, dy = np.arange(size) - size // 2 - (point - stamp)[:, None]
-    sigma_px = fwhm_px / FWHM_PER_SIGMA
-    source = np.exp(-(dx**2 + dy[:, None] ** 2) / (2 * sigma_px**2)).ravel() / np.sqrt(np.pi * sigma_px**2)
-    functions = np.linalg.qr(images.T.astype(float))[0]  # (pixel, function), orthonormal
-    beside_sky = max(1 - 4 * np.pi * sigma_px**2 / size**2, 1 / 2)  # the stamp's free sky takes the rest
-    return float(np.sum((source @ functions) ** 2) / beside_sky)
-
-
-def _gram(images: np.ndarray) -> np.ndarray:
-    """(image, image), summed in double precision.
-
-    A bright star holds 1e8 times more of some functions than of others. In single precision the weak ones, and all
-    that is left beside a variable, would be rounding errors of either sign, and so would the variances made of them.
-    """
-    precise = np.asarray(images, float)
-    return precise @ precise.T
+    size, sigma_px = stamp_size(basis), fwhm_px / FWHM_PER_SIGMA
+    pixels = Box.around(stamp[0], stamp[1], size + 2 * basis.radius).cut(image)
+    functions = _orthonormal(BasisConvolver(basis)(pixels))  # (function, pixel)
+    offsets = np.arange(size) - size // 2 - (points - stamp).T[..., None]  # (axis, point, pixel)
+    along_x, along_y = np.exp(-((offsets / sigma_px) ** 2) / 2)
+    sources = (along_y[:, :, None] * along_x[:, None]).reshape(len(points), -1)
+    source_squares = np.pi * sigma_px**2
+    beside_sky = max(1 - 4 * source_squares / size**2, 1 / 2)  # the stamp's free sky takes the rest
+    return np.sum((sources @ functions.T) ** 2, axis=1) / source_squares / beside_sky
 
 
 @lru_cache(maxsize=64)
-def _smoother(variance: float, size: int, margin: int) -> np.ndarray:
+def smoother_matrix(variance: float, size: int, margin: int) -> np.ndarray:
     return convolution_matrix(gaussian_taps(variance), size, margin)
 
 
-class _BasisConvolver:
+class BasisConvolver:
     """Turns a stamp with its margin into (fitted function, pixel), each without its mean."""
 
     def __init__(self, basis: Basis) -> None:

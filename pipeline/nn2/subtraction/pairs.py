@@ -11,6 +11,8 @@ from nn2.subtraction.kernel import is_sharper
 
 FEW_EPOCHS = 24
 """Up to so many, every stage uses every pair. Beyond, only the search and the light curves do."""
+SAMPLED_EPOCHS = 12
+"""So many epochs, from all through a series, show what is true of most."""
 FEW_PARTNERS = 6
 """The others compare each epoch with so many of the deepest. Their noise is common to all, and so drops out."""
 

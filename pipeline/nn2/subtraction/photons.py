@@ -37,7 +37,7 @@ def photon_factor(differences: np.ndarray, targets: Sequence[Side], margin_px: i
         is_whole = side.stamps.valid
         noise = np.sqrt(side.stamps.sky_variance[is_whole, None, None]).astype(np.float32)
         residuals = difference[is_whole][inner] / noise
-        heights = side.stamps.pixels[is_whole][inner] / noise - residuals  # free of the target's own noise
+        heights = side.stamps.pixels[inner] / noise - residuals  # free of the target's own noise
         misfit = float(np.hypot(PHASE_ERROR / side.psf.fwhm_px**3, SHAPE_FLOOR))
         if side.psf.gain and (own := _bounds(residuals, heights, noise * side.psf.gain, misfit)):
             bounds.append(own)

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nn2.model.cover import has_data, sampled_cover
+from nn2.model.cover import sampled_cover
+from nn2.model.flags import PixelFlag
 from nn2.model.frame import Epoch
 from nn2.psf.coadd import Coadd, epoch_depths
 from nn2.psf.model import Psf
@@ -29,6 +30,8 @@ class Series:
     """By the indices of (convolved, target)."""
     variables: np.ndarray = field(default_factory=NO_POSITIONS.copy)
     """(variable, 2): the point sources that were free in the kernels' fits."""
+    leverage: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """(stamp,): how much of a change in each goes into a typical kernel. Empty if that is not known."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,7 +56,9 @@ class Series:
 
     def covering(self, x: float, y: float) -> np.ndarray:
         """The epochs that have data at a position."""
-        return np.flatnonzero(has_data(self.epochs, np.array([[x, y]])))
+        row, column = min(max(round(y), 0), self.shape[0] - 1), min(max(round(x), 0), self.shape[1] - 1)
+        no_data = int(PixelFlag.NO_DATA)
+        return np.flatnonzero([not epoch.mask[row, column] & no_data for epoch in self.epochs])
 
     def groups_at(self, x: float, y: float) -> list[np.ndarray]:
         """The covering epochs, split into the groups that kernels join. Usually there is one.

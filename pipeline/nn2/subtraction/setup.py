@@ -1,7 +1,7 @@
 """What all the kernels of a series have in common, and when it must be chosen anew."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -10,25 +10,21 @@ from scipy.spatial import KDTree
 from nn2.errors import FitError
 from nn2.model.frame import Epoch
 from nn2.psf.coadd import Coadd, epoch_depths
-from nn2.psf.model import Psf
+from nn2.psf.model import MODEL_ERROR, Psf
+from nn2.psf.reach import BLEND_FWHM, CORE_FWHM, DISC_FWHM
 from nn2.subtraction.basis import Basis, choose_basis
 from nn2.subtraction.clipping import LEAST_TRUSTED
 from nn2.subtraction.fit import LEAST_STAMPS, Side
-from nn2.subtraction.pair_sums import imitated_share
+from nn2.subtraction.pair_sums import imitated_shares
 from nn2.subtraction.stamps import NO_POSITIONS, choose_stamps, cut_stamps, with_variables
-from nn2.subtraction.variables import SAME_VARIABLE_FWHM, Screening, find_variables, on_stamps
+from nn2.subtraction.variables import Screening, find_variables, on_stamps
 from nn2.subtraction.views import views_of
 
 LEAST_RADIUS_SHARE = 0.8
 """A basis with this share of the radius that the seeing now calls for still holds the wings."""
-HARMLESS_LEVERAGE = 0.02
-"""A stamp with less cannot take 2% of a variable into the kernel."""
 CLIPPED_LEVERAGE = 0.07
 """A stamp with less is clipped from a pair before it has moved that pair's flux by a quarter of its error."""
 HARMLESS_SIGMAS = 0.5
-FREE_FWHM = 0.5
-"""A free point source takes up a variable that is this near to it."""
-BLEND_FWHM = 3.0
 FEW_STAMPS = 5
 """Of more stamps, the hosts and neighbours of the variables can fix the kernel."""
 MOST_DISAGREEMENT = 0.05
@@ -61,13 +57,20 @@ class KernelSetup:
         stamps = cut_stamps(epoch, psf, self.stamps, self.basis)
         return Side(with_variables(stamps, psf, self.stamps, self.variables), psf)
 
+    def with_free(self, points: np.ndarray, fwhm_px: float) -> "KernelSetup":
+        """The same with more variables, (point, 2)."""
+        return replace(self, variables=np.vstack([self.variables, points[~self._is_free(points, fwhm_px)]]))
+
+    def _is_free(self, points: np.ndarray, fwhm_px: float) -> np.ndarray:
+        return KDTree(self.variables).query(points)[0] < CORE_FWHM * fwhm_px
+
     def absorbed_share(self, points: np.ndarray, coadd: Coadd, fwhm_px: float) -> np.ndarray:
         """(point,): how much of a variable at each point the kernels would take up."""
-        distance = np.linalg.norm(points[:, None] - self.variables, axis=2)
-        is_free = np.any(distance < FREE_FWHM * fwhm_px, 1)
+        is_free = self._is_free(points, fwhm_px)
         shares = on_stamps(points, self.stamps, self.basis) * self.leverage * ~is_free[:, None]  # (point, stamp)
-        for point, stamp in np.argwhere(shares > HARMLESS_LEVERAGE):
-            shares[point, stamp] *= imitated_share(coadd.image, self.stamps[stamp], points[point], self.basis, fwhm_px)
+        for stamp in np.flatnonzero(np.any(shares > MODEL_ERROR, axis=0)):
+            near = np.flatnonzero(shares[:, stamp])
+            shares[near, stamp] *= imitated_shares(coadd.image, self.stamps[stamp], points[near], self.basis, fwhm_px)
         return shares.sum(axis=1)
 
     def is_steered_by(self, points: np.ndarray, significance: np.ndarray, coadd: Coadd, fwhm_px: float) -> np.ndarray:
@@ -92,7 +95,7 @@ def set_up_kernels(
     *,
     radius: int | None = None,
     named: np.ndarray = NO_POSITIONS,
-    found: np.ndarray = NO_POSITIONS,
+    targets: np.ndarray = NO_POSITIONS,
 ) -> KernelSetup:
     """Choose the basis and the stamps of a series, and find the variables on those.
 
@@ -104,8 +107,8 @@ def set_up_kernels(
         Of the epochs, for the list of best partners.
     radius
         Of the kernels, in pixels. Default: from the range of seeing.
-    named, found : ndarray, shape (position, 2)
-        In pixels of the patch: what the user asked for, and variables that a search has found.
+    named, targets : ndarray, shape (position, 2)
+        In pixels of the patch: what the user asked for. A target is free, however many others are named.
 
     Returns
     -------
@@ -113,10 +116,10 @@ def set_up_kernels(
     """
     basis = choose_basis([psf.longest_fwhm_px for psf in psfs], coadd.image.shape, radius)
     stamps = choose_stamps(coadd, epochs, basis)
-    at_a_core = np.linalg.norm(named[:, None] - stamps, axis=2) < SAME_VARIABLE_FWHM * coadd.fwhm_px
+    at_a_core = np.linalg.norm(named[:, None] - stamps, axis=2) < DISC_FWHM * coadd.fwhm_px
     if at_a_core.any(0).sum() > MOST_NAMED_SHARE * len(stamps):
         named = NO_POSITIONS
-    screen = partial(_screen_all_views, epochs, basis=basis, known=np.vstack([named, found]))
+    screen = partial(_screen_all_views, epochs, basis=basis, known=np.vstack([named, targets]))
     screening = screen(psfs, stamps)
     factor = screening.photon_factor
     corrected = [psf.with_photon_noise(factor) for psf in psfs]
@@ -141,6 +144,8 @@ def _screen_all_views(
         variables = np.vstack([variables, screening.variables[~is_known]])
         leverage[view.stamps] = np.maximum(leverage[view.stamps], screening.leverage)
         screenings.append(screening)
+    if (seen := np.flatnonzero(leverage)).size:  # a stamp that no template shows counts like those as bright
+        leverage = np.interp(np.arange(len(stamps)), seen, leverage[seen])
     factor = max(screenings, key=lambda each: np.count_nonzero(each.leverage)).photon_factor
     return Screening(variables, leverage, max(each.scatter for each in screenings), factor)
 

@@ -5,18 +5,19 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
 from nn2.model.cover import breadth, has_data, sampled_cover, spread_sample
 from nn2.model.flags import FILLED, UNUSABLE, PixelFlag
 from nn2.model.frame import Epoch
-from nn2.model.grid import Box
+from nn2.model.grid import Box, cut_squares
 from nn2.numerics.polynomial import spatial_terms
 from nn2.psf.coadd import Coadd, spread_over_field
 from nn2.psf.model import Psf, shift_images
+from nn2.psf.reach import DISC_FWHM
 from nn2.psf.stars import lasts
 from nn2.subtraction.basis import Basis, filter_matrices
+from nn2.subtraction.pairs import SAMPLED_EPOCHS
 
 MAX_STAMPS = 200
 MAX_STAMP_PIXELS = 400_000
@@ -24,12 +25,21 @@ MAX_STAMP_PIXELS = 400_000
 GOOD_SIGNAL_TO_NOISE = 20.0
 FEW_STAMPS = 15
 """A sparse field takes fainter sources until it has this many."""
-SAMPLED_EPOCHS = 12
-"""So many of the epochs at each place tell whether a stamp there is whole."""
 NO_POSITIONS = np.zeros((0, 2))
 _SKY_LATTICE = (np.arange(20) + 0.5) / 20
 _SKY_BOX_PX = 16
-_PER_STAMP = "pixels", "valid", "sky_variance", "variance", "signal", "photons"
+_FIGURES = "valid", "sky_variance", "variance", "signal", "photons"
+
+
+@dataclass(frozen=True)
+class SmoothedStamps:
+    """The valid stamps of a target under one pre-convolution, without their margins. Both mappings are by stamp."""
+
+    pixels: dict[int, np.ndarray]
+    squares: np.ndarray
+    """(stamp,): the sum of the squared pixels, about their mean."""
+    variables: dict[int, np.ndarray]
+    """(image, pixel): orthonormal shapes of the free point sources."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,9 @@ class Stamps:
     """One epoch's pixels around the stamps, with a margin of one kernel radius."""
 
     pixels: np.ndarray
+    """(valid stamp, y, x). On a survey's patch, an epoch shows only a few of the stamps."""
     valid: np.ndarray
+    """(stamp,), like the figures below."""
     sky_variance: np.ndarray
     variance: np.ndarray
     """With the photon noise of the pixels that hold the signal."""
@@ -49,14 +61,13 @@ class Stamps:
     """(box, function): means of the convolved image in small boxes all over the patch; NaN without data."""
     variables: dict[int, np.ndarray] = field(default_factory=dict)
     """For each stamp that has some, (image, y, x): the PSF and its first-order changes at each variable."""
+    smoothed: dict[float, SmoothedStamps] = field(default_factory=dict, init=False)
+    """By the variance of the pre-convolution, as the pairs ask for them."""
 
-    def only(self, chosen: np.ndarray) -> "Stamps":
-        """Those of these indices, numbered anew."""
-        if len(chosen) == len(self.valid):
-            return self
-        each = {name: getattr(self, name)[chosen] for name in _PER_STAMP}
-        variables = {new: self.variables[old] for new, old in enumerate(chosen.tolist()) if old in self.variables}
-        return Stamps(**each, skies=self.skies, variables=variables)
+    def figures_of(self, chosen: np.ndarray) -> "Stamps":
+        """Those of these indices, numbered anew and without their pixels."""
+        each = {name: getattr(self, name)[chosen] for name in _FIGURES}
+        return Stamps(pixels=self.pixels[:0], **each, skies=self.skies)
 
 
 def stamp_size(basis: Basis) -> int:
@@ -84,35 +95,33 @@ def choose_stamps(coadd: Coadd, epochs: Sequence[Epoch], basis: Basis) -> np.nda
 
 
 def _valid(epoch: Epoch, positions: np.ndarray, size: int, fwhm: float) -> np.ndarray:
-    masks = np.array([Box.around(x, y, size).cut(epoch.mask, UNUSABLE) for x, y in positions], np.uint8)
-    masks = masks.reshape(-1, size, size)
+    is_covered = has_data([epoch], positions)[0]
+    masks = cut_squares(epoch.mask, positions[is_covered], size, UNUSABLE)
     radius = np.hypot(*(np.mgrid[:size, :size] - size // 2)) / fwhm
     sound = ~np.any(masks[:, radius < 1] & FILLED, 1) & ~np.any(masks & int(PixelFlag.SATURATED), (1, 2))
     whole = sound & ~np.any(masks & UNUSABLE, (1, 2))
     # A small frame cannot spare a star whose stamp crosses the edge only where there is little but sky.
-    return whole if whole.sum() >= FEW_STAMPS / 2 else sound & ~np.any(masks[:, radius < 1.5] & UNUSABLE, 1)
+    has_its_disc = sound & ~np.any(masks[:, radius < DISC_FWHM] & UNUSABLE, 1)
+    valid = np.zeros(len(positions), bool)
+    valid[is_covered] = whole if whole.sum() >= FEW_STAMPS / 2 else has_its_disc
+    return valid
 
 
 def cut_stamps(epoch: Epoch, psf: Psf, positions: np.ndarray, basis: Basis) -> Stamps:
     size, margin = stamp_size(basis), basis.radius
-    wide = size + 2 * margin
-    pixels = np.array([Box.around(x, y, wide).cut(epoch.pixels) for x, y in positions], np.float32)
-    pixels = pixels.reshape(-1, wide, wide)
+    valid = _valid(epoch, positions, size, psf.fwhm_px)
+    pixels = cut_squares(epoch.pixels, positions[valid], size + 2 * margin).astype(np.float32, copy=False)
     inner = pixels[:, margin:-margin, margin:-margin].reshape(len(pixels), size**2).astype(float)
     height, width = epoch.pixels.shape
     sky = epoch.variance[positions[:, 1].clip(0, height - 1), positions[:, 0].clip(0, width - 1)].astype(float)
-    light = np.where(inner > 2 * np.sqrt(sky)[:, None], inner, 0)
-    photons = light / (psf.gain or np.inf)
-    squares = np.sum(light**2, 1) + sky
-    return Stamps(
-        pixels=pixels,
-        valid=_valid(epoch, positions, size, psf.fwhm_px),
-        sky_variance=sky,
-        variance=sky + np.sum(light**2 * photons, 1) / squares,
-        signal=np.maximum(size**2 * (inner.var(1) - sky), sky),
-        photons=photons.sum(1),
-        skies=_sky_levels(epoch, basis),
-    )
+    light = np.where(inner > 2 * np.sqrt(sky[valid, None]), inner, 0)
+    gain = psf.gain or np.inf
+    photon_variance, excess_squares, photons = np.zeros((3, len(positions)))
+    photon_variance[valid] = np.sum(light**3, 1) / gain / (np.sum(light**2, 1) + sky[valid])
+    excess_squares[valid] = size**2 * (inner.var(1) - sky[valid])
+    photons[valid] = light.sum(1) / gain
+    signal = np.maximum(excess_squares, sky)
+    return Stamps(pixels, valid, sky, sky + photon_variance, signal, photons, _sky_levels(epoch, basis))
 
 
 def with_variables(stamps: Stamps, psf: Psf, positions: np.ndarray, variables: np.ndarray) -> Stamps:
@@ -121,8 +130,11 @@ def with_variables(stamps: Stamps, psf: Psf, positions: np.ndarray, variables: n
     reach = (wide + 5) / 4 + psf.fwhm_px  # half the stamp without its margin, and the flank of a source beyond
     images: dict[int, list[np.ndarray]] = {}
     for x, y in variables.tolist():
+        near = np.flatnonzero(stamps.valid & (np.abs(positions - (x, y)).max(1) < reach))
+        if not len(near):
+            continue
         shapes = shift_images(np.concatenate([psf.image(x, y)[None], psf.modes[1:]]), x - round(x), y - round(y))
-        for s in np.flatnonzero(np.abs(positions - (x, y)).max(1) < reach).tolist():
+        for s in near.tolist():
             box = Box.around(middle + positions[s, 0] - round(x), middle + positions[s, 1] - round(y), wide)
             images.setdefault(s, []).append(box.cut_all(list(shapes)))
     return replace(stamps, variables={s: np.concatenate(each).astype(np.float32) for s, each in images.items()})
@@ -135,11 +147,10 @@ def _sky_levels(epoch: Epoch, basis: Basis) -> np.ndarray:
     if side > min(height, width):
         return levels
     y, x = (np.rint(_SKY_LATTICE * size - side / 2).clip(0, size - side).astype(int) for size in (height, width))
-    mask = sliding_window_view(np.asarray(epoch.mask), (side, side))
-    rows, columns = (each.ravel() for each in np.broadcast_arrays(y[:, None], x))
-    is_whole = mask[rows, columns, 0, 0] & UNUSABLE == 0
-    is_whole[is_whole] = ~np.any(mask[rows[is_whole], columns[is_whole]] & UNUSABLE, (1, 2))
-    pixels = sliding_window_view(np.asarray(epoch.pixels), (side, side))[rows[is_whole], columns[is_whole]]
+    centres = np.column_stack([each.ravel() for each in np.meshgrid(x, y)]) + side // 2
+    is_whole = has_data([epoch], centres)[0]
+    is_whole[is_whole] = ~np.any(cut_squares(epoch.mask, centres[is_whole], side) & UNUSABLE, (1, 2))
+    pixels = cut_squares(epoch.pixels, centres[is_whole], side)
     averages = filter_matrices(basis, _SKY_BOX_PX).mean(1)
     means = (averages @ pixels @ averages.T)[..., basis.products[:, 1], basis.products[:, 0]]
     levels[is_whole] = means @ basis.to_fitted.T

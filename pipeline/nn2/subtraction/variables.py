@@ -14,23 +14,22 @@ from scipy import ndimage
 from nn2.errors import FitError
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box
+from nn2.numerics.chance import PLAIN_SIGMAS
 from nn2.numerics.polynomial import lattice_weights
 from nn2.numerics.spare_cores import side_by_side
-from nn2.numerics.statistics import FWHM_PER_SIGMA, chi2_sigmas, robust_sigma, vertex_offset
+from nn2.numerics.statistics import FWHM_PER_SIGMA, MOST_ROUNDS, chi2_sigmas, robust_sigma, vertex_offset
 from nn2.psf.model import Psf
+from nn2.psf.reach import BLEND_FWHM, DISC_FWHM
 from nn2.subtraction.basis import Basis, convolution_matrix, filtered, gaussian_taps
 from nn2.subtraction.difference import subtract_box, whole_strips
 from nn2.subtraction.fit import KernelFit, Side, pair_problems, try_fit
 from nn2.subtraction.kernel import Kernel
+from nn2.subtraction.pairs import SAMPLED_EPOCHS
 from nn2.subtraction.photons import photon_factor
 from nn2.subtraction.stamps import NO_POSITIONS, cut_stamps, stamp_size, with_variables
 
-SCREENED_EPOCHS = 12
-VARIABLE_SIGMAS = 5.0
-"""Noise reaches this on about one stamp in 30,000."""
 STRONGEST_SHARE = 0.3
 """A strong variable bends the kernel, and constant stars then seem to vary a little. They wait for the next round."""
-MOST_ROUNDS = 4
 HIGH_LEVERAGE = 0.1
 """A stamp with more can hide its own change in the kernel, and is judged with kernels that were fitted without it."""
 MOST_HELD_OUT = 6
@@ -40,7 +39,6 @@ SMOOTH_VARIANCE = 4
 """Light that is smooth over this many times the PSF's variance is sky or host, and is taken out of the maps."""
 _NOISE_AFTER_SMOOTHING = 0.45
 """The share of a flux's variance that this leaves."""
-SAME_VARIABLE_FWHM = 1.5
 PSF_WING_SHARE = 0.3
 """Within three FWHM of a variable, a change of less than this share of its own is the ring that the maps give it."""
 
@@ -59,7 +57,7 @@ class Screening:
     """On the photon noise that the gains predict."""
 
 
-def sample_of_epochs(count: int, most: int = SCREENED_EPOCHS) -> np.ndarray:
+def sample_of_epochs(count: int, most: int = SAMPLED_EPOCHS) -> np.ndarray:
     """Indices spread evenly over a series."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
@@ -219,7 +217,7 @@ def _flux_maps(
     pixel_variance = (stamps.sky_variance + template.stamps.sky_variance)[chosen, None, None] / unit**2
     sky_variance = (_NOISE_AFTER_SMOOTHING * psf.noise_area_px * pixel_variance).astype(np.float32)
     # Correlated noise and a structured sky make the maps rougher than that.
-    if len(chosen) > MOST_HELD_OUT or len(chosen) == len(stamps.pixels) > 1:
+    if len(chosen) > MOST_HELD_OUT or len(chosen) == len(stamps.valid) > 1:
         sky_variance *= max(float(robust_sigma((flux / np.sqrt(sky_variance))[:, ::3, ::3])), 1.0) ** 2
     light, compact_light = (each[chosen] / unit for each in matched.light)
     photon_variance = light / np.float32((psf.gain or np.inf) * unit)
@@ -231,7 +229,9 @@ def _flux_maps(
 
 def _light_maps(side: Side, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     """(stamp, y, x): an epoch's own light as point-source flux, and the compact part of it that lies nearby."""
-    light, compact = _point_flux(side.stamps.pixels, side.psf, basis)
+    light, compact = np.zeros((2, len(side.stamps.valid), *[stamp_size(basis)] * 2), np.float32)
+    if (valid := side.stamps.valid).any():
+        light[valid], compact[valid] = _point_flux(side.stamps.pixels, side.psf, basis)
     # What a kernel leaves of a star spreads beyond its core.
     reach = 2 * round(side.psf.fwhm_px) + 1
     return np.maximum(light, 0), ndimage.maximum_filter(np.abs(compact), (1, reach, reach))
@@ -261,7 +261,7 @@ def _new_variables(
     rows, columns = np.mgrid[:size, :size] - size // 2
     is_peak = strength == ndimage.maximum_filter(strength, (1, 3, 3))
     significance = ndimage.maximum_filter(sigmas, (1, 3, 3))
-    is_peak &= significance > VARIABLE_SIGMAS
+    is_peak &= significance > PLAIN_SIGMAS
     known_strength = np.array([_strength_at(point, strength, positions) for point in known])
     found = []
     for s in np.flatnonzero(is_peak.any((1, 2))):
@@ -270,7 +270,7 @@ def _new_variables(
         for (known_x, known_y), own_strength in zip(known[is_near], known_strength[is_near], strict=True):
             distance = np.hypot(x - known_x, y - known_y) / fwhm_px
             is_wing = strength[s] < PSF_WING_SHARE**2 * own_strength
-            is_peak[s] &= (distance > SAME_VARIABLE_FWHM) & ~(is_wing & (distance < 3))
+            is_peak[s] &= (distance > DISC_FWHM) & ~(is_wing & (distance < BLEND_FWHM))
         if is_peak[s].any():
             row, column = divmod(int(np.argmax(strength[s] * is_peak[s])), size)
             dx, dy = vertex_offset(strength[s, row], column), vertex_offset(strength[s, :, column], row)
@@ -280,7 +280,7 @@ def _new_variables(
     new: list[tuple[float, float]] = []
     # A peak on a stamp's border may be the flank of one that another stamp shows whole, which therefore comes first.
     for _, sigma, new_x, new_y in sorted(found, reverse=True):
-        is_apart = all(np.hypot(new_x - x, new_y - y) > SAME_VARIABLE_FWHM * fwhm_px for x, y in new)
+        is_apart = all(np.hypot(new_x - x, new_y - y) > DISC_FWHM * fwhm_px for x, y in new)
         if is_apart and sigma > STRONGEST_SHARE * strongest:
             new.append((new_x, new_y))
     return np.array(new, float).reshape(-1, 2).round(2)

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import special
 
 from nn2.model.flags import PointFlag
+from nn2.numerics.chance import SUSPECT_SIGMAS, UNLIKELY_SIGMAS
 from nn2.numerics.statistics import SIGMA_PER_MAD, best_of_sigmas, chi2_sigmas, unexplained
 from nn2.photometry.covariance import error_terms
-from nn2.photometry.neighbours import BLEND_FWHM
 from nn2.photometry.pairs import Pairs
 from nn2.photometry.photometer import LEAST_FILLED, Photometer, Site
 from nn2.photometry.position import Points
@@ -14,14 +14,11 @@ from nn2.photometry.shape import Mode, Residuals, residual_shapes
 from nn2.photometry.source import PSF_SIGMAS, Assessment
 from nn2.photometry.structured_sky import ROUGH_VARIANCE, sky_ring
 from nn2.photometry.variation import Variation
+from nn2.psf.reach import BLEND_FWHM
 from nn2.vet.detection import Features, Reason
 
 BRIGHT_SCENE = 5.0
 """Where the constant light is this many times the change, the host's fit can hide one lobe of a dipole."""
-CROWDED_SIGMAS = 3.0
-"""Where the gaps between stars are this deep, nothing says what light is negative."""
-SMOOTH_SIGMAS = 2.5
-"""Noise has no memory from one epoch to the next. That of one noisy pixel in 200 seems to have this much."""
 
 
 def measure_features(
@@ -48,7 +45,7 @@ def measure_features(
     signal_chi2 = float(pulls @ pulls)
     lobe_chi2, lobe_signal_chi2 = _opposite_lobe(photometer, source)
     depth_sigmas, lit_share = _darkness(source)
-    is_crowded = np.median(_gap_depths(source) / source.residuals.sigma) > CROWDED_SIGMAS
+    is_crowded = np.median(_gap_depths(source) / source.residuals.sigma) > UNLIKELY_SIGMAS
     negative_chance, positive_sigmas = (np.nan, np.nan) if is_crowded else negative_light(_total_pulls(source))
     return Features(
         signal_chi2=signal_chi2,
@@ -78,7 +75,7 @@ def negative_light(pulls: np.ndarray) -> tuple[float, float]:
     are NaN in a gap between stars, and for a curve that is too smooth to be that of a noisy pixel.
     """
     level, changes = min(float(np.median(pulls)), 0), pulls - pulls.mean()
-    is_smooth = changes[1:] @ changes[:-1] > SMOOTH_SIGMAS * (changes @ changes) / np.sqrt(len(pulls))
+    is_smooth = changes[1:] @ changes[:-1] > SUSPECT_SIGMAS * (changes @ changes) / np.sqrt(len(pulls))
     if level < -1 or is_smooth:
         return np.nan, np.nan
     below, above = np.minimum(pulls - level, 0), np.maximum(pulls - level, 0)
@@ -97,7 +94,7 @@ def ring_along_curve(photometer: Photometer, source: Assessment) -> float:
     along_curve = residuals.excess / residuals.sigma**2  # (epoch,)
     response = np.where(pairs.measured, pairs.weights.sum(0), np.inf)
     left = pairs.residuals(pairs.flux_of_sums(), space.taper)  # (epoch, mode)
-    pulls = space.sums_at((along_curve / response) @ left, sky_ring(photometer))
+    pulls = space.sums_at((along_curve / response) @ left, sky_ring(photometer, source.site))
     return float(SIGMA_PER_MAD * np.median(np.abs(pulls)) / np.sqrt(along_curve @ residuals.excess))
 
 

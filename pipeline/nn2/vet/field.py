@@ -18,9 +18,6 @@ from nn2.vet.movers import Sightings, link_movers
 from nn2.vet.tracks import with_epoch_features
 from nn2.vet.verdict import give_verdicts
 
-MANY_PEAKS, MOST_EARLY_SHARE = 100, 0.25
-"""With fewer peaks, or more of them on the stamps, an early look at those would save little."""
-
 _MAY_MOVE = "", Reason.FAINT, Reason.LIKE_A_HIT, Reason.LIKE_NOISE, Reason.TRAIL
 """A mover may be drawn out during its exposure. A patch of light, which is wide both ways, may drift too."""
 
@@ -33,10 +30,8 @@ class _Sighting:
     flux: float
 
 
-def peaks_to_vet_early(
-    bands: Sequence[Peaks], setups: Sequence[KernelSetup], coadds: Sequence[Coadd]
-) -> list[np.ndarray]:
-    """For each band of a patch, the peaks that may have helped to fix a kernel, if it pays to judge those first.
+def steering_peaks(bands: Sequence[Peaks], setups: Sequence[KernelSetup], coadds: Sequence[Coadd]) -> list[np.ndarray]:
+    """For each band of a patch, which of its peaks may have helped to fix a kernel.
 
     A source that only one band shows plainly may still steer the kernels of another.
     """
@@ -45,9 +40,7 @@ def peaks_to_vet_early(
         setup.is_steered_by(peaks.xy, np.sqrt(peaks.chi2), coadd, coadd.fwhm_px)
         for setup, coadd in zip(setups, coadds, strict=True)
     ]
-    is_early = np.any(steering, axis=0)
-    is_early &= len(peaks) >= MANY_PEAKS and is_early.sum() <= MOST_EARLY_SHARE * len(peaks)
-    return [np.flatnonzero(own) for own in np.split(is_early, np.cumsum([len(each) for each in bands])[:-1])]
+    return np.split(np.any(steering, axis=0), np.cumsum([len(each) for each in bands])[:-1])
 
 
 def possible_hits(detections: Sequence[Detection], threshold: float) -> dict[int, list[int]]:

@@ -14,7 +14,8 @@ from nn2.model.cover import has_data
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import CleanFrame, Epoch
 from nn2.model.grid import Box
-from nn2.psf.model import Psf
+from nn2.psf.model import MODEL_ERROR, Psf
+from nn2.psf.reach import CORE_FWHM
 from nn2.register.placement import Placement
 from nn2.subtraction.series import Series
 from nn2.warp.chip_defects import Exposure
@@ -25,8 +26,8 @@ CORNER_WEIGHT = 0.2
 """A shape whose pixels meet only at a corner is this much rarer than a solid one."""
 PIXEL_SIGMAS, FLARE_SIGMAS = 5.0, 10.0
 """The median height of a hit's pixel, and the median significance of a flare. Both priors fall as 1/x² above."""
-STAR_ERROR, HOST_ERROR = 0.2, 0.02
-"""Of each pixel of the constant light, sharp and smooth. It is taken from other epochs without a kernel."""
+STAR_ERROR = 0.2
+"""Of each pixel of the sharp constant light. It is taken from other epochs without a kernel."""
 PSF_ERROR = 0.05
 """Of each pixel of a flare."""
 BRIGHT_SCENE = 2.0
@@ -35,8 +36,6 @@ SCENE_EPOCHS = 4
 SPECK_SHAPES = (0.6, 0.6), (0.8, 0.8), (1.4, 0.7)
 """Lengths and widths, over a star's. In a frame that was resampled or stacked, hits and hot pixels are smeared thus."""
 KINDS_OF_HIT = 1 + len(SPECK_SHAPES)
-SEARCH_FWHM = 0.4
-"""The source is sought this far around its fitted position."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ def flare_evidence(own: OwnFrame, x: float, y: float) -> np.ndarray:
     stamp = _stamp(own, x, y)
     if stamp is None:
         return np.full(KINDS_OF_HIT, np.nan)
-    step_px = SEARCH_FWHM * own.psf.fwhm_px / 2
+    step_px = CORE_FWHM * own.psf.fwhm_px / 2
     psf, pulls = own.psf.image(x, y), stamp.change / stamp.sigma
     stars = _filters(psf, stamp, step_px)
     significance = np.sum(stars * pulls, axis=(1, 2))
@@ -126,7 +125,7 @@ def _stamp(own: OwnFrame, x: float, y: float) -> _Stamp | None:
     variance = box.cut(frame.variance, 1) * placement.scale**2 + scene_variance + np.maximum(pixels, 0) / gain
     compact = scene - ndimage.gaussian_filter(scene, fwhm_px / 2, mode="nearest")
     host = scene - np.median(scene[is_rim])
-    variance += (STAR_ERROR * compact) ** 2 + (HOST_ERROR * host) ** 2 + (PSF_ERROR * change) ** 2
+    variance += (STAR_ERROR * compact) ** 2 + (MODEL_ERROR * host) ** 2 + (PSF_ERROR * change) ** 2
     sigma = np.where(mask == 0, np.sqrt(variance), np.inf)
     is_core = np.hypot(columns - centre[0], rows - centre[1]) < _rim_px(frame)
     near_hit = bool(np.any(mask[is_core] & PixelFlag.COSMIC_RAY))

@@ -6,25 +6,23 @@ import numpy as np
 
 from nn2.detect.bumps import lasting_sigmas
 from nn2.detect.peaks import Peaks
+from nn2.numerics.chance import SUSPECT_SIGMAS, UNLIKELY_SIGMAS
 from nn2.numerics.statistics import best_of_sigmas, chi2_sigmas
 from nn2.photometry.covariance import error_terms
-from nn2.photometry.neighbours import BLEND_FWHM, SAME_SOURCE_FWHM, neighbours_of
+from nn2.photometry.neighbours import neighbours_of
 from nn2.photometry.pairs import Pairs, measure_pairs
 from nn2.photometry.photometer import Photometer, Site
 from nn2.photometry.position import Points, fit_points, paper_position
 from nn2.photometry.shape import SURROUNDINGS_FWHM
 from nn2.photometry.source import Assessment, first_look, reweigh, without_neighbours
 from nn2.photometry.variation import Variation, variation_of
+from nn2.psf.reach import BLEND_FWHM, SAME_SOURCE_FWHM
 from nn2.vet.detection import Detection, Features
 from nn2.vet.features import masked_reason, measure_features
 from nn2.vet.verdict import give_verdicts
 
 ONE_CAUSE = 0.8
 """Two peaks whose light curves correlate this well, with no dip between them, are parts of one residual."""
-QUIET_SIGMAS = 3.5
-"""A variation of less makes no candidate, even with the help of other bands."""
-SINGLE_EPOCH_SIGMAS = 2.5
-"""A source lives in one epoch if the others vary by less than this, and that one stands out by twice as much."""
 
 
 def vet_peak(
@@ -65,7 +63,8 @@ def vet_peak(
         return _unmeasured(source.site, len(bumps))
     variation = variation_of(source)
     companion = _companion(photometer, source, threshold) if variation.sigmas > threshold else None
-    if np.abs(np.r_[variation.sigmas, variation.along(bumps)]).max() > QUIET_SIGMAS:  # less weight cannot bring it back
+    best_sigmas = np.abs(np.r_[variation.sigmas, variation.along(bumps)]).max()
+    if best_sigmas > UNLIKELY_SIGMAS:  # what is weaker makes no candidate, and less weight cannot bring it back
         source = reweigh(photometer, source)
         variation = variation_of(source)
     peak_epoch = _peak_epoch(source, variation)
@@ -73,8 +72,8 @@ def vet_peak(
     bump_pulls = np.array([variation.along(bumps), rest.along(bumps)])
     of_bumps, rest_of_bumps = lasting_sigmas(np.max(bump_pulls**2, axis=1, initial=0), 1, len(bumps)).tolist()
     rest_sigmas = max(float(chi2_sigmas(rest.chi2, rest.epochs - 1)), rest_of_bumps)
-    stands_out = source.misshapen.any() or variation.single_chi2[peak_epoch] >= (2 * SINGLE_EPOCH_SIGMAS) ** 2
-    is_lone = variation.epochs <= 2 or (stands_out and rest_sigmas < SINGLE_EPOCH_SIGMAS)
+    stands_out = source.misshapen.any() or variation.single_chi2[peak_epoch] >= (2 * SUSPECT_SIGMAS) ** 2
+    is_lone = variation.epochs <= 2 or (stands_out and rest_sigmas < SUSPECT_SIGMAS)
     detection = Detection(
         x=source.site.x,
         y=source.site.y,

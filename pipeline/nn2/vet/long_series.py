@@ -9,13 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from nn2.detect.peaks import MARGIN_SIGMAS, Peaks
+from nn2.numerics.chance import UNLIKELY_SIGMAS
 from nn2.numerics.statistics import chi2_sigmas
 from nn2.photometry.photometer import Photometer, Site
-from nn2.subtraction.pairs import FEW_EPOCHS, FEW_PARTNERS, deep_and_spread
+from nn2.subtraction.pairs import FEW_EPOCHS, FEW_PARTNERS, SAMPLED_EPOCHS, deep_and_spread
 from nn2.vet.detection import Detection, Reason
-from nn2.vet.judge import QUIET_SIGMAS, vet_peak
-
-SAMPLED_EPOCHS = 12
+from nn2.vet.judge import vet_peak
 
 
 def vet_in_series(
@@ -63,7 +62,7 @@ def _is_brief(photometer: Photometer, peaks: Peaks, index: int, threshold: float
     """Whether the epochs that do not stand out are quiet: on the search's map, or else under their own PSFs."""
     if peaks.is_lasting[index]:
         return False
-    if peaks.rest_sigmas[index] < QUIET_SIGMAS:
+    if peaks.rest_sigmas[index] < UNLIKELY_SIGMAS:
         return True
     site = photometer.look(*peaks.xy[index])
     used = site.usable & (site.flags == 0) & ~np.isin(np.arange(len(site.usable)), peaks.standouts[index])
@@ -92,7 +91,7 @@ def _is_plain_artefact(found: Detection, standouts: np.ndarray, sampled_share: f
     """Whether the sample rejects it for a cause that the other epochs could not take away."""
     if found.reason == Reason.SATURATED or (found.reason and found.significance >= threshold):
         return True
-    if found.significance < QUIET_SIGMAS and np.all(standouts >= 0):
+    if found.significance < UNLIKELY_SIGMAS and np.all(standouts >= 0):
         return True  # the exact filter finds nothing in the epochs that stand out most: the map has erred
     # What a star leaves behind is plain in the sample, and all epochs together would not lift it over its floor.
     is_residual = found.reason in (Reason.RESIDUAL, Reason.DIPOLE)

@@ -8,9 +8,10 @@ from scipy.spatial import KDTree
 
 from nn2.detect.bumps import lasting_sigmas, signed_chi2
 from nn2.model.reduction import Source
-from nn2.photometry.neighbours import SAME_SOURCE_FWHM, distinct
+from nn2.numerics.chance import SUSPECT_SIGMAS
+from nn2.photometry.neighbours import distinct
+from nn2.psf.reach import SAME_SOURCE_FWHM
 from nn2.vet.detection import Detection, Reason
-from nn2.vet.judge import SINGLE_EPOCH_SIGMAS
 
 CAUSES_ON_THE_SKY = Reason.DIPOLE, Reason.RESIDUAL, Reason.EXTENDED
 """A star that moves or subtracts badly does so in every band. A hit or a column spoils only its own."""
@@ -54,7 +55,7 @@ def with_all_bands(bands: Sequence[Sequence[Detection]], fwhm_px: float) -> list
             features=replace(detection.features, other_bands_sigmas=from_others),
             significance=significance,
             rest_sigmas=max(detection.rest_sigmas, rest_sigmas),
-            epoch=detection.epoch if detection.reason or rest_sigmas < SINGLE_EPOCH_SIGMAS else -1,
+            epoch=detection.epoch if detection.reason or rest_sigmas < SUSPECT_SIGMAS else -1,
         )
 
     return [[joined(each, band) for each in own] for band, own in enumerate(bands)]

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from nn2.photometry.neighbours import SAME_SOURCE_FWHM, distinct
+from nn2.numerics.chance import UNLIKELY_SIGMAS
+from nn2.photometry.neighbours import distinct
+from nn2.psf.reach import SAME_SOURCE_FWHM
 from nn2.vet.detection import Detection, Reason
 
 STREAKS_OF_BAD_EPOCH = 8
 """With this many streaks and ghosts all over it, as after a jump of the telescope, an epoch's flares are not real."""
-RIPPLED_SIGMAS = 3.5
-"""Beside one real source in fifty, noise makes something this strong. Beside most of an epoch's, it cannot."""
-ROW_POINTS, ROW_WIDTH_FWHM = 4, 0.7
+ROW_POINTS = 4
 """Of fewer points in a row, chance explains too many."""
 LONGEST_GAP = 2 / 3
 """Of a row. With a longer one, it is a source that happens to lie in line with the parts of one artefact."""
@@ -62,7 +62,7 @@ def with_epoch_features(detections: Sequence[Detection], fwhm_px: float, area_px
 def _is_streak(detection: Detection) -> bool:
     """Whether it is drawn out, even if too slightly to be rejected by itself."""
     if not detection.reason:
-        return detection.features.ripple_chi2 > RIPPLED_SIGMAS**2
+        return detection.features.ripple_chi2 > UNLIKELY_SIGMAS**2
     return detection.reason in (Reason.TRAIL, Reason.EXTENDED)
 
 
@@ -76,12 +76,12 @@ def _best_rows(points: np.ndarray, flux: np.ndarray, area: float) -> tuple[np.nd
     spans = places[last] - places[first]
     length = np.abs(spans)[:, None]
     offsets = (places - places[first, None]) * spans.conj()[:, None] / length  # (pair, point): along, and across
-    in_row = (np.abs(offsets.imag) < ROW_WIDTH_FWHM) & (np.abs(offsets.real - length / 2) < length / 2 + 1e-6)
+    in_row = (np.abs(offsets.imag) < SAME_SOURCE_FWHM) & (np.abs(offsets.real - length / 2) < length / 2 + 1e-6)
     members = in_row.sum(axis=1)
     # Artefacts come in clusters, so the density is also taken in the square on the row.
     is_beside = (np.abs(offsets.imag) < length / 2) & (np.abs(offsets.real - length / 2) < length / 2) & ~in_row
     density = np.maximum((count - 2) / area, is_beside.sum(axis=1) / length[:, 0] ** 2)
-    chance = len(first) * special.gammainc(np.maximum(members - 2, 1), density * 2 * ROW_WIDTH_FWHM * length[:, 0])
+    chance = len(first) * special.gammainc(np.maximum(members - 2, 1), density * 2 * SAME_SOURCE_FWHM * length[:, 0])
     gaps = np.diff(np.sort(offsets.real * in_row, axis=1), axis=1)
     is_row = (members >= ROW_POINTS) & (gaps.max(axis=1) < LONGEST_GAP * length[:, 0])
     second_brightest = np.sort(flux * in_row, axis=1)[:, -2:-1]

@@ -10,20 +10,18 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from nn2.numerics.chance import PLAIN_SIGMAS, UNLIKELY_SIGMAS
+from nn2.photometry.structured_sky import ROUGH_VARIANCE
 from nn2.vet.detection import Detection, Features, Reason
 
-PLAIN_SIGMAS = 5.0
-"""An artefact shows its fault at least so plainly, in the root of a χ². Halfway is 3.5σ, as for a source in 4,000."""
 RIPPLE_SHARE = 0.6
 """Of its χ², an artefact's other parts have this share: the detection is the strongest of them."""
-DARK_SIGMAS, LEAST_LIT_SHARE = 3.0, 0.4
-"""A dark defect digs at least so deep, and never has this share of its change as light."""
+LEAST_LIT_SHARE = 0.4
+"""A dark defect never has this share of its change as light."""
 NEGATIVE_CHANCE = 0.02
 """Of real sources that are barely significant, at most this share is lost because noise took them below zero."""
 ESCAPES = 0.25
 """For each noisy pixel that is caught, so many swing mostly upwards and pass."""
-RESTLESS_RING = 1.7
-"""The ring holds some forty independent places, which scatter this many times their noise once in a thousand."""
 CALM_RING_ODDS = 7.0
 """Against a ghost, for each unit by which its ring scatters less. One ghost in a hundred has a ring like blank sky."""
 MOST_RESTLESS = 2.5
@@ -111,10 +109,10 @@ def _evidence(features: Features, threshold: float) -> dict[Reason, float]:
         fault_odds(features.lobe_chi2, 1, features.lobe_signal_chi2),
         -fault_odds(features.summed_share * signal, 0, signal),
     ]
-    is_deep = DARK_SIGMAS * (features.depth_sigmas - DARK_SIGMAS)
+    is_deep = UNLIKELY_SIGMAS * (features.depth_sigmas - UNLIKELY_SIGMAS)
     never_shines = np.sqrt(signal) * (LEAST_LIT_SHARE - features.lit_share)
     swings_below = np.log(NEGATIVE_CHANCE / np.maximum(features.negative_chance, np.finfo(float).tiny))
-    above_chance = features.ring_scatter - RESTLESS_RING
+    above_chance = features.ring_scatter - np.sqrt(ROUGH_VARIANCE)
     is_restless = np.maximum(PLAIN_SIGMAS**2 * above_chance, CALM_RING_ODDS * above_chance)
     above_ring = features.noise_sigmas / np.clip(features.ring_scatter, 1, MOST_RESTLESS)
     without_ghost = np.hypot(above_ring, features.other_bands_sigmas)

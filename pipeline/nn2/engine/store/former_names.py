@@ -16,6 +16,7 @@ CLASSES = {
 FIELDS: dict[tuple[str, str], str | None] = {
     ("Field", "failures"): None,
     ("FluxScale", "colour_term"): "colour_terms",
+    ("FreedVariables", "refits"): None,
     ("Reduction", "surveys"): "fields",
     ("Registration", "band_references"): None,
     ("Registration", "master"): None,
