@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from astropy.table import Table
+import numpy as np
+from astropy.table import Column, Table
 
 from nn2.errors import StoreError
 
@@ -13,8 +14,27 @@ TABLES = (*_OF_EVERY_RELEASE, *_OPTIONAL)
 
 
 def write_table(table: Table, path: Path) -> None:
+    """astropy writes the header. It would format the rows cell by cell, which took a sixth of `nn2 measure`."""
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        table.write(file, format="ascii.ecsv")
+        table[:0].write(file, format="ascii.ecsv")
+        file.writelines(" ".join(row) + "\n" for row in zip(*map(_cells, table.itercols()), strict=True))
+
+
+def _cells(column: Column) -> list[str]:
+    values = np.asarray(column)
+    if values.dtype.kind == "U":
+        cells = [_quoted(text) for text in values.tolist()]
+    else:
+        cells = list(map(str, values if values.dtype == np.float32 else values.tolist()))
+    for row in np.flatnonzero(np.ma.getmaskarray(column)).tolist():
+        cells[row] = '""'
+    return cells
+
+
+def _quoted(text: str) -> str:
+    text = text.strip(" \t")
+    is_plain = text and not any(character in text for character in ' "\r\n')
+    return text if is_plain else '"' + text.replace('"', '""') + '"'
 
 
 def read_tables(root: Path) -> dict[str, Table]:

@@ -31,6 +31,8 @@ MOST_SCATTER = 0.2
 _TRIAL_ERRORS = np.r_[0, np.geomspace(MOST_SCATTER / 1000, MOST_SCATTER / 2, 60)]
 _TAIL_DOF = 4
 """Of the Student's t that the stars' amplitudes are taken to follow, so that a variable among them counts little."""
+_SIGMA_PER_SCALE = 1.2
+"""A Gaussian's width, over the scale of the t that fits it best."""
 
 
 @dataclass(frozen=True)
@@ -200,4 +202,4 @@ def _excess_scatter(amplitudes: np.ndarray, variances: np.ndarray) -> float:
     totals = variances + _TRIAL_ERRORS[:, None] ** 2  # (trial, amplitude)
     costs = np.log(totals) + (_TAIL_DOF + 1) * np.log1p(amplitudes**2 / (_TAIL_DOF * totals))
     prior_costs = _TAIL_DOF * np.log1p((_TRIAL_ERRORS / SHAPE_FLOOR) ** 2)
-    return float(_TRIAL_ERRORS[np.argmin(costs.sum(axis=1) + prior_costs)])
+    return float(_SIGMA_PER_SCALE * _TRIAL_ERRORS[np.argmin(costs.sum(axis=1) + prior_costs)])

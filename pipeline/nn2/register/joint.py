@@ -8,6 +8,9 @@ from scipy.sparse.linalg import splu
 
 DAMPING = 1e-12
 """Of the diagonal: loose priors beside millions of precise stars would otherwise drown in rounding."""
+MOST_MET_PARAMETERS = 500
+"""If a typical source meets fewer, as in a wide survey, the sources are eliminated first, which is five times as fast.
+In a deep pointing that would join every exposure to every other."""
 
 
 class Parameters:
@@ -49,13 +52,18 @@ def solve_jointly(
     source_weight = of_source.T @ weight
     deviation = values - (of_source.T @ (weight * values) / source_weight)[source]
 
-    whole = sparse.hstack([design, of_source], format="csr")
-    weighted = (whole.conj().T @ sparse.diags_array(weight)).tocsr()
-    normal = weighted @ whole
-    count = design.shape[1]
-    priors = np.zeros(whole.shape[1])
-    priors[:count] = DAMPING * normal.diagonal()[:count].real + 1 / np.square(prior_sigma)
-    normal = (normal + sparse.diags_array(priors)).tocsc()
-    # The matrix is Hermitian and positive, so its own diagonal can be the pivots.
-    factor = splu(normal, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    return np.asarray(-factor.solve(weighted @ deviation)[:count])
+    weighted = (design.conj().T @ sparse.diags_array(weight)).tocsr()
+    of_frames, mixed = weighted @ design, weighted @ of_source  # (parameter, parameter), (parameter, source)
+    of_frames += sparse.diags_array(DAMPING * of_frames.diagonal().real + 1 / np.square(prior_sigma))
+    right_side = -(weighted @ deviation)
+    if mixed.nnz < MOST_MET_PARAMETERS * len(source_weight):
+        without_sources = of_frames - mixed @ sparse.diags_array(1 / source_weight) @ mixed.conj().T
+        return _solve_hermitian(without_sources, right_side)
+    whole = sparse.block_array([[of_frames, mixed], [mixed.conj().T, sparse.diags_array(source_weight)]])
+    return _solve_hermitian(whole, np.r_[right_side, np.zeros(len(source_weight))])[: design.shape[1]]
+
+
+def _solve_hermitian(matrix: sparse.sparray, right_side: np.ndarray) -> np.ndarray:
+    """It is positive too, so its own diagonal can be the pivots."""
+    factor = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return np.asarray(factor.solve(right_side))
