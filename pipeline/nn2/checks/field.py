@@ -75,7 +75,8 @@ def check_constant_stars(constant: np.ndarray, was_found: np.ndarray) -> list[Do
 
 def check_faint_stars(flux_error: float, source: MeasuredSource, star_flux: float) -> list[Doubt]:
     """Whether a source outshines stars that fix the flux scale poorly. Its errors then rest on their noisy PSF."""
-    if flux_error < SHAPE_FLOOR or source.flux_range < OUTSHINES * star_flux:
+    is_scale_sound = flux_error < SHAPE_FLOOR
+    if is_scale_sound or source.flux_range < OUTSHINES * star_flux:
         return []
     sentence = (
         f"source {source.id} outshines the stars, which fix the flux scale only to {flux_error:.1%} and the PSF no "

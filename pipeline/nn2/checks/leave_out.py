@@ -48,5 +48,6 @@ def _significant_shift(expected: np.ndarray, flux: np.ndarray, error: np.ndarray
     change_of_scale = abs(weights @ (shift * expected)) / signal
     if change_of_scale > max(HARMLESS_SHARE, UNLIKELY_SIGMAS / np.sqrt(signal)):
         return float(change_of_scale)
+    # Leaving out a star moves a curve by about its own error at most, if that error is honest.
     allowed = np.maximum(HARMLESS_SHARE * np.ptp(expected), UNLIKELY_SIGMAS * error[used])
     return float(np.max(np.abs(shift) * (np.abs(shift) > allowed)) / np.ptp(expected))

@@ -18,6 +18,8 @@ from nn2.output.news import NEW, RISING
 from nn2.wording import counted, printable
 
 BEST = 8
+_HEADINGS = "id", "ra", "dec", "x", "y", "sigma", "class", "host"
+_COLUMNS = "{:>6} {:>11} {:>11} {:>9} {:>9} {:>7}  {:13} {:>6}"
 
 
 def conclude(run: Run, folder: Path, quiet: bool, only_forced: bool = False) -> None:
@@ -44,7 +46,7 @@ def _summary(run: Run, folder: Path, only_forced: bool) -> list[str]:
     ]
     if shown:
         lines += [
-            f"{'id':>6} {'ra':>11} {'dec':>11} {'x':>9} {'y':>9} {'sigma':>7}  {'class':13} {'host':>6}",
+            _COLUMNS.format(*_HEADINGS),
             *map(_row, shown),
         ]
     if not only_forced:
@@ -78,10 +80,12 @@ def _news_lines(run: Run, folder: Path) -> list[str]:
 
 
 def _news_line(row: Row) -> str:
-    place = (
-        f"x {row['x']:.1f}, y {row['y']:.1f}" if np.ma.is_masked(row["ra"]) else f"{row['ra']:.6f} {row['dec']:+.6f}"
-    )
-    words = [f"{row['id']:6d} {row['status']:6} {place}, {row['significance']:.1f}σ, {row['class']}"]
+    if np.ma.is_masked(row["ra"]):
+        place = f"x {row['x']:.1f}, y {row['y']:.1f}"
+    else:
+        place = f"{row['ra']:.6f} {row['dec']:+.6f}"
+    news = f"{row['id']:6d} {row['status']:6} {place}"
+    words = [f"{news}, {row['significance']:.1f}σ, {row['class']}"]
     if not np.ma.is_masked(row["mark"]):
         words.append(f"marked {row['mark']}")
     if not np.ma.is_masked(row["limit_mjd"]):
@@ -150,6 +154,7 @@ def _row(row: Row) -> str:
     ra, dec = ("-" if np.ma.is_masked(row[name]) else f"{row[name]:.6f}" for name in ("ra", "dec"))
     kind = "target" if row["target"] else "forced" if row["forced"] else ""
     host = "-" if np.ma.is_masked(row["host_id"]) else row["host_id"]
-    place = f"{row['id']:6d} {ra:>11} {dec:>11} {row['x']:9.2f} {row['y']:9.2f}"
+    x, y, sigmas = f"{row['x']:.2f}", f"{row['y']:.2f}", f"{row['significance']:.1f}"
+    figures = _COLUMNS.format(row["id"], ra, dec, x, y, sigmas, row["class"], host)
     name = "" if np.ma.is_masked(row["name"]) else row["name"]
-    return f"{place} {row['significance']:7.1f}  {row['class']:13} {host:>6}  {kind} {name}".rstrip()
+    return f"{figures}  {kind} {name}".rstrip()

@@ -167,7 +167,8 @@ def _kernel(own: np.ndarray, wanted: np.ndarray, fwhm_px: float) -> np.ndarray:
     delta = signal.unit_impulse((size, size), "mid")
     blurs = [ndimage.gaussian_filter(delta, blur * fwhm_px) for blur in BLURS_FWHM]
     y, x = np.mgrid[:size, :size] - size // 2
-    basis = np.array([delta, *blurs, blurs[1] * (x**2 - y**2) / fwhm_px**2, blurs[1] * x * y / fwhm_px**2])
+    shears = [blurs[1] * pattern / fwhm_px**2 for pattern in (x**2 - y**2, x * y)]
+    basis = np.array([delta, *blurs, *shears])
     design = np.array([signal.fftconvolve(own, function, "same").ravel() for function in basis])
     kernel = np.tensordot(np.linalg.lstsq(design.T, wanted.ravel())[0], basis, 1)
     return (kernel / kernel.sum()).astype(np.float32)

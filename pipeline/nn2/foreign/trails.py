@@ -107,7 +107,9 @@ def _ridges(sums: np.ndarray, weights: np.ndarray, width: int) -> np.ndarray:
     weight = np.maximum(weight, np.float32(1e-3))
     means = middle / weight
     (left, right), sides = ([np.roll(each, shift, axis=-1) for shift in (width, -width)] for each in (means, weight))
-    sigmas = np.abs(means - (left + right) / 2) / np.sqrt(1 / weight + (1 / sides[0] + 1 / sides[1]) / 4)
+    heights = means - (left + right) / 2
+    variances = 1 / weight + (1 / sides[0] + 1 / sides[1]) / 4
+    sigmas = np.abs(heights) / np.sqrt(variances)
     # What runs along the edge of the data is the frame's own border, and has no sky on one side to be fitted against.
     far_sides = [np.roll(weight, shift, axis=-1) for shift in (2 * _TILT_BINS, -2 * _TILT_BINS)]
     sigmas *= np.minimum.reduce([weight, *sides, *far_sides]) > np.maximum(weight / 2, LEAST_LENGTH_FWHM * width)

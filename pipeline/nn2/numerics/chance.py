@@ -1,4 +1,4 @@
-"""The three levels at which a deviation is held to be more than noise. Every test of significance uses one of them."""
+"""The three levels at which the kernels, the photometry, the verdict and the checks hold a deviation to be real."""
 
 from scipy import special
 

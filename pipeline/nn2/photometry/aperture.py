@@ -10,12 +10,12 @@ from nn2.model.flags import UNUSABLE
 from nn2.model.grid import Box
 from nn2.numerics.statistics import weighted_median
 from nn2.photometry.circles import circle_weights, ring_pixels
-from nn2.photometry.photometer import SKY_REACH_FWHM, Photometer
+from nn2.photometry.photometer import Photometer
 from nn2.psf.model import MODEL_ERROR
 from nn2.psf.reach import BLEND_FWHM, HALO_FWHM
 
 ALIASED_FWHM_PX = 1.8
-SKY_RING_FWHM = HALO_FWHM, SKY_REACH_FWHM
+SKY_RING_FWHM = HALO_FWHM, 9.0
 MOST_ERROR = 0.7
 """Of the differences' error in the typical epoch. For a smaller gain the method is not changed."""
 LEAST_COMPARISONS, MOST_COMPARISONS = 2, 24
@@ -73,7 +73,8 @@ def _is_alone(photometer: Photometer, position: np.ndarray) -> bool:
     sources = photometer.series.coadd.sources
     distance_fwhm = np.hypot(*(sources[:, :2] - position).T) / photometer.fwhm_px
     own = sources[distance_fwhm < 1, 2].sum()
-    return bool(sources[np.abs(distance_fwhm - BLEND_FWHM) < 2, 2].sum() < MODEL_ERROR * own)
+    on_the_edge = sources[np.abs(distance_fwhm - BLEND_FWHM) < 2, 2].sum()
+    return bool(on_the_edge < MODEL_ERROR * own)  # if a tenth of that crosses, it is within the usual error
 
 
 def _is_better(error: np.ndarray, of_differences: np.ndarray) -> bool:

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
-from nn2.model.flags import FILLED, UNUSABLE, PixelFlag, PointFlag
+from nn2.model.flags import UNUSABLE, PixelFlag
 from nn2.model.grid import Box
-from nn2.numerics.chance import PLAIN_SIGMAS
 from nn2.numerics.polynomial import spatial_terms
 from nn2.numerics.statistics import median, percentiles
 from nn2.photometry.error_model import Calibration
 from nn2.photometry.fourier import StampSpace, flat, joined, split
 from nn2.photometry.holes import StampModel
+from nn2.photometry.masks import judge_masks
 from nn2.psf.model import MODES
 from nn2.solver.graph import components
 from nn2.subtraction.basis import gaussian_taps
@@ -28,14 +28,6 @@ SKY_REACH_FWHM = 8.0
 SKY_SMOOTHING_FWHM = 0.7
 SKY_SOURCE_SIGMAS = 1.5
 """Pixels where the coadd exceeds this much noise count less in the local sky: it may vary, or leave residuals."""
-MOST_LOST_LIGHT = 0.03
-"""An epoch is left out if more of the source than this is saturated, or lies beyond an edge."""
-MOST_BRIDGED = 0.2
-"""A hole that takes more of a source's surroundings is an edge: nothing can be filled in from across it."""
-MOST_FILLED = 0.6
-"""An epoch is also left out if filled pixels carry more of the filter's weight than this."""
-LEAST_FILLED = 0.02
-NEAR_SATURATION_FWHM = 4.0
 SPILL, SPILL_FWHM = 0.4, 1.1
 """A kernel's errors scatter a star's light over its whole width. They scale with this share, falling off thus."""
 SKY_FILTERS_FWHM = (np.inf, 2.0, 1.2, 0.7)
@@ -129,7 +121,6 @@ class Photometer:
         edge = np.clip((space.size / 2 - 0.5 * series.basis.radius - offsets) / self.fwhm_px, 0, 1)
         self.window = np.outer(edge, edge).astype(np.float32)
         self.radius_fwhm = np.hypot(offsets, offsets[:, None]) / self.fwhm_px
-        self._near = self.radius_fwhm < NEAR_SATURATION_FWHM
         self.spill = (SPILL * np.exp(-self.radius_fwhm / SPILL_FWHM) * self.window).astype(np.float32)
         """(y, x): the share of each pixel's light with which the errors of a kernel scale at the centre."""
         blur = space.k * np.float32(SKY_SMOOTHING_FWHM * self.fwhm_px)
@@ -265,34 +256,32 @@ class Photometer:
         box, dx, dy = Box.around(x, y, self.space.size), x - round(x), y - round(y)
         pixels = self.pixels(box)
         masks = box.cut_all([epoch.mask for epoch in self.series.epochs], PixelFlag.NO_DATA)
-        flags, filled, usable = self._judge_masks(masks)
-        is_hidden = masks & (usable * np.uint8(UNUSABLE))[:, None, None] > 0
-        missing = is_hidden.any(axis=0)
+        masked = judge_masks(masks, self.cores, self.radius_fwhm)
         sky_variance = self.sky_variance(np.array(round(x)), np.array(round(y)))
         coadd = box.cut(self.series.coadd.image) / self.series.coadd.noise
-        if refill and usable.sum() > 1 and (holes := self._lit_holes(masks, usable, coadd, filled)).any():
-            pixels = self.stamp_model(x, y, usable / sky_variance).refilled(pixels, holes)
+        if refill and masked.usable.sum() > 1 and (lit_holes := masked.lit_holes(coadd)).any():
+            pixels = self.stamp_model(x, y, masked.usable / sky_variance).refilled(pixels, lit_holes)
+        is_hidden = masked.of_usable(UNUSABLE) > 0  # (epoch, y, x)
+        holes = is_hidden.any(axis=0)
+        hidden_light = np.tensordot(np.abs(pixels) * is_hidden, self.spill) if holes.any() else np.zeros(len(pixels))
         photons = pixels / (self.calibration.gains.astype(np.float32) * self.units)[:, None, None]
-        saturation_near = (masks & self._near * np.uint8(PixelFlag.SATURATED)).any((1, 2))
         return Site(
             x=x,
             y=y,
             pixels=pixels,
             images=self.space.spectra(pixels, dx, dy),
             psfs=self.psfs(x, y),
-            sky=self.sky_weights(box, missing, dx, dy),
+            sky=self.sky_weights(box, holes, dx, dy),
             sky_variance=sky_variance,
             photons=photons,
-            noise=(sky_variance + weighted_photons(self.cores, photons)) / (1 - filled),
-            filled=filled,
-            usable=usable,
-            flags=flags,
-            saturation_near=saturation_near,
-            holes=missing,
-            hidden_light=np.einsum("eyx,yx->e", np.abs(pixels) * is_hidden, self.spill)
-            if missing.any()
-            else 0 * filled,
-            sky_filter=np.broadcast_to(self.calibration.sky_filter, len(usable)),
+            noise=(sky_variance + weighted_photons(self.cores, photons)) / (1 - masked.filled),
+            filled=masked.filled,
+            usable=masked.usable,
+            flags=masked.flags,
+            saturation_near=masked.saturation_near,
+            holes=holes,
+            hidden_light=hidden_light,
+            sky_filter=np.broadcast_to(self.calibration.sky_filter, len(pixels)),
             confusion=float(np.ptp(percentiles(block_means(coadd), [2, 75]))),
             calibration=self.calibration.at(x, y, self.series.shape),
         )
@@ -311,44 +300,6 @@ class Photometer:
         psfs[links.partners[is_convolved]] = transfers * psfs[sharpest]
         from_middle = x - round(x) + offset[0], y - round(y) + offset[1]
         return StampModel(self.space, from_middle, psfs, weights, self.sky_filters[1])
-
-    def _lit_holes(self, masks: np.ndarray, usable: np.ndarray, coadd: np.ndarray, filled: np.ndarray) -> np.ndarray:
-        """(epoch, y, x): the masked pixels of the epochs in which some hide light. On blank sky, any value will do."""
-        holes = masks & (usable * np.uint8(UNUSABLE | FILLED))[:, None, None]
-        # A saturated core is bright enough to matter from anywhere on the stamp.
-        within_reach = holes & np.where(self._near, holes, np.uint8(PixelFlag.SATURATED))
-        if not within_reach.any():
-            return within_reach > 0
-        is_lit = ndimage.maximum_filter(coadd, 3) > PLAIN_SIGMAS
-        hides_light = np.any(within_reach[:, is_lit], axis=1) | (filled > LEAST_FILLED)
-        return (holes > 0) & hides_light[:, None, None]
-
-    def _judge_masks(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each epoch: its flags, the share of its filter's weight on masked pixels, and whether it is usable."""
-        count = len(masks)
-        marked = np.flatnonzero(np.bitwise_or.reduce(masks, 0) * self._near)
-        if not marked.size:
-            return np.zeros(count, int), np.zeros(count), np.ones(count, bool)
-        bits, cores = masks.reshape(count, -1).take(marked, 1), self.cores.reshape(count, -1)
-        light = cores.take(marked, 1)
-        weight = light**2 / np.vecdot(cores, cores)[:, None]
-
-        def share(values: np.ndarray | float, flags: int) -> np.ndarray:
-            return np.sum(values * (bits & np.uint8(flags) > 0), 1)
-
-        is_saturated = share(light, PixelFlag.SATURATED) > MOST_LOST_LIGHT
-        is_at_an_edge = share(1 / self._near.sum(), PixelFlag.NO_DATA) > MOST_BRIDGED
-        is_cut_off = is_at_an_edge & (share(light, PixelFlag.NO_DATA) > MOST_LOST_LIGHT)
-        conditions = {
-            PointFlag.NO_DATA: is_cut_off,
-            PointFlag.SATURATED: is_saturated,
-            PointFlag.BAD_PIXELS: ~is_cut_off & (share(weight, PixelFlag.BAD | PixelFlag.NO_DATA) > LEAST_FILLED),
-            PointFlag.COSMIC_RAY: share(weight, PixelFlag.COSMIC_RAY) > LEAST_FILLED,
-            PointFlag.CHIP_EDGE: share(light, PixelFlag.SEAM) > MOST_LOST_LIGHT,
-        }
-        flags = np.sum([int(flag) * holds for flag, holds in conditions.items()], axis=0)
-        filled = share(weight, UNUSABLE | FILLED)
-        return flags, np.minimum(filled, MOST_FILLED), ~is_saturated & ~is_cut_off & (filled < MOST_FILLED)
 
 
 def block_means(stamp: np.ndarray) -> np.ndarray:

@@ -9,8 +9,9 @@ from nn2.model.flags import PointFlag
 from nn2.numerics.chance import PLAIN_SIGMAS, UNLIKELY_SIGMAS
 from nn2.numerics.statistics import MOST_ROUNDS, unexplained_share
 from nn2.photometry.holes import StampModel
+from nn2.photometry.masks import LEAST_FILLED
 from nn2.photometry.pairs import measure_pairs
-from nn2.photometry.photometer import LEAST_FILLED, Photometer, Site
+from nn2.photometry.photometer import Photometer, Site
 from nn2.photometry.shape import SURROUNDINGS_FWHM
 from nn2.photometry.source import PSF_SIGMAS, offset_of_source
 from nn2.psf.stars import PHASE_ERROR

@@ -1,4 +1,4 @@
-"""How far a point source reaches, in units of its FWHM. Every distance between sources is one of these."""
+"""How far a point source reaches, in units of its FWHM."""
 
 CORE_FWHM = 0.5
 """Half of its peak lies within this. A position that is so near is on the source."""

@@ -7,8 +7,9 @@ from nn2.model.flags import PointFlag
 from nn2.numerics.chance import SUSPECT_SIGMAS, UNLIKELY_SIGMAS
 from nn2.numerics.statistics import SIGMA_PER_MAD, best_of_sigmas, chi2_sigmas, unexplained
 from nn2.photometry.covariance import error_terms
+from nn2.photometry.masks import LEAST_FILLED
 from nn2.photometry.pairs import Pairs
-from nn2.photometry.photometer import LEAST_FILLED, Photometer, Site
+from nn2.photometry.photometer import Photometer, Site
 from nn2.photometry.position import Points
 from nn2.photometry.shape import Mode, Residuals, residual_shapes
 from nn2.photometry.source import PSF_SIGMAS, Assessment

@@ -69,9 +69,8 @@ def give_verdicts(detections: Sequence[Detection], threshold: float) -> list[Det
     scores, chances = np.zeros(len(detections)), dict.fromkeys(evidence, np.zeros(len(detections)))
     # A prior matters only where the evidence is weak, so it is taken from those that are little above the threshold.
     is_marginal = special.expit(-odds[Reason.FAINT]) * special.expit(2 * threshold - significance)
-    for _ in range(
-        _PRIOR_ROUNDS if len(detections) > 1 else 1
-    ):  # the priors are the shares that the verdicts themselves give
+    # The priors are the shares that the verdicts themselves give.
+    for _ in range(_PRIOR_ROUNDS if len(detections) > 1 else 1):
         log_sources = np.log1p(_of_others(is_marginal * scores))
         for reason, own in evidence.items():
             odds[reason] = own + np.log1p(_of_others(chances[reason])) - log_sources
@@ -88,6 +87,7 @@ def give_verdicts(detections: Sequence[Detection], threshold: float) -> list[Det
 def fault_odds(fault_chi2: float, dof: float, signal_chi2: float) -> float:
     """For an artefact, whose fault is as strong as its point source, against a source that has none."""
     of_source = np.sqrt(dof)
+    # An artefact shows its fault plainly, however faint it is.
     gap = np.maximum(np.sqrt(dof + signal_chi2) - of_source, PLAIN_SIGMAS)
     return float(gap * (np.sqrt(fault_chi2) - of_source - gap / 2))
 

@@ -89,11 +89,6 @@ def science_arrays(hdus: Sequence[Hdu]) -> list[StoredImage]:
     return named or [image for image, _ in arrays]
 
 
-def is_frame_sized(image: StoredImage) -> bool:
-    """Whether an array has two axes and room for stars."""
-    return len(image.shape) == 2 and min(image.shape) >= limits.MIN_SIDE_PX
-
-
 def has_frames(image: StoredImage) -> bool:
     """Whether an array is a frame, or a cube of frames."""
     return len(image.shape) in (2, 3) and min(image.shape[-2:]) >= limits.MIN_SIDE_PX
