@@ -83,3 +83,10 @@ def test_a_hit_or_a_dead_pixel_that_no_mask_shows(blank, height):
 
 def test_a_source_beside_its_forced_position_is_no_hit(blank):
     assert not np.any(measured(blank, sound, offset_px=1.2).point_flags & PointFlag.COSMIC_RAY)
+
+
+@pytest.mark.parametrize("place", [(17, 0), (0, -28), (29, 3)])
+def test_a_very_bright_star_on_the_stamp_makes_no_hit(blank, place):
+    """What it has beyond the band of the stamps' transform must not ring at the source."""
+    curve = measured(blank, sound, (*place, 3e7))
+    assert not np.any(curve.point_flags & PointFlag.COSMIC_RAY)

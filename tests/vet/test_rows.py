@@ -1,5 +1,7 @@
 """What else one epoch holds: glints in a row, and streaks all over."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -24,6 +26,12 @@ def reasons(detections):
 def test_clean_points_in_a_row_are_one_satellite_and_a_flare_beside_it_is_not():
     glints = [flare(100 + 33 * n, 300 + 5 * n, 20 + 3 * n) for n in range(6)]
     assert reasons([flare(200, 325), *glints]) == [""] + [Reason.TRAIL] * 6
+
+
+@pytest.mark.parametrize(("rest_sigmas", "reason"), [(3.0, Reason.TRAIL), (9.0, "")])
+def test_a_point_of_a_row_is_a_glint_unless_the_other_epochs_plainly_show_it(rest_sigmas, reason):
+    first, *others = [flare(100 + 33 * n, 300, 20) for n in range(6)]
+    assert reasons([replace(first, epoch=-1, rest_sigmas=rest_sigmas), *others])[0] == reason
 
 
 def test_a_row_takes_only_points_of_its_own_epoch():

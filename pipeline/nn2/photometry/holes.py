@@ -40,26 +40,29 @@ class StampModel:
         weights: np.ndarray,
         sky_filter: np.ndarray,
     ) -> None:
-        self._space, self._offset, self._psfs, self._sky_filter = space, offset, psfs, sky_filter
+        self._space, self._offset, self._psfs = space, offset, psfs
+        self._passband = sky_filter * space.taper  # a sharp end of the band would ring around every bright star
         self._weights = weights.astype(np.float32)
         self._matched = self._weights[:, None] * psfs.conj()  # (epoch, mode)
         information = (self._matched * psfs).real
         self._all_information = information.sum(axis=0) + TINY
         self._shares = information / self._all_information
-        pair_weights = (information * sky_filter @ self._shares.T).astype(float)
+        pair_weights = (information * self._passband @ self._shares.T).astype(float)
         np.fill_diagonal(pair_weights, 0)
         self._flux_covariance = laplacian_inverse((pair_weights + pair_weights.T) / 2).astype(np.float32)
 
     def residuals(self, pixels: np.ndarray, epochs: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """What the fit leaves of the stamps (epoch, y, x) of some epochs, if those of the others are empty."""
+        """What the fit leaves of the stamps (epoch, y, x) of some epochs, if those of the others are empty.
+
+        Only the scales that carry a flux count: neither the sky, nor what is much finer than the PSF.
+        """
         images = self._space.spectra(pixels, *self._offset)
         coadd = np.sum(self._matched[epochs] * images, axis=0) / self._all_information
         changes = -self._psfs * coadd
         changes[epochs] += images
-        flux = self._flux_covariance @ ((self._matched * changes).real @ self._sky_filter)
+        flux = self._flux_covariance @ ((self._matched * changes).real @ self._passband)
         source = self._psfs[epochs] * (flux[epochs, None] - flux @ self._shares)
-        left = self._sky_filter * (changes[epochs] - source)
-        return pixels - self._space.stamps(images - left, *self._offset)
+        return self._space.stamps(self._passband * (changes[epochs] - source), *self._offset)
 
     def refilled(self, pixels: np.ndarray, freedom: np.ndarray) -> np.ndarray:
         """The stamps, with each pixel drawn towards the model.

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from nn2.model.flags import PointFlag
-from nn2.numerics.chance import PLAIN_SIGMAS, UNLIKELY_SIGMAS
-from nn2.numerics.statistics import MOST_ROUNDS, unexplained_share
+from nn2.numerics.chance import PLAIN_SIGMAS, SUSPECT_SIGMAS
+from nn2.numerics.statistics import unexplained_share
 from nn2.photometry.holes import StampModel
 from nn2.photometry.masks import LEAST_FILLED
 from nn2.photometry.pairs import measure_pairs
@@ -18,6 +18,8 @@ from nn2.psf.stars import PHASE_ERROR
 
 LEAK = 0.1
 """Until the worst pixel is mended, this share of its miss may show in any other, through the fit."""
+MENDING_ROUNDS = 3
+"""With more, a wide hit on a bright source would go from being left in to being taken out at one height."""
 
 
 def without_hits(photometer: Photometer, site: Site) -> Site:
@@ -63,12 +65,12 @@ def _worst_chi2(photometer: Photometer, site: Site, model: StampModel) -> np.nda
 def _mend(photometer: Photometer, site: Site, model: StampModel) -> tuple[np.ndarray, np.ndarray]:
     """The stamps under a robust fit, and the share of its weight that each pixel has lost. Both are (epoch, y, x)."""
     pixels = site.pixels
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MENDING_ROUNDS):
         left = model.residuals(pixels)
         expected = pixels - left
         variance = _variance(photometer, site, expected)
         variance += LEAK**2 * np.max(left**2, where=np.isfinite(variance), initial=0)
-        lost = unexplained_share((site.pixels - expected) ** 2 / variance, UNLIKELY_SIGMAS**2).astype(np.float32)
+        lost = unexplained_share((site.pixels - expected) ** 2 / variance, SUSPECT_SIGMAS**2).astype(np.float32)
         pixels = model.refilled(site.pixels, lost)
     return pixels, lost
 

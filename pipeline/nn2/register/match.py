@@ -53,15 +53,21 @@ def find_match(
     """Find the mapping of a frame's ``stars`` onto ``target``.
 
     Hints are tried with any shift; then any rotation, scale and mirror of the last hint is. If the target is not
-    ``ranked`` by brightness, the search for a shift takes in all of it.
+    ``ranked`` by brightness, the search for a shift takes in all of it. A match of very few sources stands only if no
+    other guess finds more.
     """
     if min(len(stars), len(target)) < FEWEST_MATCHES:
         return None
+    best = None
     for base, pairs, hinted in _guesses(stars, target, hints, ranked):
         match = _grow(stars, target, base, pairs, hinted)
-        if match is not None and _is_real(stars, target, match, base if hinted else None, false_alarm):
-            return match
-    return None
+        if match is None or (best is not None and len(match.rows) <= len(best.rows)):
+            continue
+        if _is_real(stars, target, match, base if hinted else None, false_alarm):
+            best = match
+            if len(best.rows) >= min(FEWEST_SURE_MATCHES, len(stars), len(target)):
+                break
+    return best
 
 
 def pair_up(xy: np.ndarray, tree: cKDTree, radius: float) -> Pairs:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from nn2.numerics.chance import UNLIKELY_SIGMAS
+from nn2.numerics.chance import PLAIN_SIGMAS, UNLIKELY_SIGMAS
 from nn2.photometry.neighbours import distinct
 from nn2.psf.reach import SAME_SOURCE_FWHM
 from nn2.vet.detection import Detection, Reason
@@ -42,9 +42,9 @@ def with_epoch_features(detections: Sequence[Detection], fwhm_px: float, area_px
         Its seeing, and the sky that was searched.
     """
     described = list(detections)
-    lone = [n for n, each in enumerate(detections) if each.epoch >= 0 and each.flux > 0 and each.reason in _MAY_GLINT]
-    for epoch in {detections[n].epoch for n in lone}:
-        own = [n for n in lone if detections[n].epoch == epoch][:MOST_POINTS]
+    lone = [n for n, each in enumerate(detections) if _is_flare(each)]
+    for epoch in {detections[n].peak_epoch for n in lone}:
+        own = [n for n in lone if detections[n].peak_epoch == epoch][:MOST_POINTS]
         points = np.array([(detections[n].x, detections[n].y) for n in own]) / fwhm_px
         flux = np.array([detections[n].flux for n in own])
         chances, lengths = _best_rows(points, flux, area_px / fwhm_px**2)
@@ -57,6 +57,12 @@ def with_epoch_features(detections: Sequence[Detection], fwhm_px: float, area_px
             features = replace(detections[n].features, row_chance=chance, streak_ratio=streak_ratio)
             described[n] = replace(detections[n], features=features)
     return described
+
+
+def _is_flare(detection: Detection) -> bool:
+    """Whether it may be light of one epoch. Under some of many glints, the other epochs seem to vary by chance."""
+    is_brief = detection.epoch >= 0 or detection.rest_sigmas < PLAIN_SIGMAS
+    return is_brief and detection.flux > 0 and detection.reason in _MAY_GLINT
 
 
 def _is_streak(detection: Detection) -> bool:
