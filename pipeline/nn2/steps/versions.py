@@ -11,18 +11,18 @@ _SINCE_0_4 = (
     "and the gain is tested on the differences."
 )
 _SINCE_0_5 = (
-    "Kernels are no longer blunted by the noise of faint stars, spoiled pixels at a source are refilled from the other "
-    "epochs, and sources on bright galaxies have smaller errors."
+    "A frame is placed by its fullest match, the noise of faint stars does not blunt a kernel, spoiled pixels at a "
+    "source are refilled from the other epochs, and sources on bright galaxies have smaller errors."
 )
 
 MASTERS = Step("masters", "Building masters", follows=None, version=3, change=_SINCE_0_4)
 FRAMES = Step("frames", "Measuring frames", follows=MASTERS, version=3, change=_SINCE_0_4, cost=7)
-REGISTRATION = Step("registration", "Registering fields", follows=FRAMES, version=1, cost=8)
+REGISTRATION = Step("registration", "Registering fields", follows=FRAMES, version=2, change=_SINCE_0_5, cost=8)
 REPAIRS = Step("repairs", "Learning defects", follows=REGISTRATION, version=1, cost=4)
 WARPS = Step("warps", "Warping", follows=REPAIRS, version=1, cost=1)
 COADDS = Step("coadds", "Averaging epochs", follows=WARPS, version=1, cost=1)
 PSFS = Step("psfs", "Fitting PSFs", follows=COADDS, version=1, cost=6)
-STAMPS = Step("stamps", "Choosing stamps", follows=PSFS, version=2, change=_SINCE_0_5, cost=10)
+STAMPS = Step("stamps", "Choosing stamps", follows=PSFS, version=1, cost=10)
 KERNELS = Step("kernels", "Fitting kernels", follows=STAMPS, version=1, cost=8)
 ERRORS = Step("errors", "Calibrating errors", follows=KERNELS, version=1, cost=7)
 PEAKS = Step("peaks", "Subtracting all pairs", follows=ERRORS, version=1, cost=6)
