@@ -124,3 +124,12 @@ def test_a_galaxy_whose_errors_rival_the_noise_is_filtered_like_a_sky_but_a_star
     galaxy = with_sources(blank, *((*(HERE + rng.normal(0, 2.5, 2)), 2000) for _ in range(60)), **errors)
     star = with_sources(blank, (*HERE, 4e4), **errors)
     assert [assess(each, each.look(*HERE)).site.sky_filter.tolist() for each in (galaxy, star)] == [[1] * 5, [0] * 5]
+
+
+def test_the_wings_of_a_star_beyond_the_kernel_in_a_night_of_very_poor_seeing():
+    nights = [Night(fwhm, noise=3, gain=100) for fwhm in (3.0, 3.4, 11.0, 3.2, 3.6)]
+    stars = [*star_field(20, avoid=[HERE, (176, 140)]), (176, 140, 3e6)]
+    photometer = photometer_of(subtract_all(draw_all(stars, nights)))
+    assert photometer.series.basis.radius < 26 and 0.3 < pull(photometer) < 1.5
+    unreached = assess(photometer, photometer.look(*HERE)).host.unreached_light
+    assert np.flatnonzero(unreached).tolist() == [FAULTY]

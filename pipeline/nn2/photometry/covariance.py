@@ -32,7 +32,7 @@ class ErrorTerms:
     unfitted: np.ndarray
     """What the kernels' finer errors leave of it."""
     neighbours: np.ndarray
-    """The noise of the kernels, on the stars within their reach."""
+    """The noise of the kernels, on the stars within their reach; and the wings of those beyond it."""
     drifts: np.ndarray
     """What constant light does in step over many epochs: between cameras, and slowly."""
     scale: np.ndarray
@@ -88,13 +88,14 @@ def error_terms(
     margin = calibration.margin if at_worst else 1.0
     compact_light = margin * host.compact_light
     drifts = np.broadcast_to(calibration.drifts, (len(site.noise), calibration.drifts.shape[1])) * compact_light
+    of_kernel_noise = calibration.noise_maps[:, 0] * margin * host.neighbour_light
     brightest = host.flux + host.source_flux.max()
     return ErrorTerms(
         noise=source.pairs.covariance(site.noise * source.penalty if noise is None else noise, weights),
         masks=np.diag(mask_variance(source)),
         host=(source.at_worst if at_worst else source.typical).covariance,
         unfitted=np.diag((UNFITTED_SHARE * calibration.shape_errors * compact_light) ** 2),
-        neighbours=np.diag((calibration.noise_maps[:, 0] * margin * host.neighbour_light) ** 2),
+        neighbours=np.diag(of_kernel_noise**2 + (margin * host.unreached_light) ** 2),
         drifts=drifts @ drifts.T,
         scale=np.diag((calibration.scale_errors(brightest) * host.source_flux) ** 2),
         psf=np.diag((calibration.psf_errors * host.source_flux) ** 2),

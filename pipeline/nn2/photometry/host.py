@@ -18,7 +18,7 @@ from nn2.photometry.pairs import Pairs
 from nn2.photometry.photometer import Photometer, Site, block_means
 from nn2.photometry.shape import project_shapes
 from nn2.psf.model import MODEL_ERROR
-from nn2.psf.reach import HALO_FWHM
+from nn2.psf.reach import BLEND_FWHM, HALO_FWHM
 
 WING_WIDTHS_FWHM = (1.0, 2.5)
 """A kernel may also be wrong in its wings, which stars hardly show and hosts feel in full."""
@@ -51,6 +51,8 @@ class Host:
     """(epoch,): what the source adds to it."""
     neighbour_light: float = 0.0
     """The flux of stars within a kernel's reach. Each carries a copy of the kernel's noise."""
+    unreached_light: np.ndarray | float = 0.0
+    """(epoch,): the PSF flux of the neighbours' wings that its kernels are too small to match."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,18 @@ def describe_host(photometer: Photometer, site: Site, pairs: Pairs) -> Host:
     reach_fwhm = KERNEL_NOISE_REACH * photometer.series.basis.radius / photometer.fwhm_px
     within_reach = np.sum(np.exp(-((photometer.radius_fwhm / reach_fwhm) ** 2)) * photometer.window * compact)
     neighbour_light = max(within_reach - abs(host_flux), 0)
-    return Host(spectrum, psf, host_flux, float(max(core_light, spill)), source_flux, float(neighbour_light))
+    compact_light, unreached = float(max(core_light, spill)), _unreached_light(photometer, site, compact)
+    return Host(spectrum, psf, host_flux, compact_light, source_flux, float(neighbour_light), unreached)
+
+
+def _unreached_light(photometer: Photometer, site: Site, compact: np.ndarray) -> np.ndarray:
+    """In a night of very poor seeing, each bright star leaves a ring just beyond the kernels' radius."""
+    series = photometer.series
+    wanted_px = BLEND_FWHM * np.array([psf.fwhm_px for psf in series.psfs])
+    shortfall = np.maximum(1 - series.basis.radius / wanted_px, 0)
+    is_beyond = photometer.radius_fwhm * photometer.fwhm_px > series.basis.radius
+    sky_from_wings = np.tensordot(photometer.cores, compact * is_beyond)  # (epoch,), per pixel at the source
+    return shortfall * np.abs(sky_from_wings) / site.psf_squares
 
 
 def _compact_light(image: np.ndarray, fwhm_px: float) -> np.ndarray:
