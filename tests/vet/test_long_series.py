@@ -1,5 +1,7 @@
 """A long series is vetted on few epochs and pairs, with the verdicts of all."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from nn2.solver.graph import components
 from nn2.subtraction.cutouts import telling_epochs
 from nn2.subtraction.pairs import FEW_EPOCHS, thinned
 from nn2.vet import long_series
+from nn2.vet.detection import Reason
 from nn2.vet.judge import vet_peak
 from synthetic_series import Night, bumps_of, draw_all, peaks_of, photometer_of, star_field, subtract_all
 
@@ -47,6 +50,19 @@ def test_the_verdict_is_that_of_all_pairs(searched, monkeypatch, place, epoch, m
     assert bool(found.reason) == (place == HIT)
     assert found.significance == pytest.approx(exact.significance, rel=0.07, abs=0.5)
     assert np.max(used, 0)[0] == most_epochs and np.max(used, 0)[1] <= 7.5 * most_epochs
+
+
+def test_a_faint_residual_in_the_sample_does_not_settle_what_the_other_epochs_show(searched, monkeypatch):
+    def residual_in_the_sample(part, *arguments):
+        found = vet_peak(part, *arguments)
+        return found if len(part.units) == EPOCHS else replace(found, significance=2.0, reason=Reason.RESIDUAL)
+
+    photometer, peaks = searched
+    monkeypatch.setattr(long_series, "vet_peak", residual_in_the_sample)
+    peaks = replace(peaks, is_fixed=np.zeros(len(peaks), bool))
+    assert (
+        long_series.vet_in_series(photometer, peaks, index_of(peaks, WEAK), bumps_of(photometer), 5.5, True).score > 0.9
+    )
 
 
 def test_the_search_names_the_epoch_that_stands_out(searched):

@@ -1,6 +1,6 @@
 """Judge the peaks of a long series at a cost that does not grow with its pairs.
 
-Most peaks are a defect in one epoch, or a residual that any few epochs show. So each is first judged on a sample of
+Most peaks are a defect in one epoch, or an artefact that any few epochs show. So each is first judged on a sample of
 the epochs. Only what may be a lasting source is judged on all of them, each against its deepest partners.
 """
 
@@ -49,7 +49,7 @@ def _vet_in_group(
         found = vet_on(sample, part, np.sqrt(threshold**2 + chance_chi2))
         if found is None:
             return None
-        is_settled = _is_plain_artefact(found, standouts, len(sample) / len(covering), threshold)
+        is_settled = _is_plain_artefact(found, standouts, threshold)
         if not is_settled and (found.reason or found.epoch >= 0):
             is_settled = _is_brief(photometer, peaks, index, threshold)
         if is_settled:
@@ -87,15 +87,13 @@ def _sigmas_without_kernels(photometer: Photometer, site: Site, used: np.ndarray
     return float(chi2_sigmas(chi2, used.sum() - 1))
 
 
-def _is_plain_artefact(found: Detection, standouts: np.ndarray, sampled_share: float, threshold: float) -> bool:
+def _is_plain_artefact(found: Detection, standouts: np.ndarray, threshold: float) -> bool:
     """Whether the sample rejects it for a cause that the other epochs could not take away."""
     if found.reason == Reason.SATURATED or (found.reason and found.significance >= threshold):
         return True
-    if found.significance < UNLIKELY_SIGMAS and np.all(standouts >= 0):
-        return True  # the exact filter finds nothing in the epochs that stand out most: the map has erred
-    # What a star leaves behind is plain in the sample, and all epochs together would not lift it over its floor.
-    is_residual = found.reason in (Reason.RESIDUAL, Reason.DIPOLE)
-    return is_residual and found.significance < threshold * np.sqrt(sampled_share)
+    # If the exact filter finds nothing in the epochs that stand out most, the map has erred. A faint residual settles
+    # nothing: the sample may lack the eclipses of a star.
+    return found.significance < UNLIKELY_SIGMAS and bool(np.all(standouts >= 0))
 
 
 def _renumbered(found: Detection, epochs: np.ndarray) -> Detection:
