@@ -262,7 +262,7 @@ class Photometer:
         if refill and masked.usable.sum() > 1 and (lit_holes := masked.lit_holes(coadd)).any():
             pixels = self.stamp_model(x, y, masked.usable / sky_variance).refilled(pixels, lit_holes)
         is_hidden = masked.of_usable(UNUSABLE) > 0  # (epoch, y, x)
-        holes = is_hidden.any(axis=0)
+        holes = np.logical_or.reduce(is_hidden)
         hidden_light = np.tensordot(np.abs(pixels) * is_hidden, self.spill) if holes.any() else np.zeros(len(pixels))
         photons = pixels / (self.calibration.gains.astype(np.float32) * self.units)[:, None, None]
         return Site(
