@@ -13,7 +13,7 @@ from simulators.small_series import CURVE, Field, Record, write_series
 from simulators.verdict import check
 
 CAUSES = "brightest_source", "bright_host", "many_galaxies", "fringes", "wide_psf", "throughput_slope", "proper_motion"
-SWEEP = 1, 2, 125, 1001, 2039, 4110
+SWEEP = 1, 2, 3, 4, 125, 1001, 2039, 4110
 """In 2039 faint stars would blunt the kernels; in 4110 three stars of a frame match by chance."""
 
 

@@ -48,7 +48,7 @@ def test_a_defect_that_grows_from_nothing(blank, seed, peak_flux):
     defect = defect_of(np.random.default_rng(seed))
     heights = np.r_[0, np.geomspace(1, 3, 3), np.geomspace(4, 400, 70)]  # then 7% from each to the next
     miss, error, score = np.transpose([measured(blank, peak_flux * CURVE, height * defect) for height in heights])
-    assert error[-1] < 8 * error[0]  # once it is plain it is taken out. Left in, it costs 20 to 100 times the noise
+    assert error[-1] < 8 * error[0]  # once it is plain it is taken out
     # A speck can shift the flux by a little more than its shape shows. That must first stand out of the noise, and
     # in a bright source out of the errors of the PSF.
     assert np.all(np.abs(miss) < np.maximum(5 * error, 0.05 * peak_flux * CURVE[SPOILT]))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nn2.model.inset import Image, Inset
+from nn2.model.inset import Image
 
 
 @dataclass(frozen=True)
@@ -86,13 +86,9 @@ class Box:
 
 def cut_squares(image: Image, centres: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
     """(centre, y, x): what `Box.around` cuts at each of the centres, (centre, 2)."""
-    part, corner = (image.part, (image.left, image.top)) if isinstance(image, Inset) else (image, (0, 0))
     squares = np.empty((len(centres), size, size), image.dtype)
-    for square, (x, y), (left, top) in zip(
-        squares, centres.tolist(), (np.rint(centres).astype(int) - size // 2 - corner).tolist(), strict=True
-    ):
-        is_inside = 0 <= left <= part.shape[1] - size and 0 <= top <= part.shape[0] - size
-        square[:] = part[top : top + size, left : left + size] if is_inside else Box.around(x, y, size).cut(image, fill)
+    for square, (x, y) in zip(squares, centres.tolist(), strict=True):
+        square[:] = Box.around(x, y, size).cut(image, fill)
     return squares
 
 

@@ -80,10 +80,10 @@ def _of_empty_list(handle: SeriesHandle, measured: Measurements, context: Contex
         for each in measured.reduction.rejected
         if each.field == handle.field and each.reason in (Reason.RESIDUAL, Reason.DIPOLE)
     ]
-    series, leverage = products.load_series(context.store, handle), products.load_setup(context.store, handle).leverage
-    if len(leverage) != len(series.stamps):  # an early release did not record it
+    series = products.load_series(context.store, handle)
+    if len(series.leverage) != len(series.stamps):  # an early release did not record it
         return []
-    return check_empty_list(hiding_places(series, leverage, np.reshape(residuals, (-1, 2)) - corner) + corner)
+    return check_empty_list(hiding_places(series, series.leverage, np.reshape(residuals, (-1, 2)) - corner) + corner)
 
 
 def _place(handle: SeriesHandle, reduction: Reduction) -> str:

@@ -109,6 +109,7 @@ def choose_basis(seeings_px: Sequence[float], field_shape: tuple[int, ...], radi
     if radius is None:
         poor = min(np.quantile(seeings_px, 0.9), 1.8 * np.median(seeings_px))
         worst = np.quantile(seeings_px, 0.95, method="higher")
+        # A kernel must hold the wings of the poorer PSF, or hosts and stars need different flux scales.
         wanted = min(BLEND_FWHM * poor, min(field_shape) // 12)
         needed = min(LEAST_RADIUS_FWHM * worst, max(min(field_shape) // 6, 1.5 * poor))
         radius = int(np.ceil(max(wanted, needed, 6)))

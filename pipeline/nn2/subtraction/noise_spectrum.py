@@ -60,9 +60,9 @@ def _tiles(stamps: Stamps, side: int) -> np.ndarray:
     # The taper leaves tiles that overlap by half nearly independent.
     step = side // 2
     squares = sliding_window_view(stamps.pixels, (side, side), (1, 2))[:, ::step, ::step]  # (stamp, row, column, y, x)
-    places = np.argwhere(np.ones(squares.shape[:3]))
-    chosen = np.linspace(0, len(places) - 1, min(len(places), MOST_TILES)).astype(int)
-    stamp, row, column = places[chosen].T
+    count = int(np.prod(squares.shape[:3]))
+    chosen = np.linspace(0, count - 1, min(count, MOST_TILES)).astype(int)
+    stamp, row, column = np.unravel_index(chosen, squares.shape[:3])
     sigma = np.sqrt(stamps.sky_variance[stamps.valid][stamp], dtype=np.float32)
     tiles = squares[stamp, row, column] / sigma[:, None, None]
     has_data = np.all(tiles != 0, (1, 2))

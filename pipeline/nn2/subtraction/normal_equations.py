@@ -111,7 +111,7 @@ def solve_kernel(problem: Problem, weights: np.ndarray, term_count: int) -> Solu
     of_targets = (terms.T * weights) @ sums.projections  # (term, function)
     of_noise = np.outer(noise_by_term[0], problem.noise.present @ star.kernel)
     of_models = matrix[:, :functions] @ star.kernel - of_noise.ravel()  # what targets that obey the models would give
-    matrix += _kron(noise_by_term, problem.noise.missing)
+    matrix += np.kron(noise_by_term, problem.noise.missing)
     _add_priors(matrix, problem, weights)
     covariance = term_count * _inverse(matrix[:functions, :functions])
     _, solutions, failed = lapack.dposv(matrix.T, np.array([of_targets.ravel(), of_models]).T, overwrite_a=True)
@@ -125,11 +125,6 @@ def solve_kernel(problem: Problem, weights: np.ndarray, term_count: int) -> Solu
     # The flux ratio passes the noise of its own mode on to the part of the models' kernel that the stamps do not show.
     response = np.eye(functions) + np.outer(star.kernel - shown[0], star.flux_ratio / signal_share)
     return Solution(coefficients, response @ covariance @ response.T)
-
-
-def _kron(by_term: np.ndarray, by_function: np.ndarray) -> np.ndarray:
-    """`numpy.kron`, which is slow for small matrices."""
-    return (by_term[:, None, :, None] * by_function[:, None]).reshape(len(by_term) * len(by_function), -1)
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:

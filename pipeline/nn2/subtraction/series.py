@@ -56,7 +56,9 @@ class Series:
 
     def covering(self, x: float, y: float) -> np.ndarray:
         """The epochs that have data at a position."""
-        row, column = min(max(round(y), 0), self.shape[0] - 1), min(max(round(x), 0), self.shape[1] - 1)
+        height, width = self.shape
+        row = min(max(round(y), 0), height - 1)
+        column = min(max(round(x), 0), width - 1)
         no_data = int(PixelFlag.NO_DATA)
         return np.flatnonzero([not epoch.mask[row, column] & no_data for epoch in self.epochs])
 
