@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nn2_kernels.jit import kernel, read_only, vector_kernel, vector_part
-from nn2_kernels.vectors import aligned, item, loader, store, zeros
+from nn2_kernels.vectors import HAS_WIDE_REGISTERS, aligned, item, loader, store, zeros
 
 STRIP = 64
 """Pixels summed at once: enough vector registers to hide the latency of a fused multiply-add."""
@@ -21,8 +21,11 @@ NO_RING = -1
 """A buffer whose size is a power of two becomes a ring under ``index & (size - 1)``. This mask changes no index."""
 _BAND_ROWS = 8
 """So many rows of the basis images stay in the processor's cache."""
+_PART = STRIP if HAS_WIDE_REGISTERS else STRIP // 4
+"""Of a strip: so many pixels of five filters' sums fit in the registers."""
 
 load_strip, empty_strip = loader(STRIP), zeros(STRIP)
+_load_part, _empty_part = loader(_PART), zeros(_PART)
 
 
 def correlate_separable(source: np.ndarray, along_x: np.ndarray, along_y: np.ndarray, out: np.ndarray) -> None:
@@ -140,35 +143,36 @@ def _filter_strip(
     The strips lie at ``start + ((centre + offset × stride) & ring)``. Opposite ones share a tap, up to its sign.
     """
     length, middle = taps.shape[1], taps.shape[1] // 2
-    even = load_strip(source, start + (centre & ring))
-    s0, s1, s2, s3, s4 = item(taps, middle) * even, empty_strip(), empty_strip(), empty_strip(), empty_strip()
-    if count > 2:
-        s2 = item(taps, 2 * length + middle) * even
-    if count > 4:
-        s4 = item(taps, 4 * length + middle) * even
-    for offset in range(1, reach + 1):
-        after = load_strip(source, start + ((centre + offset * stride) & ring))
-        before = load_strip(source, start + ((centre - offset * stride) & ring))
-        even, tap = after + before, middle + offset
-        s0 += item(taps, tap) * even
+    for x in range(0, STRIP, _PART):
+        even = _load_part(source, start + x + (centre & ring))
+        s0, s1, s2, s3, s4 = item(taps, middle) * even, _empty_part(), _empty_part(), _empty_part(), _empty_part()
+        if count > 2:
+            s2 = item(taps, 2 * length + middle) * even
+        if count > 4:
+            s4 = item(taps, 4 * length + middle) * even
+        for offset in range(1, reach + 1):
+            after = _load_part(source, start + x + ((centre + offset * stride) & ring))
+            before = _load_part(source, start + x + ((centre - offset * stride) & ring))
+            even, tap = after + before, middle + offset
+            s0 += item(taps, tap) * even
+            if count > 1:
+                odd = after - before
+                s1 += item(taps, length + tap) * odd
+                if count > 2:
+                    s2 += item(taps, 2 * length + tap) * even
+                    if count > 3:
+                        s3 += item(taps, 3 * length + tap) * odd
+                        if count > 4:
+                            s4 += item(taps, 4 * length + tap) * even
+        store(out, place + x, s0)
         if count > 1:
-            odd = after - before
-            s1 += item(taps, length + tap) * odd
-            if count > 2:
-                s2 += item(taps, 2 * length + tap) * even
-                if count > 3:
-                    s3 += item(taps, 3 * length + tap) * odd
-                    if count > 4:
-                        s4 += item(taps, 4 * length + tap) * even
-    store(out, place, s0)
-    if count > 1:
-        store(out, place + spacing, s1)
-    if count > 2:
-        store(out, place + 2 * spacing, s2)
-    if count > 3:
-        store(out, place + 3 * spacing, s3)
-    if count > 4:
-        store(out, place + 4 * spacing, s4)
+            store(out, place + x + spacing, s1)
+        if count > 2:
+            store(out, place + x + 2 * spacing, s2)
+        if count > 3:
+            store(out, place + x + 3 * spacing, s3)
+        if count > 4:
+            store(out, place + x + 4 * spacing, s4)
 
 
 @kernel

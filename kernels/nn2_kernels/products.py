@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from nn2_kernels.jit import read_only, vector_kernel, vector_part
-from nn2_kernels.vectors import LANES, aligned, item, load, loader, store, sum_of_lanes, zeros
+from nn2_kernels.vectors import HAS_WIDE_REGISTERS, LANES, aligned, item, load, loader, store, sum_of_lanes, zeros
 
 _CACHED_COLUMNS = 16 * LANES
 _MOST_ROWS = 48
 """Beyond so many on both sides, BLAS's blocks pay."""
 _WIDE = 4 * LANES
+_REGISTER = LANES if HAS_WIDE_REGISTERS else LANES // 2
 
 _nothing, _load_wide, _nothing_wide = zeros(LANES), loader(_WIDE), zeros(_WIDE)
+_load_register, _empty_register = loader(_REGISTER), zeros(_REGISTER)
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -30,24 +32,23 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 @vector_kernel
 def _product(left: np.ndarray, stack: np.ndarray, out: np.ndarray) -> None:
-    """Eight rows at a time. At the edges, blocks overlap or repeat their last row."""
+    """Six rows at a time. At the edges, blocks overlap or repeat their last row."""
     (rows, inner), width, last = left.shape, stack.shape[2], len(left) - 1
     for n in range(len(stack)):
         right, result = stack[n], out[n]
         for first in range(0, width, _CACHED_COLUMNS):
-            for r0 in range(0, rows, 8):
-                r1, r2, r3, r4 = min(r0 + 1, last), min(r0 + 2, last), min(r0 + 3, last), min(r0 + 4, last)
-                r5, r6, r7 = min(r0 + 5, last), min(r0 + 6, last), min(r0 + 7, last)
+            for r0 in range(0, rows, 6):
+                r1, r2, r3 = min(r0 + 1, last), min(r0 + 2, last), min(r0 + 3, last)
+                r4, r5 = min(r0 + 4, last), min(r0 + 5, last)
                 for start in range(first, min(first + _CACHED_COLUMNS, width), LANES):
                     x = min(start, width - LANES)
-                    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = _nothing()
+                    s0 = s1 = s2 = s3 = s4 = s5 = _nothing()
                     for k in range(inner):
                         values = load(right, k * width + x)
                         s0, s1 = s0 + item(left, r0 * inner + k) * values, s1 + item(left, r1 * inner + k) * values
                         s2, s3 = s2 + item(left, r2 * inner + k) * values, s3 + item(left, r3 * inner + k) * values
                         s4, s5 = s4 + item(left, r4 * inner + k) * values, s5 + item(left, r5 * inner + k) * values
-                        s6, s7 = s6 + item(left, r6 * inner + k) * values, s7 + item(left, r7 * inner + k) * values
-                    for row, total in ((r0, s0), (r1, s1), (r2, s2), (r3, s3), (r4, s4), (r5, s5), (r6, s6), (r7, s7)):
+                    for row, total in ((r0, s0), (r1, s1), (r2, s2), (r3, s3), (r4, s4), (r5, s5)):
                         store(result, row * width + x, total)
 
 
@@ -68,17 +69,19 @@ def _row_products(left: np.ndarray, right: np.ndarray, is_symmetric: bool, out: 
         i1, i2 = min(i0 + 1, last_i), min(i0 + 2, last_i)
         for j0 in range(i0 if is_symmetric else 0, len(right), 4):
             columns = j0, min(j0 + 1, last_j), min(j0 + 2, last_j), min(j0 + 3, last_j)
-            s0 = s1 = s2 = (_nothing(), _nothing(), _nothing(), _nothing())
-            for x in range(0, length - LANES + 1, LANES):
-                b0, b1 = load(right, columns[0] * length + x), load(right, columns[1] * length + x)
-                b2, b3 = load(right, columns[2] * length + x), load(right, columns[3] * length + x)
-                s0 = _added(s0, load(left, i0 * length + x), b0, b1, b2, b3)
-                s1 = _added(s1, load(left, i1 * length + x), b0, b1, b2, b3)
-                s2 = _added(s2, load(left, i2 * length + x), b0, b1, b2, b3)
+            s0 = s1 = s2 = (_empty_register(), _empty_register(), _empty_register(), _empty_register())
+            for x in range(0, length - _REGISTER + 1, _REGISTER):
+                b0 = _load_register(right, columns[0] * length + x)
+                b1 = _load_register(right, columns[1] * length + x)
+                b2 = _load_register(right, columns[2] * length + x)
+                b3 = _load_register(right, columns[3] * length + x)
+                s0 = _added(s0, _load_register(left, i0 * length + x), b0, b1, b2, b3)
+                s1 = _added(s1, _load_register(left, i1 * length + x), b0, b1, b2, b3)
+                s2 = _added(s2, _load_register(left, i2 * length + x), b0, b1, b2, b3)
             for i, sums in ((i0, s0), (i1, s1), (i2, s2)):
                 for n in range(4):
                     j, total = columns[n], np.float64(sum_of_lanes(sums[n]))
-                    for x in range(length // LANES * LANES, length):
+                    for x in range(length // _REGISTER * _REGISTER, length):
                         total += item(left, i * length + x) * item(right, j * length + x)
                     out[i, j] = total
                     if is_symmetric:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
@@ -21,7 +21,9 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 _BYTE, _INDEX = ir.IntType(8), ir.IntType(32)
 _LINE_BYTES = 64
 LANES = _LINE_BYTES // 4
-"""Of the widest register, which holds one cache line."""
+"""Of the widest register that any processor has, which holds one cache line."""
+HAS_WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
+"""32 of that width. Other processors have room for a quarter as many running sums, so kernels keep fewer at once."""
 
 
 def aligned(size: int) -> np.ndarray:
