@@ -16,7 +16,7 @@ from nn2.steps.calibrate import set_flux_scales
 from nn2.steps.changes import warn_of_changes
 from nn2.steps.characterise import characterise_frames
 from nn2.steps.checks import check_results
-from nn2.steps.detect import Search, find_peaks_in_differences
+from nn2.steps.detect import find_peaks_in_differences
 from nn2.steps.detrend import build_masters
 from nn2.steps.differences import write_differences
 from nn2.steps.epochs import warp_into_epochs
@@ -24,6 +24,7 @@ from nn2.steps.forecast import revise_plan
 from nn2.steps.given import describe_given
 from nn2.steps.identities import carry_registry, list_sources
 from nn2.steps.inheritance import Inheritance, load_inheritance
+from nn2.steps.losses import with_losses_reported
 from nn2.steps.photometry import measure_light_curves
 from nn2.steps.psf import fit_psfs
 from nn2.steps.read import Inputs, read_inputs, separate_colours
@@ -33,7 +34,9 @@ from nn2.steps.repair import repair_frames
 from nn2.steps.sky import classify_sources, stack_and_catalogue
 from nn2.steps.stamps import choose_all_stamps, free_new_variables
 from nn2.steps.subtract import subtract_all_pairs
-from nn2.steps.vet import vet_peaks, vet_peaks_on_stamps
+from nn2.steps.tiles import Tile, each_tile, handed_on, plan_tiles
+from nn2.steps.versions import FIRST_LOOK, SECOND_LOOK
+from nn2.steps.vet import list_detections, vet_peaks, vet_peaks_on_stamps
 from nn2.steps.write import keep_inheritance, write_results
 
 
@@ -72,21 +75,33 @@ def place_frames(inputs: Inputs, inherited: Inheritance, context: Context) -> tu
 
 
 def reduce_fields(fields: Sequence[Field], inherited: Inheritance, context: Context) -> tuple[Reduction, Inheritance]:
-    """From epochs to the list of what varies."""
-    with_psfs, inherited = fit_psfs(fields, inherited, context)  # psf/: the coadd, its stars, each epoch's PSF
-    search, inherited = subtract_and_search(with_psfs, inherited, context)
-    inherited, has_freed = free_new_variables(vet_peaks_on_stamps(search, context), inherited, context)
-    if has_freed:  # a variable helped to fix its own kernels, so those are fitted again
-        search, inherited = subtract_and_search(with_psfs, inherited, context)
-    reduction = vet_peaks(search, context)  # vet/: fit each position, reject artefacts
-    return set_flux_scales(reduction, context), inherited  # calibrate/: the zero point of each band
+    """From epochs to the list of what varies. The tiles meet twice, since they share the sources in their margins."""
+    tiles = each_tile(FIRST_LOOK, look_at_the_stamps, plan_tiles(fields, inherited, context), context)
+    on_stamps = list_detections(fields, tiles, context).found
+    tiles = [free_new_variables(tile, on_stamps, context) for tile in tiles]
+    tiles = each_tile(SECOND_LOOK, look_everywhere, tiles, context)
+    reduction = with_losses_reported(list_detections(fields, tiles, context), context)  # vet/: one list, and movers
+    return set_flux_scales(reduction, context), handed_on(inherited, tiles)  # calibrate/: each band's zero point
 
 
-def subtract_and_search(reduction: Reduction, inherited: Inheritance, context: Context) -> tuple[Search, Inheritance]:
+def look_at_the_stamps(tile: Tile, context: Context) -> Tile:
+    """From the epochs of one tile to the variables that may have helped to fix their own kernels."""
+    tile = fit_psfs(tile, context)  # psf/: the coadd, its stars, each epoch's PSF
+    return vet_peaks_on_stamps(subtract_and_search(tile, context), context)
+
+
+def look_everywhere(tile: Tile, context: Context) -> Tile:
+    """From there to all of its detections."""
+    if tile.has_freed:  # its kernels are fitted again
+        tile = subtract_and_search(tile, context)
+    return vet_peaks(tile, context)  # vet/: fit each position, reject artefacts
+
+
+def subtract_and_search(tile: Tile, context: Context) -> Tile:
     """From epochs and their PSFs to the places that may vary."""
-    with_stamps, inherited = choose_all_stamps(reduction, inherited, context)  # subtraction/: and their variables
-    subtracted = subtract_all_pairs(with_stamps, context)  # subtraction/: a kernel for each pair
-    return find_peaks_in_differences(subtracted, context), inherited  # detect/: all pairs, and bumps in time
+    tile = choose_all_stamps(tile, context)  # subtraction/: and their variables
+    tile = subtract_all_pairs(tile, context)  # subtraction/: a kernel for each pair
+    return find_peaks_in_differences(tile, context)  # detect/: all pairs, and bumps in time
 
 
 def measure_and_write(reduction: Reduction, registry: Registry, given: Record, context: Context) -> None:

@@ -8,6 +8,10 @@ class WholeRun:
 
     def __init__(self) -> None:
         self._costs = {step.label: step.cost for step in versions.ALL}
+        self._steps = {label: [label] for label in self._costs}
+        """The steps of each stage."""
+        for flow in (versions.FIRST_LOOK, versions.SECOND_LOOK):
+            self._steps[flow.label] = [label for label in flow.costs if label in self._costs]
         self._reached: dict[str, float] = {}
         """For each step that has begun, the share of it that is done."""
         self._label, self._began = "", 0.0
@@ -19,13 +23,12 @@ class WholeRun:
         if label == versions.FRAMES.label and len(self._reached) > 1:  # `nn2 validate` runs the pipeline many times
             self._reached, self._began = {}, now
         self._label = label
-        if label in self._costs:
-            self._reached.setdefault(label, 0.0)
+        self.reach(0.0)
 
     def reach(self, share: float) -> None:
         """So much of the present stage is done."""
-        if self._label in self._reached:
-            self._reached[self._label] = max(self._reached[self._label], share)
+        for label in self._steps.get(self._label, ()):
+            self._reached[label] = max(self._reached.get(label, 0.0), share)
 
     @property
     def is_known(self) -> bool:
@@ -47,4 +50,5 @@ class WholeRun:
     def _left(self) -> float:
         labels = list(self._costs)
         latest = max(map(labels.index, self._reached), default=0)
-        return sum(self._costs[label] * (1 - self._reached.get(label, 0)) for label in labels[latest:])
+        unfinished = {*self._steps.get(self._label, ()), *labels[latest:]}
+        return sum(self._costs[label] * (1 - self._reached.get(label, 0)) for label in unfinished)

@@ -33,6 +33,19 @@ class Step:
         return make_key(self.versions, inputs)
 
 
+@dataclass(frozen=True)
+class Flow:
+    """Steps that each tile goes through without waiting for the other tiles."""
+
+    label: str
+    """As the progress bar shows it, if there are several tiles."""
+    steps: tuple[Step, ...]
+
+    @property
+    def costs(self) -> dict[str, float]:
+        return {step.label: step.cost for step in self.steps}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Job:
     """How to make one product."""

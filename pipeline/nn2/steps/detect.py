@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,9 +16,10 @@ from nn2.engine.step import Job
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.model.grid import Box
-from nn2.model.reduction import Reduction, SeriesHandle
+from nn2.model.reduction import SeriesHandle
 from nn2.steps import series_products as products
 from nn2.steps.series import pairs_key
+from nn2.steps.tiles import Tile
 from nn2.steps.versions import PEAKS
 from nn2.subtraction.series import Series
 
@@ -60,29 +61,16 @@ class _BlockPeaks:
     bands: tuple[Peaks, ...]
 
 
-@dataclass(frozen=True)
-class Search:
-    """Both mappings are by the folders of the series."""
-
-    reduction: Reduction
-    peaks: dict[str, Peaks]
-    bumps: dict[str, np.ndarray]
-    """(bump, epoch): the shapes in time that were sought. The bands of a patch have the same, each at its own times."""
-
-
-def find_peaks_in_differences(reduction: Reduction, context: Context) -> Search:
+def find_peaks_in_differences(tile: Tile, context: Context) -> Tile:
     """Subtract all pairs, block by block, and list the places that may vary in one band or in all together."""
-    patches = reduction.series_by_patch()
-    bumps = {folder: shapes for bands in patches.values() for folder, shapes in shared_bumps(bands).items()}
+    if not tile.bands:
+        return tile
+    bumps, patch = shared_bumps(tile.bands), tile.bands[0].patch.name
     if context.config.method == "paper":  # it knows no filter in time
         bumps = {folder: shapes[:0] for folder, shapes in bumps.items()}
-    jobs = {name: _block_jobs(bands, bumps, context) for name, bands in patches.items()}
-    peaks = {
-        handle.folder: Peaks.joined([block.bands[n] for block in blocks])
-        for name, blocks in context.cache.gather(PEAKS, jobs, _BlockPeaks).items()
-        for n, handle in enumerate(patches[name])
-    }
-    return Search(reduction, peaks, bumps)
+    blocks = context.cache.gather(PEAKS, {patch: _block_jobs(tile.bands, bumps, context)}, _BlockPeaks)[patch]
+    peaks = {handle.folder: Peaks.joined([block.bands[n] for block in blocks]) for n, handle in enumerate(tile.bands)}
+    return replace(tile, peaks=peaks, bumps=bumps)
 
 
 def _block_jobs(handles: Sequence[SeriesHandle], bumps: dict[str, np.ndarray], context: Context) -> list[Job]:

@@ -74,9 +74,6 @@ class Inheritance:
     def of(self, handle: SeriesHandle) -> SeriesState:
         return self.series.get(handle.folder, SeriesState())
 
-    def with_series(self, states: dict[str, SeriesState]) -> "Inheritance":
-        return replace(self, series=self.series | states)
-
 
 @dataclass(frozen=True)
 class _StoredField:

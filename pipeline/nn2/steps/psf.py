@@ -1,32 +1,30 @@
 """The coadd of each series, and the PSF of each of its epochs."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
-from nn2.model.field import EpochInfo, Field
-from nn2.model.reduction import Reduction, SeriesHandle
+from nn2.model.field import EpochInfo
+from nn2.model.reduction import SeriesHandle
 from nn2.psf.coadd import is_outgrown, make_coadd
 from nn2.psf.fit import fit_psf
 from nn2.psf.model import Psf
 from nn2.steps import series_products as products
-from nn2.steps.inheritance import Inheritance
-from nn2.steps.series import drop_epochs, make_for_series, make_one_each, plan_series, with_pairs_left
+from nn2.steps.series import drop_epochs, make_for_series, make_one_each, with_pairs_left
 from nn2.steps.series_products import COADD, StoredCoadd
+from nn2.steps.tiles import Tile
 from nn2.steps.versions import COADDS, PSFS
 
 log = logging.getLogger(__name__)
 
 
-def fit_psfs(fields: Sequence[Field], inherited: Inheritance, context: Context) -> tuple[Reduction, Inheritance]:
-    """Sort the epochs into series, and make their coadds and PSFs. An epoch without a PSF leaves its series."""
-    planned = plan_series(fields)
-    states = {h.folder: replace(inherited.of(h), template=_template(h, inherited, context.store)) for h in planned}
-    coadds = make_one_each(COADDS, planned, lambda handle: _coadd_job(handle, states[handle.folder].template), context)
+def fit_psfs(tile: Tile, context: Context) -> Tile:
+    """Make the coadd and the PSFs of each band. An epoch without a PSF leaves its series."""
+    templates = {h.folder: _template(h, tile.states[h.folder].template, context.store) for h in tile.bands}
+    coadds = make_one_each(COADDS, tile.bands, lambda handle: _coadd_job(handle, templates[handle.folder]), context)
     series = [replace(handle, coadd_key=job.key) for handle, job in coadds]
     work = [(handle, _psf_job(handle, epoch)) for handle in series for epoch in handle.epochs]
     failures = make_for_series(PSFS, work, context)
@@ -39,13 +37,14 @@ def fit_psfs(fields: Sequence[Field], inherited: Inheritance, context: Context) 
             else:
                 epochs.append(epoch)
         remaining.append(replace(handle, epochs=tuple(epochs)))
-    return Reduction(tuple(fields), with_pairs_left(remaining)), replace(inherited, series=states)
+    bands = with_pairs_left(remaining)
+    states = {folder: replace(state, template=templates[folder]) for folder, state in tile.states.items()}
+    return replace(tile, bands=bands, with_psfs=bands, states=states)
 
 
-def _template(handle: SeriesHandle, inherited: Inheritance, store: Store) -> dict[str, str]:
+def _template(handle: SeriesHandle, before: dict[str, str], store: Store) -> dict[str, str]:
     """The last run's while its epochs are all there and the new ones add little, so that old kernels stay."""
     present = {epoch.id: epoch.keys[handle.patch.name] for epoch in handle.epochs}
-    before = inherited.of(handle).template
     has_grown = bool(before) and before.items() < present.items()
     if has_grown and not is_outgrown(products.load_epochs(store, handle, before), products.load_epochs(store, handle)):
         return before

@@ -79,4 +79,6 @@ def drop_epochs(handle: SeriesHandle, epochs: Sequence[EpochInfo], failure: Fail
         log.info("%s: %s", subject, failure.message)
         if len(epochs) > 1:
             context.problems.refused_series[handle.folder] = failure
-    context.problems.epoch_causes.update({epoch.id: failure.message for epoch in epochs})
+    causes = context.problems.epoch_causes
+    for epoch in epochs:  # of several tiles' causes, the same is kept in whatever order they come
+        causes[epoch.id] = min(causes.get(epoch.id, failure.message), failure.message)

@@ -12,13 +12,12 @@ from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
-from nn2.identify.requests import locate
-from nn2.model.reduction import Reduction, SeriesHandle, Source
+from nn2.model.reduction import SeriesHandle, Source
 from nn2.steps import series_products as products
-from nn2.steps.forced import all_targets, requests_of
-from nn2.steps.inheritance import FreedVariables, Inheritance
+from nn2.steps.inheritance import FreedVariables, SeriesState
 from nn2.steps.series import drop_epochs, withdraw_if_replaced
 from nn2.steps.series_products import KERNEL_SETUP
+from nn2.steps.tiles import Tile
 from nn2.steps.versions import STAMPS, VETTING
 from nn2.subtraction.setup import KernelSetup, on_sources, set_up_kernels
 from nn2.wording import counted
@@ -29,39 +28,38 @@ _SCREENING = "screening"
 """The setup that a series would get afresh."""
 
 
-def choose_all_stamps(reduction: Reduction, inherited: Inheritance, context: Context) -> tuple[Reduction, Inheritance]:
-    """Screen each series' stamps, and keep its last setup if that serves as well: the old kernels then stay."""
-    store, config = context.store, context.config
-    named = locate([each for each in requests_of(config) if not each.target], reduction.fields, quiet=True)
-    named += all_targets(config, store, reduction.fields)
-    jobs = [_job(handle, named, context) for handle in reduction.series]
+def choose_all_stamps(tile: Tile, context: Context) -> Tile:
+    """Screen each band's stamps, and keep its last setup if that serves as well: the old kernels then stay."""
+    jobs = [_job(handle, tile.named, context) for handle in tile.with_psfs]
     failures = context.cache.make(STAMPS, jobs)
-    series, states = [], {}
-    for handle, job in zip(reduction.series, jobs, strict=True):
+    bands, states = [], {}
+    for handle, job in zip(tile.with_psfs, jobs, strict=True):
         if job.product in failures:
             drop_epochs(handle, handle.epochs, failures[job.product], context)
             continue
-        setup, before = store.load(job.product, KernelSetup), inherited.of(handle).setup
-        freed, fwhm_px = _freed(handle, inherited, config).positions, handle.seeing_px
+        state = tile.states[handle.folder]
+        setup, before = context.store.load(job.product, KernelSetup), state.setup
+        freed, fwhm_px = _freed(handle, state, context.config).positions, handle.seeing_px
         is_same_recipe = before is not None and before.recipe == setup.recipe
         if before and is_same_recipe and before.with_free(freed, fwhm_px).serves_as_well_as(setup, fwhm_px):
             setup = before
-        series.append(_with_setup(handle, setup, freed, context))
-        states[handle.folder] = replace(inherited.of(handle), setup=setup)
-    return replace(reduction, series=tuple(series)), inherited.with_series(states)
+        bands.append(_with_setup(handle, setup, freed, context))
+        states[handle.folder] = replace(state, setup=setup)
+    return replace(tile, bands=tuple(bands)).with_states(states)
 
 
-def free_new_variables(reduction: Reduction, inherited: Inheritance, context: Context) -> tuple[Inheritance, bool]:
-    """The inheritance with the found variables that helped to fix their own kernels, and whether there are any.
+def free_new_variables(tile: Tile, found: Sequence[Source], context: Context) -> Tile:
+    """Free those of the found variables that helped to fix their own kernels. Some belong to a neighbouring tile.
 
     Each set of epochs gets one such look, so a run that is repeated changes nothing.
     """
     states, has_freed = {}, False
-    for handle in reduction.series:
-        freed, epochs = _freed(handle, inherited, context.config), make_key(_epoch_keys(handle))
+    for handle in tile.bands:
+        state = tile.states[handle.folder]
+        freed, epochs = _freed(handle, state, context.config), make_key(_epoch_keys(handle))
         if freed.epochs == epochs:
             continue
-        sources = [source for source in reduction.found if source.field == handle.field]
+        sources = [each for each in found if each.field == handle.field and handle.patch.box.contains(each.x, each.y)]
         positions, significance = handle.positions_of(sources), np.array([source.significance for source in sources])
         setup, coadd = products.load_setup(context.store, handle), products.load_coadd(context.store, handle)
         steering = positions[setup.is_steered_by(positions, significance, coadd, handle.seeing_px)]
@@ -69,15 +67,15 @@ def free_new_variables(reduction: Reduction, inherited: Inheritance, context: Co
             log.info("%s: refitting with %s set free", handle.label, counted(len(steering), "more variable"))
             has_freed = True
         more = FreedVariables(freed.search, np.vstack([freed.positions, steering]), epochs)
-        states[handle.folder] = replace(inherited.of(handle), freed=more)
-    return inherited.with_series(states), has_freed
+        states[handle.folder] = replace(state, freed=more)
+    return replace(tile, has_freed=has_freed).with_states(states)
 
 
-def _freed(handle: SeriesHandle, inherited: Inheritance, config: Config) -> FreedVariables:
+def _freed(handle: SeriesHandle, state: SeriesState, config: Config) -> FreedVariables:
     """What a search found holds until the coadd is renewed, or a setting changes the search."""
     settings = config.kernel_radius_px, config.spatial_order, config.partners, config.method, config.threshold
-    search, before = VETTING.key(handle.coadd_key, settings), inherited.of(handle).freed
-    return before if before.search == search else FreedVariables(search)
+    search = VETTING.key(handle.coadd_key, settings)
+    return state.freed if state.freed.search == search else FreedVariables(search)
 
 
 def _with_setup(handle: SeriesHandle, screened: KernelSetup, freed: np.ndarray, context: Context) -> SeriesHandle:
@@ -93,11 +91,10 @@ def _with_setup(handle: SeriesHandle, screened: KernelSetup, freed: np.ndarray, 
 
 
 def _job(handle: SeriesHandle, named: Sequence[Source], context: Context) -> Job:
-    here = [each for each in named if each.field == handle.field and handle.patch.box.contains(each.x, each.y)]
-    fixed = handle.positions_of([each for each in here if not each.target])
+    fixed = handle.positions_of([each for each in named if not each.target])
     if len(fixed):
         fixed = on_sources(fixed, products.load_coadd(context.store, handle))
-    targets = handle.positions_of([each for each in here if each.target])
+    targets = handle.positions_of([each for each in named if each.target])
     radius = context.config.kernel_radius_px
     recipe = STAMPS.key(handle.coadd_key, radius, fixed, targets)
     return Job(

@@ -8,28 +8,27 @@ from functools import partial
 
 import numpy as np
 
-from nn2.checks.field import check_searched_sky
 from nn2.engine.context import Context
 from nn2.engine.schedule.runner import Failure
 from nn2.engine.step import Job
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
-from nn2.errors import FitError, NN2Error
+from nn2.errors import FitError
 from nn2.model.cover import has_data, sampled_cover
 from nn2.model.field import EpochInfo
-from nn2.model.reduction import Reduction, SeriesHandle
+from nn2.model.reduction import SeriesHandle
 from nn2.photometry.blank_noise import BlankNoise
 from nn2.photometry.epoch_errors import calibrate
 from nn2.photometry.error_model import Calibration
 from nn2.steps import series_products as products
-from nn2.steps.series import drop_epochs, make_for_series, make_one_each, pairs_key, plan_series, with_pairs_left
+from nn2.steps.series import drop_epochs, make_for_series, make_one_each, pairs_key, with_pairs_left
 from nn2.steps.series_products import CALIBRATION, KernelTable
+from nn2.steps.tiles import Tile
 from nn2.steps.versions import ERRORS, KERNELS
 from nn2.subtraction.fit import fit_kernels
 from nn2.subtraction.kernel import Kernel
 from nn2.subtraction.pairs import choose_pairs
 from nn2.subtraction.series import by_convolved
-from nn2.wording import list_names
 
 log = logging.getLogger(__name__)
 
@@ -38,12 +37,11 @@ _TARGETS_AT_ONCE = 48
 _BLANK_NOISE = "blank-noise"
 
 
-def subtract_all_pairs(reduction: Reduction, context: Context) -> Reduction:
-    """Fit every pair that the store lacks, and calibrate the errors of each series."""
-    series = tuple(replace(handle, pairs=_pairs(handle, context)) for handle in reduction.series)
-    calibrated = make_one_each(ERRORS, _make_kernels(series, context), partial(_errors_job, context), context)
-    series = tuple(replace(handle, errors_key=job.key) for handle, job in calibrated)
-    return _with_losses_reported(replace(reduction, series=series), context)
+def subtract_all_pairs(tile: Tile, context: Context) -> Tile:
+    """Fit every pair that the store lacks, and calibrate the errors of each band."""
+    bands = tuple(replace(handle, pairs=_pairs(handle, context)) for handle in tile.bands)
+    calibrated = make_one_each(ERRORS, _make_kernels(bands, context), partial(_errors_job, context), context)
+    return replace(tile, bands=tuple(replace(handle, errors_key=job.key) for handle, job in calibrated))
 
 
 def _pairs(handle: SeriesHandle, context: Context) -> np.ndarray:
@@ -145,34 +143,3 @@ def _calibrate_errors(store: Store, handle: SeriesHandle, noise_key: str) -> Cal
     for n, epoch in enumerate(handle.epochs):
         log.info("%s, %s: %s", epoch.name, handle.label, calibration.describe(n))
     return calibration
-
-
-def _with_losses_reported(reduction: Reduction, context: Context) -> Reduction:
-    """List the epochs that are in no series, and tell the user of them and of the patches that were lost."""
-    problems = context.problems
-    used = {epoch.id for handle in reduction.series for epoch in handle.epochs}
-    lost = [epoch for field in reduction.fields for epoch in field.epochs if epoch.id not in used]
-    alone = "no other epoch of its band is left to subtract it from"
-    dropped = {epoch.id: problems.epoch_causes.get(epoch.id, alone) for epoch in lost}
-    if not reduction.series:
-        cause = Counter(dropped.values()).most_common(1)[0][0]
-        raise NN2Error(f"No pair of frames could be subtracted. The commonest cause: {cause}.")
-    for epoch in lost:
-        log.warning("%s: %s. It is left out; see epochs.ecsv.", epoch.name, dropped[epoch.id])
-    return replace(reduction, dropped=dropped, unsearched=tuple(_report_lost_patches(reduction, context)))
-
-
-def _report_lost_patches(reduction: Reduction, context: Context) -> list[str]:
-    """Returns the doubts that they raise. A band that is lost as a whole is a failure of the run."""
-    problems, planned = context.problems, plan_series(reduction.fields)
-    accounted_for = {handle.folder for handle in reduction.series} | problems.crashed_series
-    bands_left = {handle.band for handle in reduction.series}
-    lost = [handle for handle in planned if handle.folder not in accounted_for]
-    for handle in lost:
-        if handle.band not in bands_left and handle.folder in problems.refused_series:
-            problems.fail(handle.label, problems.refused_series[handle.folder])
-    lost = [handle for handle in lost if handle.band in bands_left]
-    if lost:
-        names = list_names([handle.label for handle in lost])
-        log.warning("Too few stars to subtract, so not searched: %s. A larger patch_px helps.", names)
-    return check_searched_sky(planned, lost)

@@ -4,7 +4,9 @@ Raise a version, and say in ``change`` what is better, whenever a step would giv
 ``tests/steps/test_versions.py`` fails until that is done.
 """
 
-from nn2.engine.step import Step
+from dataclasses import replace
+
+from nn2.engine.step import Flow, Step
 
 _SINCE_0_4 = (
     "Trails, steps, bleeds and echoes are taken out of their frames, close variables are split, "
@@ -34,3 +36,9 @@ CHECKS = Step("checks", "Checking the results", follows=CURVES, version=1, cost=
 STACKS = Step("stacks", "Stacking, and listing stars and galaxies", follows=CHECKS, version=1, cost=6)
 
 ALL = tuple(step for step in list(globals().values()) if isinstance(step, Step))
+
+EARLY_VETTING = replace(VETTING, label="Vetting the stamps", cost=4)
+EARLY_HITS = replace(HITS, label="Weighing their hits", cost=0)
+"""Under their own labels, the progress bar would take the whole steps for done."""
+FIRST_LOOK = Flow("Subtracting the tiles", (COADDS, PSFS, STAMPS, KERNELS, ERRORS, PEAKS, EARLY_VETTING))
+SECOND_LOOK = Flow("Vetting the tiles", (VETTING, HITS))

@@ -1,5 +1,6 @@
 """From peaks to the accepted and rejected sources of each field."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,11 +10,12 @@ from nn2.detect.peaks import Peaks
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
+from nn2.model.field import Field
 from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.steps import series_products as products
-from nn2.steps.detect import Search
 from nn2.steps.repair import load_placement, load_warped_frame
-from nn2.steps.versions import HITS, VETTING
+from nn2.steps.tiles import Tile
+from nn2.steps.versions import EARLY_HITS, EARLY_VETTING, HITS, VETTING
 from nn2.vet.blends import vet_with_companions
 from nn2.vet.detection import Detection
 from nn2.vet.field import list_sources, possible_hits, steering_peaks
@@ -26,9 +28,6 @@ from nn2.warp.chip_defects import Exposure
 _PEAKS_PER_TASK = 24
 _ON_STAMPS = "on-stamps-"
 """Starts the names of the products that both looks share."""
-_EARLY_VETTING = replace(VETTING, label="Vetting the stamps")
-_EARLY_HITS = replace(HITS, label="Weighing their hits")
-"""Under their own labels, the progress bar would take the whole steps for done."""
 
 
 @dataclass(frozen=True)
@@ -44,43 +43,54 @@ class _Evidence:
     values: np.ndarray
 
 
-def vet_peaks(search: Search, context: Context) -> Reduction:
-    """Locate and judge each peak, merge the bands and patches into one list, and link the movers."""
-    return _vet_chosen(search, context, only_on_stamps=False)
+def vet_peaks(tile: Tile, context: Context) -> Tile:
+    """Locate and judge each peak, and weigh those that may be hits."""
+    return _vet_chosen(tile, context, only_on_stamps=False)
 
 
-def vet_peaks_on_stamps(search: Search, context: Context) -> Reduction:
+def vet_peaks_on_stamps(tile: Tile, context: Context) -> Tile:
     """The same for the few peaks that may have helped to fix their own kernels.
 
     If one of those is a variable, the kernels are fitted again, and the vetting of all others would have been wasted.
     """
-    return _vet_chosen(search, context, only_on_stamps=True)
+    return _vet_chosen(tile, context, only_on_stamps=True)
 
 
-def _vet_chosen(search: Search, context: Context, *, only_on_stamps: bool) -> Reduction:
-    reduction, threshold = search.reduction, context.config.threshold
-    jobs, name = {}, _ON_STAMPS if only_on_stamps else ""
-    for bands in reduction.series_by_patch().values():
-        setups = [products.load_setup(context.store, handle) for handle in bands]
-        coadds = [products.load_coadd(context.store, handle) for handle in bands]
-        steering = steering_peaks([search.peaks[handle.folder] for handle in bands], setups, coadds)
-        for handle, is_steering in zip(bands, steering, strict=True):
-            jobs[handle.folder] = _vetting_jobs(handle, _ON_STAMPS, search, np.flatnonzero(is_steering), context)
-            if not only_on_stamps:
-                jobs[handle.folder] += _vetting_jobs(handle, "", search, np.flatnonzero(~is_steering), context)
-    vetting, hits = (_EARLY_VETTING, _EARLY_HITS) if only_on_stamps else (VETTING, HITS)
-    vetted = context.cache.gather(vetting, jobs, _Detections)
-    detections: dict[str, list[Detection]] = {}
-    for bands in reduction.series_by_patch().values():
-        own = [without_copies(_in_common_unit(vetted[h.folder], h, context.store), h.seeing_px) for h in bands]
-        joined = with_all_bands(own, reduction.seeing_px(bands[0].field))
-        detections.update(zip((handle.folder for handle in bands), joined, strict=True))
-    jobs = {h.folder: _hit_jobs(h, name, detections[h.folder], threshold) for h in reduction.series}
-    evidence = {folder: np.full((len(own), KINDS_OF_HIT), np.nan) for folder, own in detections.items()}
-    for folder, parts in context.cache.gather(hits, jobs, _Evidence).items():
+def list_detections(fields: Sequence[Field], tiles: Sequence[Tile], context: Context) -> Reduction:
+    """Merge the bands and the tiles into one list of sources, and link the movers."""
+    reduction = Reduction(tuple(fields), tuple(handle for tile in tiles for handle in tile.bands))
+    detections = {folder: own for tile in tiles for folder, own in tile.detections.items()}
+    evidence = {folder: own for tile in tiles for folder, own in tile.evidence.items()}
+    return list_sources(reduction, detections, evidence, context.config.threshold)
+
+
+def _vet_chosen(tile: Tile, context: Context, *, only_on_stamps: bool) -> Tile:
+    bands, store = tile.bands, context.store
+    if not bands:
+        return tile
+    setups = [products.load_setup(store, handle) for handle in bands]
+    coadds = [products.load_coadd(store, handle) for handle in bands]
+    steering = steering_peaks([tile.peaks[handle.folder] for handle in bands], setups, coadds)
+    jobs = {}
+    for handle, is_steering in zip(bands, steering, strict=True):
+        jobs[handle.folder] = _vetting_jobs(handle, _ON_STAMPS, tile, np.flatnonzero(is_steering), context)
+        if not only_on_stamps:
+            jobs[handle.folder] += _vetting_jobs(handle, "", tile, np.flatnonzero(~is_steering), context)
+    vetted = context.cache.gather(EARLY_VETTING if only_on_stamps else VETTING, jobs, _Detections)
+    by_band = [without_copies(_in_common_unit(vetted[h.folder], h, store), h.seeing_px) for h in bands]
+    seeing_px = float(np.median([epoch.fwhm_px for handle in bands for epoch in handle.epochs]))
+    detections = dict(zip((handle.folder for handle in bands), with_all_bands(by_band, seeing_px), strict=True))
+    return _with_hits_weighed(replace(tile, detections=detections), context, only_on_stamps=only_on_stamps)
+
+
+def _with_hits_weighed(tile: Tile, context: Context, *, only_on_stamps: bool) -> Tile:
+    step, name = (EARLY_HITS, _ON_STAMPS) if only_on_stamps else (HITS, "")
+    jobs = {h.folder: _hit_jobs(h, name, tile.detections[h.folder], context.config.threshold) for h in tile.bands}
+    evidence = {folder: np.full((len(own), KINDS_OF_HIT), np.nan) for folder, own in tile.detections.items()}
+    for folder, parts in context.cache.gather(step, jobs, _Evidence).items():
         for part in parts:
             evidence[folder][part.indices] = part.values
-    return list_sources(reduction, detections, evidence, threshold)
+    return replace(tile, evidence=evidence)
 
 
 def _in_common_unit(parts: list[_Detections], handle: SeriesHandle, store: Store) -> list[Detection]:
@@ -89,9 +99,9 @@ def _in_common_unit(parts: list[_Detections], handle: SeriesHandle, store: Store
     return [replace(each, flux=unit * each.flux) for part in parts for each in part.detections]
 
 
-def _vetting_jobs(handle: SeriesHandle, name: str, search: Search, chosen: np.ndarray, context: Context) -> list[Job]:
+def _vetting_jobs(handle: SeriesHandle, name: str, tile: Tile, chosen: np.ndarray, context: Context) -> list[Job]:
     threshold, optimal = context.config.threshold, context.config.method == "optimal"
-    peaks, bumps = search.peaks[handle.folder], search.bumps[handle.folder]
+    peaks, bumps = tile.peaks[handle.folder], tile.bumps[handle.folder]
     vet = partial(_vet, handle=handle, peaks=peaks, bumps=bumps, threshold=threshold, optimal=optimal)
     common = VETTING.key(handle.errors_key, peaks, bumps, threshold, optimal)
     jobs = []

@@ -8,15 +8,17 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
-from multiprocessing.connection import Connection, wait
-from typing import cast
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
+from multiprocessing.connection import Connection
 
 from nn2.engine.schedule.tasks import WORKER_DIED, Outcome, Task
 
 log = logging.getLogger(__name__)
 
+_TRIES = 2
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -27,13 +29,19 @@ _START = (
 
 
 class LocalWorkers:
-    """Processes that live as long as the run. The `nursery` makes them, and each is known by its connection."""
+    """Processes that live as long as the run. The `nursery` makes them, and each is known by its connection.
+
+    A thread serves each, so several callers can `run` tasks at once, and those are done in the order of their coming.
+    """
 
     def __init__(self, jobs: int, preload: Sequence[str]) -> None:
         self._preload = " ".join(preload)
         self._idle: deque[Connection] = deque()
-        self._running: dict[Connection, int] = {}
         self._in_transit: deque[socket.socket] = deque()
+        self._left_over: list[Future[Outcome]] = []
+        self._threads = ThreadPoolExecutor(jobs, "nn2 worker")
+        self._nursery_lock = threading.Lock()
+        self._is_closed = False
         self._start_nursery()
         try:
             for _ in range(jobs):
@@ -44,49 +52,50 @@ class LocalWorkers:
 
     def run(self, tasks: Sequence[Task]) -> Generator[tuple[int, Outcome], None, None]:
         """Yield each task's index and outcome as it ends. A task whose worker dies gets one more try."""
-        self._await_receipts()
-        while self._running:  # left over from a stage that an error ended
-            self._next_outcome()
-        # An idle worker has nothing to say, unless it has died.
-        self._idle = deque(self._replaced(worker) if worker.poll() else worker for worker in self._idle)
-        waiting, tried = deque(range(len(tasks))), set()
-        while waiting or self._running:
-            while waiting and self._idle:
-                index = waiting.popleft()
-                message, worker = pickle.dumps(tasks[index]), self._idle.popleft()
-                self._running[worker] = index
-                with contextlib.suppress(OSError):  # it has just died, which the wait for its outcome will show
-                    worker.send_bytes(message)
-            index, outcome = self._next_outcome()
-            if outcome is not None or index in tried:
-                yield index, outcome or WORKER_DIED
-            else:
-                tried.add(index)
-                waiting.append(index)
+        with self._nursery_lock:
+            self._await_receipts()
+        wait(self._left_over)  # from a stage that an error ended
+        indices = {self._threads.submit(self._outcome, task): index for index, task in enumerate(tasks)}
+        try:
+            for future in as_completed(indices):
+                yield indices[future], future.result()
+        finally:
+            self._left_over += [future for future in indices if not future.done() and not future.cancel()]
 
     def close(self) -> None:
         """End the workers at once, and wait for them, so that their CPU time counts as this process's."""
-        self._end_nursery()
-        while self._idle or self._running:
-            (self._idle.pop() if self._idle else self._running.popitem()[0]).close()
+        self._is_closed = True
+        self._nursery.terminate()  # else a thread that awaits its receipts would hold the lock until it has loaded
+        with self._nursery_lock:
+            self._end_nursery()
+        self._threads.shutdown()
+        while self._idle:
+            self._idle.pop().close()
 
-    def _next_outcome(self) -> tuple[int, Outcome | None]:
-        """Wait for a task to end. It has no outcome if its worker died."""
-        worker = cast(Connection, wait(list(self._running))[0])
-        index, outcome = self._running.pop(worker), None
+    def _outcome(self, task: Task) -> Outcome:
+        message, worker = pickle.dumps(task), self._idle.popleft()
         try:
-            outcome = worker.recv()
-        except (EOFError, OSError):
-            worker = self._replaced(worker)
-        self._idle.append(worker)
-        return index, outcome
+            if worker.poll():  # an idle worker has nothing to say, unless it has died
+                worker = self._replaced(worker)
+            for _ in range(_TRIES):
+                with contextlib.suppress(EOFError, OSError):
+                    worker.send_bytes(message)
+                    return worker.recv()
+                worker = self._replaced(worker)
+            return WORKER_DIED
+        finally:
+            self._idle.append(worker)
 
     def _replaced(self, worker: Connection) -> Connection:
-        log.info("a worker died and is replaced")
-        worker.close()
-        successor = self._new_worker()
-        self._await_receipts()
-        return successor
+        """Once the run has ended, it is the same dead one."""
+        with self._nursery_lock:
+            if self._is_closed:
+                return worker
+            log.info("a worker died and is replaced")
+            worker.close()
+            successor = self._new_worker()
+            self._await_receipts()
+            return successor
 
     def _new_worker(self) -> Connection:
         ours, theirs = socket.socketpair()

@@ -3,14 +3,17 @@
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from nn2.engine.schedule.cluster import ClusterWorkers
+from nn2.engine.schedule.flow import is_in_a_flow, run_chains, taking_turns
 from nn2.engine.schedule.local import LocalWorkers
-from nn2.engine.schedule.progress import Progress, Silent
+from nn2.engine.schedule.progress import Progress, Shares, Silent, TileProgress
 from nn2.engine.schedule.resources import allow_many_open_files, default_jobs
 from nn2.engine.schedule.tasks import Failure, Outcome, Task, one_blas_thread
 
@@ -22,10 +25,12 @@ T = TypeVar("T")
 
 _COMPILING = "Compiling for this processor as the stages go, which adds 10 to 15 s. Later runs reuse the result."
 
+_tile_progress: ContextVar[Progress | None] = ContextVar("tile progress", default=None)
+
 
 @dataclass(frozen=True)
 class Timing:
-    """The cost of all tasks of one label."""
+    """The cost of all tasks of one label. The wall times of tiles that wait side by side are added up."""
 
     tasks: int = 0
     wall_s: float = 0.0
@@ -103,13 +108,15 @@ class Runner:
         calls = list(argument_tuples)
         if not calls:
             return []
-        cores = max(self.jobs // len(calls), 1) if isinstance(self._workers, LocalWorkers) else 1
+        may_spread = isinstance(self._workers, LocalWorkers) and not is_in_a_flow()
+        cores = max(self.jobs // len(calls), 1) if may_spread else 1
         tasks = [Task(function, arguments, cores) for arguments in calls]
         results: list[Any] = [None] * len(tasks)
         start, cpu_s = time.perf_counter(), 0.0
-        self._progress.start(label, len(tasks))
+        progress = _tile_progress.get() or self._progress
+        progress.start(label, len(tasks))
         with contextlib.closing(self._workers.run(tasks)) as outcomes:
-            for index, outcome in outcomes:
+            for index, outcome in taking_turns(outcomes):
                 for record in outcome.records:
                     logging.getLogger(record.name).handle(record)
                 if outcome.fatal is not None:
@@ -118,9 +125,36 @@ class Runner:
                     self._explain_compiling()
                 results[index] = outcome.value
                 cpu_s += outcome.cpu_s
-                self._progress.advance()
+                progress.advance()
         self._record(label, len(tasks), time.perf_counter() - start, cpu_s)
         return results
+
+    def flow(
+        self, label: str, costs: Mapping[str, float], chains: Sequence[Callable[[], T]], sizes: Sequence[float]
+    ) -> list[T]:
+        """Call functions that each `map` stage after stage, so that the tasks of one fill the gaps of another.
+
+        Parameters
+        ----------
+        label, costs
+            For the progress bar: the name of the whole, and the usual cost of each stage by its label.
+        chains, sizes
+            The functions, and how much work each is. The largest start first.
+
+        Returns
+        -------
+        list
+            Their results, in the order of ``chains``.
+        """
+        if len(chains) < 2:
+            return [chain() for chain in chains]
+        shares, total = Shares(self._progress, label, costs), sum(sizes) or 1
+        order = sorted(range(len(chains)), key=lambda n: -sizes[n])
+        shown = [partial(_with_progress, chains[n], shares.of_tile(sizes[n] / total)) for n in order]
+        at_once = 1 if isinstance(self._workers, _Inline) else self.jobs + 1
+        results = dict(zip(order, run_chains(shown, at_once), strict=True))
+        shares.finish()
+        return [results[n] for n in range(len(chains))]
 
     def _explain_compiling(self) -> None:
         if not self._has_compiled:
@@ -132,3 +166,13 @@ class Runner:
         before = self.timings.get(label, Timing())
         self.timings[label] = Timing(before.tasks + tasks, before.wall_s + wall_s, before.cpu_s + cpu_s)
         log.info("%s: %d tasks in %.2f s, %.2f s of CPU", label, tasks, wall_s, cpu_s)
+
+
+def _with_progress(chain: Callable[[], T], progress: TileProgress) -> T:
+    token = _tile_progress.set(progress)
+    try:
+        result = chain()
+    finally:
+        _tile_progress.reset(token)
+    progress.finish()
+    return result

@@ -1,0 +1,71 @@
+"""The bands of one patch on their way from epochs to detections. Each tile goes that way by itself."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from nn2.detect.peaks import Peaks
+from nn2.engine.context import Context
+from nn2.engine.step import Flow
+from nn2.identify.requests import locate
+from nn2.model.field import Field
+from nn2.model.reduction import Reduction, SeriesHandle, Source
+from nn2.steps.forced import all_targets, requests_of
+from nn2.steps.inheritance import Inheritance, SeriesState
+from nn2.steps.series import plan_series
+from nn2.vet.detection import Detection
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Each step hands this to the next, with more filled in. The mappings are by the folders of the series."""
+
+    bands: tuple[SeriesHandle, ...]
+    """Without the epochs and the bands that a step has lost."""
+    states: dict[str, SeriesState]
+    """What the bands inherit from the last run, and hand on to the next."""
+    named: tuple[Source, ...] = ()
+    """The targets and other positions that the user has asked for on the patch."""
+    with_psfs: tuple[SeriesHandle, ...] = ()
+    """The bands before any pair was subtracted. A second pass starts from these."""
+    peaks: dict[str, Peaks] = field(default_factory=dict)
+    bumps: dict[str, np.ndarray] = field(default_factory=dict)
+    """(bump, epoch): the shapes in time that were sought. All bands have the same, each at its own times."""
+    detections: dict[str, list[Detection]] = field(default_factory=dict)
+    evidence: dict[str, np.ndarray] = field(default_factory=dict)
+    """(detection, kind of hit): for a flare against each; NaN where that was not weighed."""
+    has_freed: bool = False
+    """A variable has helped to fix its own kernels, and is free now."""
+
+    @property
+    def epoch_count(self) -> int:
+        return sum(len(handle.epochs) for handle in self.bands)
+
+    def with_states(self, states: dict[str, SeriesState]) -> "Tile":
+        return replace(self, states=self.states | states)
+
+
+def plan_tiles(fields: Sequence[Field], inherited: Inheritance, context: Context) -> list[Tile]:
+    """One for each patch on which some band has two epochs."""
+    named = locate([each for each in requests_of(context.config) if not each.target], fields, quiet=True)
+    named += all_targets(context.config, context.store, fields)
+    x, y, numbers = np.reshape([(each.x, each.y, each.field) for each in named], (-1, 3)).T
+    tiles = []
+    for bands in Reduction(tuple(fields), plan_series(fields)).series_by_patch().values():
+        here = np.flatnonzero((numbers == bands[0].field) & bands[0].patch.box.contains(x, y))
+        states = {handle.folder: inherited.of(handle) for handle in bands}
+        tiles.append(Tile(tuple(bands), states, tuple(named[n] for n in here)))
+    return tiles
+
+
+def each_tile(flow: Flow, steps: Callable[[Tile, Context], Tile], tiles: list[Tile], context: Context) -> list[Tile]:
+    """Take every tile through the same steps. One that waits for its last task leaves the workers to the others."""
+    chains = [partial(steps, tile, context) for tile in tiles]
+    return context.runner.flow(flow.label, flow.costs, chains, [tile.epoch_count for tile in tiles])
+
+
+def handed_on(inherited: Inheritance, tiles: Sequence[Tile]) -> Inheritance:
+    """The inheritance of the next run."""
+    return replace(inherited, series={folder: state for tile in tiles for folder, state in tile.states.items()})
