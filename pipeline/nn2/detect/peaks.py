@@ -95,15 +95,18 @@ class BumpSearch:
         """``shapes``, (bump, epoch), has the bumps at the times of this band's epochs."""
         self._bands += 1
         pulls, shares = (planes[:, :: self._step, :: self._step] for planes in (maps.pulls, maps.shares))
-        depths = maps.depths[:, None]
         samples = np.s_[:: self._step, :: self._step]
         clipped_share = 1 - STANDOUT_SIGMAS**2 / np.maximum(maps.largest_chi2[samples], STANDOUT_SIGMAS**2)
         self._clipped_chi2 += clipped_share * maps.plain_chi2[samples]
         for top in range(0, pulls.shape[1] if len(shapes) else 0, _ROWS_AT_ONCE):
             rows = np.s_[:, top : top + _ROWS_AT_ONCE]
-            clipped = np.clip(pulls[rows], -STANDOUT_SIGMAS, STANDOUT_SIGMAS).reshape(len(depths), -1)
-            share = shares[rows].reshape(len(depths), -1).astype(np.float32)
-            of_bumps = bump_pulls(clipped * np.sqrt(share * depths), (share > 0) * depths, shapes)
+            present = np.flatnonzero(shares[rows].view(np.uint16).any(axis=(1, 2)))  # on a survey's tile, most are not
+            if not len(present):
+                continue
+            depths = maps.depths[present, None]
+            clipped = np.clip(pulls[rows][present], -STANDOUT_SIGMAS, STANDOUT_SIGMAS).reshape(len(present), -1)
+            share = shares[rows][present].reshape(len(present), -1).astype(np.float32)
+            of_bumps = bump_pulls(clipped * np.sqrt(share * depths), (share > 0) * depths, shapes[:, present])
             self._chi2[rows] += signed_chi2(of_bumps).reshape(self._chi2[rows].shape)
 
     def peaks(self, threshold: float) -> Peaks:

@@ -6,10 +6,11 @@ count for little.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
-from scipy.interpolate import RectBivariateSpline
+from scipy.interpolate import CubicSpline
 
 from nn2.characterise.mesh import binned
 from nn2.foreign.light import ForeignLight
@@ -116,14 +117,20 @@ def compare(own: Binned, partners: Sequence[Binned]) -> Excess | None:
 
 def _seen_from(own: Binned, partner: Binned) -> np.ndarray:
     """The partner's light on the frame's bins, in the frame's unit. NaN where it has none."""
-    rows, columns = (np.arange(size) for size in own.image.shape)
+    to_rows, to_columns = map(_spline_matrix, own.image.shape)
     coarse = [np.linspace(0, size - 1, _LATTICE_SIDE) for size in own.image.shape]
     on_grid = own.placement.to_grid(own.to_pixels(coarse[1]), own.to_pixels(coarse[0])[:, None])
     x, y = (partner.to_bins(each) for each in partner.placement.to_frame(*on_grid))
-    bins = [RectBivariateSpline(*coarse, each)(rows, columns) for each in (y, x)]
+    bins = [to_rows @ each @ to_columns.T for each in (y, x)]
     area_ratio = (own.placement.mapping.magnification / partner.placement.mapping.magnification) ** 2
     factor = np.float32(area_ratio * partner.placement.scale / own.placement.scale)
     return factor * ndimage.map_coordinates(partner.image, bins, order=1, cval=np.nan)
+
+
+@lru_cache(maxsize=16)
+def _spline_matrix(size: int) -> np.ndarray:
+    """(bin, lattice point): interpolates along one axis."""
+    return CubicSpline(np.linspace(0, size - 1, _LATTICE_SIDE), np.eye(_LATTICE_SIDE))(np.arange(size))
 
 
 def _interpolated(image: np.ndarray, bins: Sequence[np.ndarray]) -> np.ndarray:

@@ -12,8 +12,8 @@ from scipy import ndimage
 
 from nn2.foreign.excess import CLIP_SIGMAS, Excess, Samples
 from nn2.foreign.light import ForeignLight
-from nn2.numerics.radon import steep_line_sums
 from nn2.numerics.statistics import robust_sigma, unexplained
+from nn2_kernels.lines import ridge_sigmas, steep_line_sums
 
 LINE_SIGMAS = 6.5
 """Noise reaches this on none of the million lines of a frame. A line that is fainter shifts a flux by about 1σ."""
@@ -103,16 +103,8 @@ def _strongest_line(excess: Excess) -> _Line | None:
 
 def _ridges(sums: np.ndarray, weights: np.ndarray, width: int) -> np.ndarray:
     """(..., drift, start): by how many sigmas each line differs from those on both sides of it."""
-    middle, weight = (width * ndimage.uniform_filter1d(each, width) for each in (sums, weights))
-    weight = np.maximum(weight, np.float32(1e-3))
-    means = middle / weight
-    (left, right), sides = ([np.roll(each, shift, axis=-1) for shift in (width, -width)] for each in (means, weight))
-    heights = means - (left + right) / 2
-    variances = 1 / weight + (1 / sides[0] + 1 / sides[1]) / 4
-    sigmas = np.abs(heights) / np.sqrt(variances)
     # What runs along the edge of the data is the frame's own border, and has no sky on one side to be fitted against.
-    far_sides = [np.roll(weight, shift, axis=-1) for shift in (2 * _TILT_BINS, -2 * _TILT_BINS)]
-    sigmas *= np.minimum.reduce([weight, *sides, *far_sides]) > np.maximum(weight / 2, LEAST_LENGTH_FWHM * width)
+    sigmas = ridge_sigmas(sums, weights, width, 2 * _TILT_BINS, LEAST_LENGTH_FWHM * width)
     # Banded rows, fringes and crowds make the lines of some directions scatter more than noise would.
     mean = np.vecdot(np.minimum(sigmas, CLIP_SIGMAS), weights) / (weights.sum(axis=-1) + 1)
     return sigmas / np.maximum(mean * np.float32(np.sqrt(np.pi / 2)), 1)[..., None]

@@ -19,7 +19,7 @@ def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     ordered = np.sort(values.ravel() if axis is None else np.moveaxis(values, axis, -1))
     half, is_odd = divmod(ordered.shape[-1], 2)
     middle = ordered[..., half] if is_odd else (ordered[..., half - 1] + ordered[..., half]) / 2
-    return np.where(np.isnan(ordered[..., -1]), np.nan, middle)[()]
+    return np.minimum(middle, ordered[..., -1])  # NaN is sorted last, and spreads as in numpy
 
 
 def percentiles(values: np.ndarray, percents: Sequence[float]) -> np.ndarray:

@@ -1,11 +1,15 @@
 """A smooth, invertible map from the pixels of a frame to a plane."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
 from nn2.numerics.polynomial import term_count
+from nn2_kernels.distortion import distortion_at
+from nn2_kernels.jit import read_only
 
 DISTORTION_REACH = 1.25
 """Beyond this many half-sides from a frame's centre the distortion is held constant, so the map never folds back."""
@@ -53,7 +57,7 @@ class Mapping:
 
     @property
     def order(self) -> int:
-        return round((np.sqrt(8 * (len(self.distortion) + 3) + 1) - 3) / 2)
+        return round((math.sqrt(8 * (len(self.distortion) + 3) + 1) - 3) / 2)
 
     @property
     def magnification(self) -> float:
@@ -93,9 +97,7 @@ class Mapping:
 
     def outline(self, per_side: int = 8) -> np.ndarray:
         """The frame's edge in the plane, as the corners of a polygon."""
-        corners = lattice(self.shape, 2)[[0, 1, 3, 2, 0]]
-        sides = [np.linspace(corners[k], corners[k + 1], per_side, endpoint=False) for k in range(4)]
-        return self.forward(np.concatenate(sides))
+        return self.forward(_edge_points(self.shape, per_side))
 
     def covers(self, plane: np.ndarray, margin_px: float = 0) -> np.ndarray:
         """Which points of the plane fall on the frame."""
@@ -125,11 +127,23 @@ class Mapping:
     def _bend(self, xy: np.ndarray) -> np.ndarray:
         if not len(self.distortion):
             return np.zeros(2)
-        return frame_terms(self.shape, xy, self.order)[..., 3:] @ self.distortion
+        return distortion_at(xy, self.shape, self.distortion, self.order, DISTORTION_REACH)
 
     @staticmethod
     def sampled(shape: tuple[int, int], function: Callable[[np.ndarray], np.ndarray]) -> "Mapping":
         """The polynomial that follows a smooth function of pixel positions over a frame."""
-        xy = lattice(shape)
-        coefficients = np.linalg.lstsq(frame_terms(shape, xy, SAMPLED_ORDER), function(xy) - xy, rcond=None)[0]
-        return Mapping(shape).plus(coefficients)
+        xy, fitter = _sampling(shape)
+        return Mapping(shape).plus(fitter @ (function(xy) - xy))
+
+
+@lru_cache(maxsize=64)
+def _edge_points(shape: tuple[int, int], per_side: int) -> np.ndarray:
+    corners = lattice(shape, 2)[[0, 1, 3, 2, 0]]
+    return np.concatenate([np.linspace(corners[k], corners[k + 1], per_side, endpoint=False) for k in range(4)])
+
+
+@lru_cache(maxsize=64)
+def _sampling(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The `lattice`, and (term, point) the least-squares fit of a polynomial to values on it."""
+    xy = read_only(lattice(shape))
+    return xy, np.linalg.pinv(frame_terms(shape, xy, SAMPLED_ORDER))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nn2.engine.store.products import Store
+from nn2.engine.store.recent import recent_products
 from nn2.errors import StoreError
 from nn2.model.field import EpochInfo, epoch_product
 from nn2.model.frame import Epoch
@@ -173,6 +174,7 @@ def kept_setup(store: Store, handle: SeriesHandle) -> KernelSetup:
 
 def forget_series() -> None:
     """Let go of the mapped files."""
+    recent_products.forget()
     _setup.cache_clear()
     _sides.cache_clear()
     _series.cache_clear()

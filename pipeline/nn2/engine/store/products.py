@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from nn2.engine.store.archive import DAMAGE, Archive, write_archive
 from nn2.engine.store.atomic import inside, replacing
 from nn2.engine.store.codec import decode, encode
+from nn2.engine.store.recent import recent_products
 from nn2.errors import StoreError
 
 log = logging.getLogger(__name__)
@@ -49,7 +50,7 @@ class Store:
         # There is no fsync: what a power cut damages fails its checksum, and is made again.
         with replacing(self.root, path) as unfinished:
             write_product(unfinished, key, value)
-        _verified[path] = _state(path), key
+        _verified[path] = _state(path.stat()), key
 
     def has(self, name: str, key: str) -> bool:
         """Tell whether the slot holds an undamaged product of this key."""
@@ -59,7 +60,7 @@ class Store:
         """The key of a slot; None if it is empty or damaged."""
         path = self.path(name)
         try:
-            state = _state(path)
+            state = _state(path.stat())
         except OSError:
             return None
         if path not in _verified or _verified[path][0] != state:
@@ -73,8 +74,13 @@ class Store:
             self.refresh(name)
         try:
             with path.open("rb") as file:
-                archive = Archive(file)
-                return decode(archive.description["value"], cls, archive.array)
+                status = os.fstat(file.fileno())  # of a file that is open, even a network file system tells the truth
+                identity = path, _state(status), id(cls)
+                if (product := recent_products.get(identity)) is None:
+                    archive = Archive(file)
+                    product = decode(archive.description["value"], cls, archive.array)
+                    recent_products.keep(identity, product, status.st_size)
+                return product
         except FileNotFoundError as error:
             raise StoreError(f"{path}: is missing. Repeat the `nn2 run` command to make it again.") from error
         except (*DAMAGE, TypeError) as error:
@@ -129,8 +135,7 @@ def write_product(path: Path, key: str, value: object) -> None:
     write_archive(path, {"key": key, "arrays": list(arrays), "value": tree}, arrays)
 
 
-def _state(path: Path) -> tuple[int, ...]:
-    status = path.stat()
+def _state(status: os.stat_result) -> tuple[int, ...]:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
