@@ -7,10 +7,18 @@ import numpy as np
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box
+from nn2.model.inset import Inset
 
 SAMPLES_PER_SIDE = 48
 LEAST_PART = 0.05
 """Of an epoch's own sky. For less, such as the rim that a dither leaves, it is given no partner of its own."""
+
+
+def covered_box(epoch: Epoch) -> Box:
+    """The part of its patch beyond which an epoch has no data."""
+    if isinstance(mask := epoch.mask, Inset):
+        return Box(0, 0, *mask.part.shape[::-1]).moved(mask.left, mask.top)
+    return Box(0, 0, *mask.shape[::-1])
 
 
 def has_data(epochs: Sequence[Epoch], xy: np.ndarray) -> np.ndarray:

@@ -32,6 +32,12 @@ def write_stack(path: Path, stack: Stack, handle: SeriesHandle, scale: FluxScale
     fits.HDUList([primary, variance, mask, psf, psf_map]).writeto(path, overwrite=True)
 
 
+def read_stack(path: Path) -> tuple[np.ndarray, float]:
+    """Its image, and the typical variance of its sky."""
+    with fits.open(path, memmap=False) as hdus:
+        return hdus[0].data.astype(np.float32), float(np.median(hdus["VARIANCE"].data[::4, ::4]))
+
+
 def _cards(stack: Stack, handle: SeriesHandle, scale: FluxScale) -> dict[str, tuple[object, str]]:
     times = [epoch.mjd for epoch in handle.epochs if epoch.mjd is not None]
     cards: dict[str, tuple[object, str]] = {

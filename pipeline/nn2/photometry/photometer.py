@@ -326,8 +326,4 @@ def _stamp_size(series: Series, seeings: np.ndarray) -> int:
     radius = series.basis.radius
     least = radius + 2.5 * np.quantile(seeings, 0.9)
     wanted = min(0.5 * radius + SKY_REACH_FWHM * np.median(seeings), min(series.shape) / 5)
-    # Sizes go in steps of 8 px, and must be quick to transform. The sky's reach need only be about right.
-    steps = max(least, wanted) / 4
-    below, above = fft.prev_fast_len(int(steps), real=True), fft.next_fast_len(int(np.ceil(steps)), real=True)
-    is_below_nearer = 4 * below >= least and steps / below < above / steps
-    return 8 * int(below if is_below_nearer else above)
+    return 8 * int(fft.next_fast_len(int(np.ceil(max(least, wanted) / 4)), real=True))

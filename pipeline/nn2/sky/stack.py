@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nn2.model.cover import sample_points
+from nn2.model.cover import covered_box, sample_points
 from nn2.model.flags import FILLED, UNUSABLE, PixelFlag
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box
@@ -96,27 +96,29 @@ class Stacker:
     def stack(self, variables: Variables, blots: Sequence[Blot], core: Box) -> Stack:
         """Average the epochs. ``core`` is where the PSF is wanted."""
         shape = self._series.shape
-        total, light, variance, filled = np.zeros((4, *shape), np.float32)
+        sums = np.zeros((4, *shape), np.float32)
         mask, epochs = np.zeros((2, *shape), np.uint8)
         for n, epoch in enumerate(self._series.epochs):
-            own_variance = np.asarray(epoch.variance)
-            own_mask = np.asarray(epoch.mask)
+            box = covered_box(epoch)
+            own_mask, own_variance = box.cut(epoch.mask), box.cut(epoch.variance)
             has_data = own_mask & np.uint8(PixelFlag.NO_DATA) == 0
             weights = has_data * np.float32(self._merits[n]) / own_variance
-            pixels = np.asarray(epoch.pixels) * np.float32(self._factors[n])
-            self._take_out(variables, n, pixels, weights)
+            pixels = box.cut(epoch.pixels) * np.float32(self._factors[n])
+            self._take_out(variables, n, box, pixels, weights)
             for blot in (each for each in blots if each.epoch == n):
                 radius_px = self._series.psfs[n].fwhm_px * (BLOT_FWHM + np.cbrt(blot.significance / BLOT_SIGMAS))
-                _spoil(weights, blot.x, blot.y, radius_px)
-            flagged = np.flatnonzero(has_data & (own_mask != 0))
-            flags = own_mask.take(flagged)
-            weights.ravel()[flagged[flags & UNUSABLE != 0]] *= LAST_RESORT
-            filled.ravel()[flagged] += weights.take(flagged) * (flags & FILLED != 0)
-            mask.ravel()[flagged] |= flags & np.uint8(PixelFlag.SATURATED)
-            epochs += has_data & (epochs < 255)
+                _spoil(weights, blot.x - box.x0, blot.y - box.y0, radius_px)
+            total, light, variance, filled = (plane[box.slices] for plane in sums)
+            flagged = np.divmod(np.flatnonzero(has_data & (own_mask != 0)), box.shape[1])
+            flags = own_mask[flagged]
+            weights[flagged] *= np.where(flags & UNUSABLE, np.float32(LAST_RESORT), np.float32(1))
+            filled[flagged] += weights[flagged] * (flags & FILLED != 0)
+            mask[box.slices][flagged] |= flags & np.uint8(PixelFlag.SATURATED)
+            epochs[box.slices] += has_data & (epochs[box.slices] < 255)
             total += weights
             light += weights * pixels
             variance += weights**2 * own_variance * np.float32(self._variance_factors[n])
+        total, light, variance, filled = sums
         mask[filled > FLAGGED_SHARE * total] |= np.uint8(PixelFlag.BAD)
         is_empty = total == 0
         mask[is_empty], total[is_empty] = PixelFlag.NO_DATA, 1
@@ -139,19 +141,20 @@ class Stacker:
             total += weights
         return (images / total[:, None].astype(np.float32)).reshape(-1, size, size)
 
-    def _take_out(self, variables: Variables, epoch: int, pixels: np.ndarray, weights: np.ndarray) -> None:
+    def _take_out(self, variables: Variables, epoch: int, part: Box, pixels: np.ndarray, weights: np.ndarray) -> None:
+        """``pixels`` and ``weights`` are those of a part of the patch."""
         psf, polynomial = self._series.psfs[epoch], self._calibration.throughputs[epoch]
-        frame = Box(0, 0, pixels.shape[1], pixels.shape[0])
         for (x, y), flux in zip(variables.xy.tolist(), variables.flux[:, epoch].tolist(), strict=True):
             box = Box.around(x, y, len(psf.modes[0]))
-            inside = box.overlap(frame)
-            if min(inside.shape) <= 0 or not weights[inside.slices].any():
+            inside = box.overlap(part)
+            in_part = inside.moved(-part.x0, -part.y0).slices
+            if min(inside.shape) <= 0 or not weights[in_part].any():
                 continue
             if np.isnan(flux):
-                _spoil(weights, x, y, 2 * BLOT_FWHM * psf.fwhm_px)
+                _spoil(weights, x - part.x0, y - part.y0, 2 * BLOT_FWHM * psf.fwhm_px)
                 continue
             throughput = np.exp(polynomial @ spatial_terms(x, y, self._series.shape, len(polynomial)))
-            pixels[inside.slices] -= flux * throughput * psf.stamp(x, y)[inside.moved(-box.x0, -box.y0).slices]
+            pixels[in_part] -= flux * throughput * psf.stamp(x, y)[inside.moved(-box.x0, -box.y0).slices]
 
     def _gain(self, sky_variance: float) -> float:
         """A source adds as many times the sky's variance to the stack as it does to a typical epoch."""

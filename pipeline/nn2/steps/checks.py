@@ -99,8 +99,7 @@ def _sources_of(handle: SeriesHandle, measured: Measurements) -> list[MeasuredSo
     """The curves of one series: those of targets first, and then by significance."""
     own = [
         (source, each)
-        for source, bands in zip(measured.sources, measured.curves, strict=True)
-        if source.field == handle.field and handle.patch.core.contains(source.x, source.y)
+        for source, bands in measured.within(handle.field, handle.patch.core)
         for each in bands
         if each.scale.band == handle.band
     ]

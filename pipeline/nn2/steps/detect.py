@@ -18,25 +18,12 @@ from nn2.engine.store.products import Store
 from nn2.model.grid import Box
 from nn2.model.reduction import SeriesHandle
 from nn2.steps import series_products as products
+from nn2.steps.kept_sums import KeptSums
 from nn2.steps.series import pairs_key
 from nn2.steps.tiles import Tile
 from nn2.steps.versions import PEAKS
-from nn2.subtraction.series import Series
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class _Sums:
-    """The sums of differences on one block, kept so that a new epoch subtracts only its own pairs."""
-
-    epochs: tuple[str, ...]
-    pairs: np.ndarray
-    """(pair, 2): indices in ``epochs``, which names the epochs by their keys."""
-    boxes: np.ndarray
-    """(epoch, 4): the edges of the part of the block in which each has a sum."""
-    values: np.ndarray
-    """Those parts one after another, as the upper 16 bits of each float, which keeps three digits."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +68,7 @@ def _block_jobs(handles: Sequence[SeriesHandle], bumps: dict[str, np.ndarray], c
     for block in blocks:
         bands = []
         for handle, recipe in zip(handles, recipes, strict=True):
-            sums = _plan_sums(handle.product(f"sums/{block.x0}-{block.y0}"), recipe, handle, context.store)
+            sums = _plan_sums(handle.product(f"kept-sums/{block.x0}-{block.y0}"), recipe, handle, context.store)
             context.cache.needed.add(sums.product)
             bands.append(_Band(handle, sums, bumps[handle.folder]))
         job = Job(
@@ -123,38 +110,12 @@ def _maps(store: Store, handle: SeriesHandle, plan: _SumsPlan, block: Box, optim
     sums, done = np.zeros((len(epochs), *block.shape), np.float32), set()
     valid = valid_pixels(series, block)
     if plan.extended and store.key_of(plan.product) in (plan.extended, plan.key):
-        done = _restore(store.load(plan.product, _Sums), epochs, series, sums)
+        done = store.load(plan.product, KeptSums).restore(sums, epochs, series.kernels)
     new = sorted(series.kernels.keys() - done)
     if not store.has(plan.product, plan.key):
         add_pairs(sums, valid, series, new, block, optimal)
-        stored = _Sums(epochs, np.array(list(series.kernels)), *_shortened(sums))
-        store.save(plan.product, plan.key, stored)
-        # The search sees the rounded sums, so that a resumed run finds the same peaks.
-        _restore(stored, epochs, series, sums)
+        store.save(plan.product, plan.key, KeptSums.round_and_keep(sums, epochs, series.kernels))
     log.info(
         "%s, block at (%d, %d): subtracted %d pairs, kept %d", handle.label, block.x0, block.y0, len(new), len(done)
     )
     return variation_maps(sums, valid, series, block, products.load_calibration(store, handle).floors)
-
-
-def _shortened(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The boxes and the values of `_Sums`."""
-    planes = sums.view(np.uint32)
-    boxes = [Box.holding_true(plane) for plane in planes]
-    rounded = ((plane[box.slices] + np.uint32(0x8000)) >> 16 for plane, box in zip(planes, boxes, strict=True))
-    return np.array([box.edges for box in boxes]), np.concatenate([each.astype(np.uint16).ravel() for each in rounded])
-
-
-def _restore(stored: _Sums, epochs: tuple[str, ...], series: Series, sums: np.ndarray) -> set[tuple[int, int]]:
-    """Fill ``sums`` and return the pairs that they hold: none, if one of them is no longer wanted."""
-    if not set(stored.epochs) <= set(epochs):
-        return set()
-    place = np.array([epochs.index(key) for key in stored.epochs])
-    done = set(products.pair_list(place[stored.pairs]))
-    if not done <= series.kernels.keys():
-        return set()
-    boxes = [Box(*edges) for edges in stored.boxes.tolist()]
-    parts = np.split(stored.values, np.cumsum([np.prod(box.shape) for box in boxes])[:-1])
-    for n, box, values in zip(place, boxes, parts, strict=True):
-        np.left_shift(values.reshape(box.shape), 16, out=sums[n].view(np.uint32)[box.slices], dtype=np.uint32)
-    return done

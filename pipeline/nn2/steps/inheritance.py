@@ -59,6 +59,8 @@ class SeriesState:
     setup: KernelSetup | None = None
     """Its basis and stamps."""
     freed: FreedVariables = field(default_factory=FreedVariables)
+    screened_for: str = ""
+    """A key of the recipe and the epochs that the setup was last found to serve."""
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from typing import Literal
 
@@ -16,6 +16,7 @@ from nn2.engine.store.products import Store
 from nn2.identify.targets import warn_of_positions, warn_of_zero_levels
 from nn2.model.cover import has_data
 from nn2.model.frame import Epoch
+from nn2.model.grid import Box
 from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.photometry.batches import Surroundings, batches
 from nn2.photometry.measure import Measurement, measure_positions
@@ -32,6 +33,15 @@ class Measurements:
     reduction: Reduction
     sources: list[Source]
     curves: list[list[LightCurve]]
+
+    def within(self, field: int, box: Box) -> list[tuple[Source, list[LightCurve]]]:
+        """The sources on a part of a field's grid, with their curves."""
+        fields, x, y = self._places
+        return [(self.sources[n], self.curves[n]) for n in np.flatnonzero((fields == field) & box.contains(x, y))]
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return np.reshape([(source.field, source.x, source.y) for source in self.sources], (-1, 3)).T
 
 
 @dataclass(frozen=True)

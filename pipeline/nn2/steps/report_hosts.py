@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,10 @@ from nn2.engine.store.products import Store
 from nn2.model.grid import Box, Patch
 from nn2.model.reduction import Reduction
 from nn2.output.report.pictures import colour_picture
+from nn2.output.stacks import read_stack
 from nn2.read.passbands import passband_of
-from nn2.steps.sky import PatchSky, sky_product
+from nn2.steps.sky import sky_product
+from nn2.steps.stack_files import stack_file
 
 _FOLDER = "report/hosts"
 _FILES_PER_TASK = 256
@@ -25,6 +27,7 @@ _LEAST_REACH_FWHM = 8
 _HOST_RADII = 3
 """So many RMS radii of a galaxy hold all of it that shows."""
 _MOST_REACH_PX = 200
+_MOST_BANDS = 3
 _BLUE_TO_RED = "ubgvrizyjhk"
 
 
@@ -38,6 +41,8 @@ class _Cutout:
     """On the grid."""
     bands: tuple[str, ...]
     """From blue to red."""
+    files: tuple[str, ...]
+    """Their stacks."""
     is_calibrated: bool
 
 
@@ -61,7 +66,7 @@ def colour_bands(bands: Sequence[str]) -> tuple[str, ...]:
     letters = {band: passband.letter[0].lower() for band in bands if (passband := passband_of(band))}
     ranks = {band: _BLUE_TO_RED.index(letter) for band, letter in letters.items() if letter in _BLUE_TO_RED}
     ordered = sorted(ranks, key=ranks.__getitem__) or list(bands)
-    if len(ordered) <= 3:
+    if len(ordered) <= _MOST_BANDS:
         return tuple(ordered)
     middle = len(ordered) // 2  # the outer bands of a set are its shallowest
     return tuple(ordered[middle - 1 : middle + 2])
@@ -80,17 +85,18 @@ def _cutout(row: dict[str, Any], reduction: Reduction, store: Store) -> _Cutout 
     covering = [handle.band for handle in handles if handle.band in row["bands"]]
     bands = colour_bands(covering or [handle.band for handle in handles])
     is_calibrated = all(reduction.scale(handles[0].field, band).calibrated for band in bands)
-    return _Cutout(handles[0].patch, stacks_key, box, bands, is_calibrated)
+    files = tuple(stack_file(handle, reduction) for band in bands for handle in handles if handle.band == band)
+    if not all((store.root / name).exists() for name in files):
+        return None
+    return _Cutout(handles[0].patch, stacks_key, box, bands, files, is_calibrated)
 
 
 def _draw_cutouts(files: OutputFiles, cutouts: dict[str, _Cutout]) -> None:
-    load_sky = cache(partial(Store(files.root).load, cls=PatchSky))
-    for name, cutout in cutouts.items():
-        sky = load_sky(sky_product(cutout.patch.name))
-        stacks = [sky.stacks[band] for band in cutout.bands]
+    read = lru_cache(_MOST_BANDS)(read_stack)
+    for name, cutout in sorted(cutouts.items(), key=lambda item: item[1].files):
+        images, sky_variances = zip(*(read(files.root / each) for each in cutout.files), strict=True)
         on_patch = cutout.box.moved(-cutout.patch.box.x0, -cutout.patch.box.y0)
-        planes = on_patch.cut_all([stack.image for stack in stacks])
-        noise = np.sqrt([np.median(stack.sky_variance.samples) for stack in stacks])
+        planes, noise = on_patch.cut_all(images), np.sqrt(sky_variances)
         if not cutout.is_calibrated:  # counts give no colour, so the sky's noise is made grey
             planes, noise = planes / noise[:, None, None], np.ones_like(noise)
         files.write(name, partial(Path.write_bytes, data=colour_picture(planes, noise)))

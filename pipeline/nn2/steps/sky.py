@@ -25,11 +25,24 @@ _PASSING = Reason.MOVER, Reason.COSMIC_RAY, Reason.LIKE_A_HIT, Reason.TRAIL, Rea
 
 @dataclass(frozen=True)
 class PatchSky:
-    """The product of one patch."""
+    """The product of one patch. Its stacks are quick to make and large to keep, so only ``stacks/`` holds them."""
 
-    stacks: dict[str, Stack]
-    """By band."""
     sources: SkySources
+
+
+@dataclass(frozen=True)
+class StackRecipe:
+    """All that a stack is made of."""
+
+    handle: SeriesHandle
+    factor: float
+    variables: Variables
+    blots: tuple[Blot, ...]
+
+    def make(self, store: Store) -> tuple[Stacker, Stack]:
+        series, calibration = products.load_series(store, self.handle), products.load_calibration(store, self.handle)
+        stacker = Stacker(series, calibration, self.factor)
+        return stacker, stacker.stack(self.variables, self.blots, self.handle.patch.own_core)
 
 
 @dataclass(frozen=True)
@@ -39,35 +52,20 @@ class ConstantSky:
     bands: tuple[str, ...]
     sources: list[SkySources]
     """For each field."""
-    keys: dict[str, str]
-    """For each patch that has its `PatchSky`, the key of that."""
-
-
-@dataclass(frozen=True)
-class _Band:
-    """All that a stack is made of."""
-
-    handle: SeriesHandle
-    factor: float
-    variables: Variables
-    blots: tuple[Blot, ...]
+    recipes: list[StackRecipe]
+    """Of the patches that have their `PatchSky`."""
 
 
 def sky_product(patch: str) -> str:
     return f"{products.SERIES_FOLDER}/{patch}/sky"
 
 
-def load_stack(store: Store, handle: SeriesHandle) -> Stack:
-    """The deep image of one series."""
-    return store.load(sky_product(handle.patch.name), PatchSky).stacks[handle.band]
-
-
 def stack_and_catalogue(measured: Measurements, context: Context) -> ConstantSky:
     """Stack each series without its variables and movers, and list the stars and galaxies of each field."""
     reduction = measured.reduction
-    bands, jobs = reduction.bands, {}
+    bands, jobs, recipes = reduction.bands, {}, {}
     for name, handles in reduction.series_by_patch().items():
-        inputs = [_band(handle, measured) for handle in handles]
+        inputs = recipes[name] = [_recipe(handle, measured) for handle in handles]
         key = STACKS.key([(each.handle.errors_key, each.factor, each.variables, each.blots) for each in inputs], bands)
         make = partial(_make_sky, inputs=inputs, bands=bands)
         jobs[name] = [Job(product=sky_product(name), key=key, subject=f"patch {name}", make=make)]
@@ -76,7 +74,7 @@ def stack_and_catalogue(measured: Measurements, context: Context) -> ConstantSky
         join_patches([made[patch.name] for patch in field.grid.patches if patch.name in made], len(bands))
         for field in reduction.fields
     ]
-    return ConstantSky(bands, sources, {name: jobs[name][0].key for name in made})
+    return ConstantSky(bands, sources, [recipe for name in made for recipe in recipes[name]])
 
 
 def classify_sources(measured: Measurements, sky: ConstantSky, context: Context) -> list[Description]:
@@ -90,12 +88,12 @@ def classify_sources(measured: Measurements, sky: ConstantSky, context: Context)
     return descriptions
 
 
-def _band(handle: SeriesHandle, measured: Measurements) -> _Band:
+def _recipe(handle: SeriesHandle, measured: Measurements) -> StackRecipe:
     reduction, box = measured.reduction, handle.patch.box
     varying = [
         (source, curve)
-        for source, curves in zip(measured.sources, measured.curves, strict=True)
-        if source.field == handle.field and (source.target or not source.forced) and box.contains(source.x, source.y)
+        for source, curves in measured.within(handle.field, box)
+        if source.target or not source.forced
         for curve in curves
         if curve.scale.band == handle.band
     ]
@@ -109,13 +107,11 @@ def _band(handle: SeriesHandle, measured: Measurements) -> _Band:
         for each in reduction.rejected
         if each.epoch in numbers and each.reason in _PASSING and box.contains(each.x, each.y)
     )
-    return _Band(handle, reduction.scale_of(handle).factor, variables, blots)
+    return StackRecipe(handle, reduction.scale_of(handle).factor, variables, blots)
 
 
-def _make_sky(store: Store, inputs: Sequence[_Band], bands: Sequence[str]) -> PatchSky:
+def _make_sky(store: Store, inputs: Sequence[StackRecipe], bands: Sequence[str]) -> PatchSky:
     stackers, stacks, patch = {}, {}, inputs[0].handle.patch
     for each in inputs:
-        series, calibration = products.load_series(store, each.handle), products.load_calibration(store, each.handle)
-        stackers[each.handle.band] = stacker = Stacker(series, calibration, each.factor)
-        stacks[each.handle.band] = stacker.stack(each.variables, each.blots, patch.own_core)
-    return PatchSky(stacks, catalogue(stackers, stacks, bands, patch))
+        stackers[each.handle.band], stacks[each.handle.band] = each.make(store)
+    return PatchSky(catalogue(stackers, stacks, bands, patch))

@@ -8,18 +8,19 @@ from nn2.engine.store.files import OutputFiles
 from nn2.engine.store.products import Store
 from nn2.model.reduction import FluxScale, Reduction, SeriesHandle
 from nn2.output.stacks import write_stack
-from nn2.steps.sky import ConstantSky, load_stack
+from nn2.steps.sky import ConstantSky, StackRecipe
+from nn2.steps.versions import STACKS
 
 STACKS_FOLDER = "stacks"
-_STACKS_PER_TASK = 3
+_STACKS_PER_TASK = 1
 
 
 @dataclass(frozen=True)
 class _Wanted:
-    handle: SeriesHandle
+    recipe: StackRecipe
     scale: FluxScale
     wcs: str | None
-    key: str
+    version: str = STACKS.key()
 
 
 def stack_file(handle: SeriesHandle, reduction: Reduction) -> str:
@@ -34,14 +35,14 @@ def stack_file(handle: SeriesHandle, reduction: Reduction) -> str:
 def write_stacks(reduction: Reduction, sky: ConstantSky, context: Context) -> None:
     """Write those that have changed."""
     wanted = {}
-    for handle in reduction.series:
-        if key := sky.keys.get(handle.patch.name):
-            wcs = reduction.fields[handle.field].grid.wcs
-            wanted[stack_file(handle, reduction)] = _Wanted(handle, reduction.scale_of(handle), wcs, key)
+    for recipe in sky.recipes:
+        handle = recipe.handle
+        wcs = reduction.fields[handle.field].grid.wcs
+        wanted[stack_file(handle, reduction)] = _Wanted(recipe, reduction.scale_of(handle), wcs)
     context.cache.write_files("Writing stacks", STACKS_FOLDER, _write, wanted, _STACKS_PER_TASK)
 
 
 def _write(files: OutputFiles, wanted: dict[str, _Wanted]) -> None:
     for name, each in wanted.items():
-        stack = load_stack(Store(files.root), each.handle)
-        files.write(name, partial(write_stack, stack=stack, handle=each.handle, scale=each.scale, wcs=each.wcs))
+        _, stack = each.recipe.make(Store(files.root))
+        files.write(name, partial(write_stack, stack=stack, handle=each.recipe.handle, scale=each.scale, wcs=each.wcs))

@@ -25,26 +25,23 @@ from nn2.wording import counted
 log = logging.getLogger(__name__)
 
 _SCREENING = "screening"
-"""The setup that a series would get afresh."""
+"""The setup of a series, before a search has freed any variable."""
 
 
 def choose_all_stamps(tile: Tile, context: Context) -> Tile:
-    """Screen each band's stamps, and keep its last setup if that serves as well: the old kernels then stay."""
-    jobs = [_job(handle, tile.named, context) for handle in tile.with_psfs]
-    failures = context.cache.make(STAMPS, jobs)
+    """Screen each band's stamps, and keep its last setup if that still serves: the old kernels then stay."""
+    plans = [_plan(handle, tile, context) for handle in tile.with_psfs]
+    failures = context.cache.make(STAMPS, [job for _, job in plans if job])
     bands, states = [], {}
-    for handle, job in zip(tile.with_psfs, jobs, strict=True):
-        if job.product in failures:
+    for handle, (screened_for, job) in zip(tile.with_psfs, plans, strict=True):
+        if job and job.product in failures:
             drop_epochs(handle, handle.epochs, failures[job.product], context)
             continue
         state = tile.states[handle.folder]
-        setup, before = context.store.load(job.product, KernelSetup), state.setup
-        freed, fwhm_px = _freed(handle, state, context.config).positions, handle.seeing_px
-        is_same_recipe = before is not None and before.recipe == setup.recipe
-        if before and is_same_recipe and before.with_free(freed, fwhm_px).serves_as_well_as(setup, fwhm_px):
-            setup = before
-        bands.append(_with_setup(handle, setup, freed, context))
-        states[handle.folder] = replace(state, setup=setup)
+        setup = context.store.load(job.product, KernelSetup) if job else state.setup
+        assert setup is not None
+        bands.append(_with_setup(handle, setup, _freed(handle, state, context.config).positions, context))
+        states[handle.folder] = replace(state, setup=setup, screened_for=screened_for)
     return replace(tile, bands=tuple(bands)).with_states(states)
 
 
@@ -90,18 +87,26 @@ def _with_setup(handle: SeriesHandle, screened: KernelSetup, freed: np.ndarray, 
     return replace(handle, setup_key=f"{of_screening} {make_key(setup.variables)}")
 
 
-def _job(handle: SeriesHandle, named: Sequence[Source], context: Context) -> Job:
-    fixed = handle.positions_of([each for each in named if not each.target])
+def _plan(handle: SeriesHandle, tile: Tile, context: Context) -> tuple[str, Job | None]:
+    """A key of what the stamps must be screened for, and the job that does so. None if they have been."""
+    fixed = handle.positions_of([each for each in tile.named if not each.target])
     if len(fixed):
         fixed = on_sources(fixed, products.load_coadd(context.store, handle))
-    targets = handle.positions_of([each for each in named if each.target])
-    radius = context.config.kernel_radius_px
+    targets = handle.positions_of([each for each in tile.named if each.target])
+    state, radius = tile.states[handle.folder], context.config.kernel_radius_px
     recipe = STAMPS.key(handle.coadd_key, radius, fixed, targets)
-    return Job(
+    screened_for = STAMPS.key(recipe, _epoch_keys(handle))
+    context.cache.needed.add(handle.product(_SCREENING))
+    if state.screened_for == screened_for:
+        return screened_for, None
+    before = state.setup if state.setup and state.setup.recipe == recipe else None
+    freed = _freed(handle, state, context.config).positions
+    make = partial(_set_up, handle=handle, recipe=recipe, radius=radius, named=fixed, targets=targets)
+    return screened_for, Job(
         product=handle.product(_SCREENING),
-        key=STAMPS.key(recipe, _epoch_keys(handle)),
+        key=STAMPS.key(screened_for, before, freed) if before else screened_for,
         subject=handle.label,
-        make=partial(_set_up, handle=handle, recipe=recipe, radius=radius, named=fixed, targets=targets),
+        make=partial(make, before=before, freed=freed),
     )
 
 
@@ -111,10 +116,20 @@ def _epoch_keys(handle: SeriesHandle) -> dict[str, str]:
 
 
 def _set_up(
-    store: Store, handle: SeriesHandle, recipe: str, radius: int | None, named: np.ndarray, targets: np.ndarray
+    store: Store,
+    handle: SeriesHandle,
+    recipe: str,
+    radius: int | None,
+    named: np.ndarray,
+    targets: np.ndarray,
+    before: KernelSetup | None,
+    freed: np.ndarray,
 ) -> KernelSetup:
     ids = list(_epoch_keys(handle))
     epochs, psfs = products.load_epochs(store, handle, ids), products.load_psfs(store, handle, handle.named(ids))
+    if before and before.with_free(freed, handle.seeing_px).still_serves(epochs, psfs, radius, handle.seeing_px):
+        log.info("%s: its stamps still serve", handle.label)
+        return before
     coadd = products.load_coadd(store, handle)
     setup = set_up_kernels(coadd, epochs, psfs, ids, radius=radius, named=named, targets=targets)
     log.info("%s: kernel radius %d px; %d stamps, with %s set free", handle.label, setup.basis.radius,

@@ -1,4 +1,4 @@
-"""A product's file: an uncompressed .npz that `numpy.load` opens, laid out so that its arrays can be mapped.
+"""A product's file: an .npz that `numpy.load` opens, laid out so that its large arrays can be mapped.
 
 `numpy.savez` leaves arrays at any offset, and `numpy.load` cannot map the members of an archive.
 """
@@ -9,6 +9,7 @@ import math
 import mmap
 import struct
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -22,7 +23,10 @@ ALIGNMENT = 64
 MAP_BYTES = 1 << 18
 """Smaller arrays are copied, which is as quick and holds no file open."""
 
-DAMAGE = (OSError, EOFError, ValueError, KeyError, RuntimeError, struct.error, zipfile.BadZipFile)
+DEFLATED_MASK_BYTES = 1 << 12, 1 << 19
+"""Masks of these sizes shrink to a fiftieth. Larger ones stay as they are, since a long series must map them."""
+
+DAMAGE = (OSError, EOFError, ValueError, KeyError, RuntimeError, struct.error, zipfile.BadZipFile, zlib.error)
 """What reading a missing, cut or garbled archive raises."""
 
 _DESCRIPTION = "product.json"
@@ -61,11 +65,20 @@ def write_archive(path: Path, description: dict[str, Any], arrays: dict[str, np.
         archive.writestr(zipfile.ZipInfo(_DESCRIPTION), json.dumps(description, allow_nan=False))
         for name, array in arrays.items():
             ordered = np.asarray(array, order="C")
+            if _is_deflated(ordered):
+                whole = io.BytesIO()
+                np.lib.format.write_array(whole, ordered)
+                archive.writestr(zipfile.ZipInfo(f"{name}.npy"), whole.getvalue(), zipfile.ZIP_DEFLATED, 1)
+                continue
             with archive.open(_aligned_member(f"{name}.npy", file.tell()), "w", force_zip64=True) as member:
                 np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(ordered))
                 data = ordered.reshape(-1).view(np.uint8)
                 for first in range(0, data.size, _CHECK_BYTES):  # the copy finds in the cache what the checksum read
                     member.write(data[first : first + _CHECK_BYTES].data)
+
+
+def _is_deflated(array: np.ndarray) -> bool:
+    return array.dtype == np.uint8 and array.ndim == 2 and DEFLATED_MASK_BYTES[0] <= array.size < DEFLATED_MASK_BYTES[1]
 
 
 def _aligned_member(name: str, offset: int) -> zipfile.ZipInfo:
@@ -84,7 +97,9 @@ class Archive:
         self._zip = zipfile.ZipFile(file)
         self._map: mmap.mmap | bytes | None = None
         for member in self._zip.infolist():
-            if member.compress_type != zipfile.ZIP_STORED or member.compress_size != member.file_size:
+            is_stored = member.compress_type == zipfile.ZIP_STORED and member.compress_size == member.file_size
+            is_mask = member.compress_type == zipfile.ZIP_DEFLATED and member.file_size < 2 * DEFLATED_MASK_BYTES[1]
+            if not (is_stored or is_mask):
                 raise zipfile.BadZipFile(f"{member.filename} is not stored as it is")
         self.description: dict[str, Any] = json.loads(self._zip.read(_DESCRIPTION))
 
@@ -100,7 +115,10 @@ class Archive:
         dtype, shape = np.dtype(entry["dtype"]), entry["shape"]
         count = math.prod(shape)
         size = count * dtype.itemsize
-        start = self._end_of(f"{entry['array']}.npy") - size
+        member = self._zip.getinfo(f"{entry['array']}.npy")
+        if member.compress_type == zipfile.ZIP_DEFLATED:
+            return np.frombuffer(self._zip.read(member), dtype, count, member.file_size - size).reshape(shape)
+        start = self._end_of(member) - size
         if size < MAP_BYTES:
             self._file.seek(start)
             return np.frombuffer(self._file.read(size), dtype, count).reshape(shape)
@@ -108,8 +126,7 @@ class Archive:
             self._map = map_file(self._file)
         return np.frombuffer(self._map, dtype, count, start).reshape(shape)
 
-    def _end_of(self, name: str) -> int:
-        member = self._zip.getinfo(name)
+    def _end_of(self, member: zipfile.ZipInfo) -> int:
         self._file.seek(member.header_offset)
         lengths = _LOCAL_HEADER.unpack(self._file.read(_LOCAL_HEADER.size))
         return member.header_offset + _LOCAL_HEADER.size + sum(lengths) + member.file_size

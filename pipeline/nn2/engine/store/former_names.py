@@ -17,6 +17,7 @@ FIELDS: dict[tuple[str, str], str | None] = {
     ("Field", "failures"): None,
     ("FluxScale", "colour_term"): "colour_terms",
     ("FreedVariables", "refits"): None,
+    ("PatchSky", "stacks"): None,
     ("Reduction", "surveys"): "fields",
     ("Registration", "band_references"): None,
     ("Registration", "master"): None,

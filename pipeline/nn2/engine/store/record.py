@@ -12,7 +12,7 @@ from nn2.errors import StoreError
 log = logging.getLogger(__name__)
 
 RECORD = "run.json"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 Record = dict[str, Any]
 
@@ -29,7 +29,7 @@ def _unchanged(record: Record) -> Record:
     """For a format whose record is the next one's, and whose products are still read.
 
     Format 2 stored an epoch's variance for every pixel, which an `Epoch` still takes. Format 3 had a product for each
-    field in place of the inheritance, which `nn2.steps.inheritance` reads.
+    field in place of the inheritance, which `nn2.steps.inheritance` reads. Format 5 deflated no mask.
     """
     return record
 
@@ -48,6 +48,7 @@ MIGRATIONS: dict[int, Callable[[Record], Record]] = {
     2: _unchanged,
     3: _unchanged,
     4: _list_files,
+    5: _unchanged,
 }
 """For each older format, its record as the next format has it.
 
