@@ -96,7 +96,8 @@ def sightings(rng, unrelated, tracks=(), epochs=9):
     for x, y, dx, dy, seen in tracks:
         rows += [(*rng.normal((x + n * dx, y + n * dy), 0.1), n, 2) for n in seen]
     x, y, epoch, flux = np.transpose(rows)
-    return Sightings(np.c_[x, y], 60000 + epoch / 50, np.full(len(x), "r"), flux, np.ones(len(x), bool))
+    extent = np.tile([[0, 0], [500, 500]], (len(x), 1, 1))
+    return Sightings(np.c_[x, y], 60000 + epoch / 50, np.full(len(x), "r"), flux, np.ones(len(x), bool), extent)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -120,3 +121,18 @@ def test_a_source_is_judged_on_all_bands(significance, reason, epoch, verdict):
     others = [Source(0, 10.2, 10, 7, band, epoch, reason) for band in "gi"]
     (merged,) = merge_bands([Source(0, 10, 10, significance, "r"), *others], {0: 3.0}, 5.5)
     assert merged.reason == verdict
+
+
+def test_a_mover_on_three_frames_is_linked_however_many_pointings_the_night_has():
+    rng, side, rows, visits = np.random.default_rng(0), 125, [], []
+    for band, pointing in np.ndindex(3, 36):
+        low, days = 0.82 * side * np.array(divmod(pointing, 6)), 0.02 * (band + pointing / 36)
+        mover = low + 50 + 400 * days + rng.normal(0, 0.05, 2)
+        rows += [mover, *(low + rng.uniform(0, side, (2, 2)))]
+        visits += [(days, band, *low, *(low + side))] * 3
+    days, band, *corners = np.transpose(visits)
+    extent, ones = np.transpose(corners).reshape(-1, 2, 2), np.ones(len(rows))
+    numbers = link_movers(Sightings(np.array(rows), 60000 + days, band, ones, ones > 0, extent), side**2, 26)
+    of_movers = numbers[::3].reshape(3, 36)
+    assert np.mean((of_movers > 0).all(axis=0)) > 0.9
+    assert len(set(numbers) - set(of_movers.ravel()) - {0}) <= 1

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from nn2.model.frame import UNKNOWN_CAMERA
-from nn2.model.grid import Grid
+from nn2.model.grid import Box, Grid
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,8 @@ class EpochInfo:
     frames: tuple[str, ...] = ()
     """Products that lead to the pixels of its frames before the warp."""
     camera: str = UNKNOWN_CAMERA
+    extent: Box | None = None
+    """The box of the grid that holds its frames. Early releases did not record it."""
 
 
 @dataclass(frozen=True)

@@ -127,6 +127,7 @@ def _describe(exposures: Exposures, warps: list[Warp], summaries: dict[str, Fram
         zero_point_error=zero_point_error,
         frames=tuple(chip.repairs for each in exposures for chip in each if chip.repairs),
         camera=meta.camera_name,
+        extent=extent_of(chip.placement for each in exposures for chip in each),
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from nn2.detect.peaks import Peaks
 from nn2.model.field import EpochInfo, Field
+from nn2.model.grid import Box
 from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.psf.coadd import Coadd
 from nn2.subtraction.setup import KernelSetup
@@ -121,14 +122,18 @@ def _on_grid(handle: SeriesHandle, detections: Sequence[Detection], threshold: f
 
 def _movers(own: dict[Source, _Sighting], field: Field, fwhm_px: float, first_track: int) -> dict[Source, Source]:
     """Those of a field's sources that lie on tracks, and what they become."""
+    whole = Box.holding([patch.box for patch in field.grid.patches])
     seen = Sightings(
         xy=np.array([(source.x, source.y) for source in own]).reshape(-1, 2) / fwhm_px,
         mjd=np.array([each.epoch.mjd for each in own.values()], float),
         band=np.array([each.epoch.band for each in own.values()]),
         flux=np.array([each.flux for each in own.values()]),
         starlike=np.array([source.reason in _MAY_MOVE for source in own], bool),
+        extent=np.reshape([(each.epoch.extent or whole).edges for each in own.values()], (-1, 2, 2)) / fwhm_px,
     )
-    tracks = link_movers(seen, _epoch_area_px(field) / fwhm_px**2)
+    epoch_px = float(np.median([math.prod((epoch.extent or whole).shape) for epoch in field.epochs]))
+    epoch_px = field.grid.area_px if field.is_one_pointing else min(epoch_px, field.grid.area_px)
+    tracks = link_movers(seen, epoch_px / fwhm_px**2, field.grid.area_px / epoch_px)
     return {
         source: replace(
             source,
@@ -141,9 +146,3 @@ def _movers(own: dict[Source, _Sighting], field: Field, fwhm_px: float, first_tr
         for (source, sighting), track in zip(own.items(), tracks.tolist(), strict=True)
         if track
     }
-
-
-def _epoch_area_px(field: Field) -> float:
-    """Of the tiles that a typical epoch touches: its sightings are spread over no more."""
-    areas = {patch.name: math.prod(patch.core.shape) for patch in field.grid.patches}
-    return float(np.median([sum(areas[name] for name in epoch.keys) for epoch in field.epochs]))

@@ -1,7 +1,7 @@
 """Link sources of single epochs into the tracks of movers, where chance would not line them up as well."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 from scipy import special
@@ -14,9 +14,9 @@ TOLERANCES_FWHM = 0.25, 0.5, 1.0
 FLUX_RATIO = 3.0
 """Between points of one band: more than nearly any asteroid's rotation gives."""
 FALSE_TRACKS = 0.02
-"""A track is kept if chance would give fewer than this many as good in the whole field."""
+"""A track is kept if chance would give fewer than this many as good on the sky of one pointing."""
 MOST_POINTS = 600
-"""Of more sources that show in one epoch only, the first of each day are linked."""
+"""Of more sources that show in one epoch only, the first of each day and pointing are linked."""
 CROWD_FWHM = 25.0
 """Artefacts come in clusters, so the density of points is also taken within this distance of each place."""
 ON_PATH_FWHM = 2.0
@@ -34,9 +34,30 @@ class Sightings:
     flux: np.ndarray
     starlike: np.ndarray
     """Only these can found a track. The others may join one."""
+    extent: np.ndarray
+    """(source, 2, 2): the lower and the upper corner of the sky that its epoch shows, in the unit of ``xy``."""
 
 
-def link_movers(seen: Sightings, area: float) -> np.ndarray:
+@dataclass(frozen=True)
+class _Visit:
+    """The sources of one time."""
+
+    mjd: float
+    points: np.ndarray
+    tree: KDTree
+    low: np.ndarray
+    high: np.ndarray
+
+    @staticmethod
+    def of(seen: Sightings, points: np.ndarray) -> "_Visit":
+        low, high = seen.extent[points, 0].min(axis=0), seen.extent[points, 1].max(axis=0)
+        return _Visit(float(seen.mjd[points[0]]), points, KDTree(seen.xy[points]), low, high)
+
+    def shows(self, xy: np.ndarray) -> np.ndarray:
+        return np.all((xy >= self.low - ON_PATH_FWHM) & (xy <= self.high + ON_PATH_FWHM), axis=-1)
+
+
+def link_movers(seen: Sightings, area: float, pointings: float = 1) -> np.ndarray:
     """Find the points that move along a line at a steady speed, in three epochs or more.
 
     Parameters
@@ -45,23 +66,23 @@ def link_movers(seen: Sightings, area: float) -> np.ndarray:
         The most significant first.
     area
         That an epoch covers, in squares of the seeing.
+    pointings
+        The field's area over that.
 
     Returns
     -------
     ndarray of int, shape (source,)
         The number of each source's track, from 1; 0 for those on none.
     """
-    points = _first_of_each_day(np.flatnonzero(seen.starlike & np.isfinite(seen.mjd)), seen.mjd)
-    times = np.unique(seen.mjd[points])
-    epochs = [points[seen.mjd[points] == time] for time in times]
-    spans = [(i, j) for i, j in combinations(range(len(times)), 2) if j > i + 1 and times[j] - times[i] < MOVER_DAYS]
-    ends = {(i, j): _possible_ends(seen, epochs[i], epochs[j]) for i, j in spans}
-    trials = len(TOLERANCES_FWHM) * sum(len(each) for each in ends.values())
-    trees = [KDTree(seen.xy[each]) for each in epochs]
+    founders = np.flatnonzero(seen.starlike & np.isfinite(seen.mjd))
+    points = _first_of_each_day(founders, seen.mjd, round(MOST_POINTS * pointings))
+    visits = [_Visit.of(seen, points[seen.mjd[points] == time]) for time in np.unique(seen.mjd[points])]
+    spans = [(between, _possible_ends(seen, first, last)) for first, between, last in _spans(visits)]
+    trials = len(TOLERANCES_FWHM) * sum(len(ends) for _, ends in spans) / pointings
     found: list[tuple[float, np.ndarray]] = []
-    for (i, j), pairs in ends.items():
-        if len(pairs):
-            found += _tracks_between(seen, pairs, epochs[i + 1 : j], trees[i + 1 : j], area, FALSE_TRACKS / trials)
+    for between, ends in spans:
+        if len(ends):
+            found += _tracks_between(seen, ends, between, area, FALSE_TRACKS / trials)
 
     tracks = np.zeros(len(seen.mjd), int)
     for _, members in sorted(found, key=lambda each: each[0]):
@@ -72,19 +93,34 @@ def link_movers(seen: Sightings, area: float) -> np.ndarray:
     return tracks
 
 
-def _first_of_each_day(points: np.ndarray, mjd: np.ndarray) -> np.ndarray:
+def _first_of_each_day(points: np.ndarray, mjd: np.ndarray, most: int) -> np.ndarray:
     days = np.floor(mjd[points])
     is_early = np.zeros(len(points), bool)
     for day in np.unique(days):
-        is_early[np.flatnonzero(days == day)[:MOST_POINTS]] = True
+        is_early[np.flatnonzero(days == day)[:most]] = True
     return points[is_early]
 
 
-def _possible_ends(seen: Sightings, firsts: np.ndarray, lasts: np.ndarray) -> np.ndarray:
-    """Pairs (pair, 2) of points that are about equally bright, and not at one place."""
-    first, last = (each.ravel() for each in np.meshgrid(firsts, lasts))
+def _spans(visits: list[_Visit]) -> Iterator[tuple[_Visit, list[_Visit], _Visit]]:
+    """Each two visits of one night to overlapping sky, and those between them that show some of that sky."""
+    mjd = np.array([visit.mjd for visit in visits])
+    lows, highs = np.array([visit.low for visit in visits]), np.array([visit.high for visit in visits])
+    for i, first in enumerate(visits):
+        later = np.arange(i + 1, np.searchsorted(mjd, first.mjd + MOVER_DAYS))
+        gaps = np.maximum(lows[later] - first.high, first.low - highs[later]).max(axis=1)
+        for j in later[gaps < 0].tolist():
+            low, high = np.minimum(first.low, lows[j]), np.maximum(first.high, highs[j])
+            overlaps = np.all((lows[i + 1 : j] < high) & (highs[i + 1 : j] > low), axis=1)
+            if overlaps.any():
+                yield first, [visits[i + 1 + n] for n in np.flatnonzero(overlaps)], visits[j]
+
+
+def _possible_ends(seen: Sightings, start: _Visit, end: _Visit) -> np.ndarray:
+    """Pairs (pair, 2) of points that are about equally bright, not at one place, and both on the sky of one visit."""
+    first, last = (each.ravel() for each in np.meshgrid(start.points, end.points))
+    is_near = start.shows(seen.xy[last]) | end.shows(seen.xy[first])
     moved = np.hypot(*(seen.xy[first] - seen.xy[last]).T) > ON_PATH_FWHM
-    return np.column_stack([first, last])[moved & _alike(seen, first, last)]
+    return np.column_stack([first, last])[is_near & moved & _alike(seen, first, last)]
 
 
 def _alike(seen: Sightings, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -93,22 +129,22 @@ def _alike(seen: Sightings, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _tracks_between(
-    seen: Sightings, ends: np.ndarray, epochs: list[np.ndarray], trees: list[KDTree], area: float, least_chance: float
+    seen: Sightings, ends: np.ndarray, visits: list[_Visit], area: float, least_chance: float
 ) -> list[tuple[float, np.ndarray]]:
-    """The chance and the members of each pair of ends that has unlikely many points of these epochs on its path."""
+    """The chance and the members of each pair of ends that has unlikely many points of these visits on its path."""
     first, last = ends.T
     start, end = seen.mjd[first[0]], seen.mjd[last[0]]
-    shares = (np.array([seen.mjd[each[0]] for each in epochs]) - start) / (end - start)
+    shares = (np.array([visit.mjd for visit in visits]) - start) / (end - start)
     expected = seen.xy[first] + shares[:, None, None] * (seen.xy[last] - seen.xy[first])  # (epoch, pair, 2)
     misses, nearest = np.full(expected.shape[:2], np.inf), np.zeros(expected.shape[:2], int)
-    for n, (points, tree) in enumerate(zip(epochs, trees, strict=True)):
-        distance, index = tree.query(expected[n], distance_upper_bound=max(TOLERANCES_FWHM))
-        nearest[n] = points[np.minimum(index, len(points) - 1)]
+    for n, visit in enumerate(visits):
+        distance, index = visit.tree.query(expected[n], distance_upper_bound=max(TOLERANCES_FWHM))
+        nearest[n] = visit.points[np.minimum(index, len(visit.points) - 1)]
         misses[n] = np.where(_alike(seen, nearest[n], first) & _alike(seen, nearest[n], last), distance, np.inf)
     hopeful = np.flatnonzero(np.isfinite(misses).any(axis=0))
     if not hopeful.size:
         return []
-    density = sum(_density(tree, places, area) for tree, places in zip(trees, expected[:, hopeful], strict=True))
+    density = sum(_density(visit, places, area) for visit, places in zip(visits, expected[:, hopeful], strict=True))
     radii = np.array(TOLERANCES_FWHM)[:, None]
     matches = np.count_nonzero(misses[:, None, hopeful] < radii, axis=0)  # (tolerance, pair)
     poisson_tail = special.gammainc(np.maximum(matches, 1), np.pi * radii**2 * density)
@@ -120,11 +156,11 @@ def _tracks_between(
     ]
 
 
-def _density(tree: KDTree, places: np.ndarray, area: float) -> np.ndarray:
-    """Of one epoch's points: over the field, or around each place if they cluster there."""
-    near = tree.query_ball_point(places, CROWD_FWHM, return_length=True)
+def _density(visit: _Visit, places: np.ndarray, area: float) -> np.ndarray:
+    """Of one visit's points: over its sky, or around each place if they cluster there."""
+    near = visit.tree.query_ball_point(places, CROWD_FWHM, return_length=True)
     # The mover is one of those near, and chance may well add another.
-    return np.maximum(tree.n / area, (near - 2) / (np.pi * CROWD_FWHM**2))
+    return visit.shows(places) * np.maximum(visit.tree.n / area, (near - 2) / (np.pi * CROWD_FWHM**2))
 
 
 def _on_path(seen: Sightings, members: np.ndarray) -> np.ndarray:
