@@ -41,7 +41,7 @@ class Places:
 
 @dataclass(frozen=True)
 class FreedVariables:
-    """Those that a search found on the stamps of a series."""
+    """Those that were found on the stamps of a series after they were chosen: by a search, or with later epochs."""
 
     search: str = ""
     """A key of the coadd and the settings of that search. They hold while it does."""

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -20,12 +20,20 @@ from nn2.steps.series_products import KERNEL_SETUP
 from nn2.steps.tiles import Tile
 from nn2.steps.versions import STAMPS, VETTING
 from nn2.subtraction.setup import KernelSetup, on_sources, set_up_kernels
+from nn2.subtraction.stamps import NO_POSITIONS
 from nn2.wording import counted
 
 log = logging.getLogger(__name__)
 
-_SCREENING = "screening"
-"""The setup of a series, before a search has freed any variable."""
+_SCREENING = "screened"
+
+
+@dataclass(frozen=True)
+class _Screened:
+    setup: KernelSetup
+    """A new one, or that of the last run."""
+    new_variables: np.ndarray = field(default_factory=NO_POSITIONS.copy)
+    """What steers the latter. Like the variables that a search frees, they change only the kernels that show them."""
 
 
 def choose_all_stamps(tile: Tile, context: Context) -> Tile:
@@ -38,10 +46,11 @@ def choose_all_stamps(tile: Tile, context: Context) -> Tile:
             drop_epochs(handle, handle.epochs, failures[job.product], context)
             continue
         state = tile.states[handle.folder]
-        setup = context.store.load(job.product, KernelSetup) if job else state.setup
-        assert setup is not None
-        bands.append(_with_setup(handle, setup, _freed(handle, state, context.config).positions, context))
-        states[handle.folder] = replace(state, setup=setup, screened_for=screened_for)
+        if job:
+            screened, freed = context.store.load(job.product, _Screened), _freed(handle, state, context.config)
+            freed = replace(freed, positions=np.vstack([freed.positions, screened.new_variables]))
+            state = states[handle.folder] = replace(state, setup=screened.setup, freed=freed, screened_for=screened_for)
+        bands.append(_with_setup(handle, state, context))
     return replace(tile, bands=tuple(bands)).with_states(states)
 
 
@@ -75,9 +84,11 @@ def _freed(handle: SeriesHandle, state: SeriesState, config: Config) -> FreedVar
     return state.freed if state.freed.search == search else FreedVariables(search)
 
 
-def _with_setup(handle: SeriesHandle, screened: KernelSetup, freed: np.ndarray, context: Context) -> SeriesHandle:
+def _with_setup(handle: SeriesHandle, state: SeriesState, context: Context) -> SeriesHandle:
     """Put the chosen setup, with the variables that a search has freed, where tasks and later readers look for it."""
-    setup = screened.with_free(freed, handle.seeing_px)
+    screened = state.setup
+    assert screened is not None
+    setup = screened.with_free(_freed(handle, state, context.config).positions, handle.seeing_px)
     product, key = handle.product(KERNEL_SETUP), STAMPS.key(setup)
     context.cache.needed.add(product)
     if not context.store.has(product, key):
@@ -124,14 +135,16 @@ def _set_up(
     targets: np.ndarray,
     before: KernelSetup | None,
     freed: np.ndarray,
-) -> KernelSetup:
+) -> _Screened:
     ids = list(_epoch_keys(handle))
     epochs, psfs = products.load_epochs(store, handle, ids), products.load_psfs(store, handle, handle.named(ids))
-    if before and before.with_free(freed, handle.seeing_px).still_serves(epochs, psfs, radius, handle.seeing_px):
-        log.info("%s: its stamps still serve", handle.label)
-        return before
+    if before:
+        new = before.with_free(freed, handle.seeing_px).variables_to_free(epochs, psfs, radius, handle.seeing_px)
+        if new is not None:
+            log.info("%s: the stamps stay, with %s set free", handle.label, counted(len(new), "more variable"))
+            return _Screened(before, new)
     coadd = products.load_coadd(store, handle)
     setup = set_up_kernels(coadd, epochs, psfs, ids, radius=radius, named=named, targets=targets)
     log.info("%s: kernel radius %d px; %d stamps, with %s set free", handle.label, setup.basis.radius,
              len(setup.stamps), counted(len(setup.variables), "variable"))  # fmt: skip
-    return replace(setup, recipe=recipe)
+    return _Screened(replace(setup, recipe=recipe))
