@@ -28,7 +28,7 @@ REDUCING = FRAMES | PLACES | EPOCHS | KERNELS | SEARCH | CURVES
     [
         ("products/frames/*.npz", set()),
         ("products/series/**/kernels/*.npz", FRAMES | PLACES | EPOCHS),
-        ("products/series/**/sums/*.npz", FRAMES | PLACES | EPOCHS | KERNELS),
+        ("products/series/**/kept-sums/*.npz", FRAMES | PLACES | EPOCHS | KERNELS),
         ("candidates.ecsv", REDUCING),
     ],
 )

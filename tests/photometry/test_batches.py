@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nn2.engine.store.keys import make_key
 from nn2.photometry.batches import MOST_POSITIONS, Surroundings, batches
 
 SHAPE = 500, 600
@@ -9,10 +10,8 @@ SHAPE = 500, 600
 
 def contents(positions):
     others = Surroundings(np.array([[10.0, 10.0]]), positions, fwhm_px=3.0)
-    return {
-        name: (positions[rows].tobytes(), others.around(positions[rows]).tobytes())
-        for name, rows in batches(positions, SHAPE).items()
-    }
+    groups = batches(positions, SHAPE)
+    return {name: make_key(others.batch_of(positions[rows])) for name, rows in groups.items()}
 
 
 def test_each_position_is_in_one_small_batch():
@@ -29,7 +28,8 @@ def test_one_more_position_changes_only_the_batches_around_it():
     assert 1 <= len(changed) <= 4 and len(after) > 80
 
 
-def test_a_batch_sees_all_variables_and_only_the_fixed_positions_beside_it():
+def test_a_position_sees_all_variables_and_only_the_fixed_positions_beside_it_whatever_its_batch():
     fixed = np.array([[100.0, 100.0], [108.0, 100.0], [300.0, 300.0]])
-    around = Surroundings(np.array([[400.0, 10.0]]), fixed, fwhm_px=3.0).around(fixed[:1])
-    assert around.tolist() == [[400, 10], [108, 100]]
+    around = Surroundings(np.array([[400.0, 10.0]]), fixed, fwhm_px=3.0)
+    for batch in (fixed[:1], fixed):
+        assert around.batch_of(batch).with_others(0).tolist() == [[100, 100], [400, 10], [108, 100]]

@@ -45,25 +45,28 @@ class LightCurve:
         return np.hypot(self.curve.external, self.curve.internal)
 
 
+def zero_level_of(measured: Measurement, mjd: np.ndarray, baseline: Baseline) -> ZeroLevel:
+    """In the grid's flux unit, and for the measured epochs. ``mjd`` has the times of the whole series."""
+    return zero_level(mjd[measured.epochs], measured.curve.flux, measured.curve.covariance, baseline)
+
+
 def finish_curve(
     measured: Measurement,
+    zero: ZeroLevel,
     handle: SeriesHandle,
     reduction: Reduction,
-    baseline: Baseline,
     left_out: Collection[str] = (),
 ) -> LightCurve | None:
     """Put a curve on the flux scale of the outputs, and take off its zero level.
 
     Parameters
     ----------
-    measured
-        In the grid's flux unit.
+    measured, zero
+        In the grid's flux unit; the latter from `zero_level_of`.
     handle
         Its series.
     reduction
         Holds the band's epochs and flux scale.
-    baseline
-        The rule for the zero level.
     left_out
         Identifiers of the epochs that cover the source, but could not be subtracted on its patch.
 
@@ -84,14 +87,16 @@ def finish_curve(
         return None
     rows = {handle.epochs[n].id: row for row, n in enumerate(measured.epochs)}
     origins = np.array([rows.get(epoch.id, -1) for epoch in epochs])
+    is_measured = np.where(origins >= 0, 1, np.nan)
 
     def spread(values: np.ndarray, factor: float = scale.factor) -> np.ndarray:
         """From the measured epochs to the listed ones, along each axis."""
-        padded = np.pad(values * factor, (0, 1), constant_values=np.nan)
-        return padded[np.ix_(*[origins] * values.ndim)]
+        rows = factor * values[origins]
+        return rows * is_measured if values.ndim == 1 else rows[:, origins] * np.outer(is_measured, is_measured)
 
     flux, covariance = spread(curve.flux), spread(curve.covariance, scale.factor**2)
-    zero = zero_level(np.array([epoch.mjd for epoch in epochs], float), flux, covariance, baseline)
+    used = zero.used[origins] & (origins >= 0)
+    zero = replace(zero, level=scale.factor * zero.level, error=scale.factor * zero.error, used=used)
     has_gaps = bool(np.isnan(flux).any())
     finished = replace(
         curve,

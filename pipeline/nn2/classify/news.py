@@ -26,7 +26,7 @@ class Limit:
 
 def is_rising(curves: Sequence[LightCurve], latest_mjd: np.ndarray) -> bool:
     """Whether in some band the last night is among the latest frames, detected, and brighter than the night before."""
-    return any(_has_risen(Points.of([curve]), latest_mjd) for curve in curves)
+    return any(_has_risen(Points.of([curve]), latest_mjd) for curve in curves if _may_end_detected(curve))
 
 
 def last_limit(curves: Sequence[LightCurve], first_mjd: float) -> Limit | None:
@@ -38,6 +38,14 @@ def last_limit(curves: Sequence[LightCurve], first_mjd: float) -> Limit | None:
     last = earlier[-1]
     error = np.hypot(points.error[last], points.level_error[last])
     return Limit(float(points.mjd[last]), int(points.band[last]), float(error))
+
+
+def _may_end_detected(each: LightCurve) -> bool:
+    """A quick bound, which most of a long table of positions fail. The last night lies within a day of its end."""
+    is_measured = np.isfinite(each.curve.flux + (mjd := each.mjd)) & (each.error > 0)
+    is_late = is_measured & (mjd >= mjd.max(where=is_measured, initial=-np.inf) - 1)
+    pulls = each.curve.flux[is_late] / each.error[is_late]
+    return bool(np.sum(pulls.clip(0) ** 2) > LIMIT_SIGMAS**2)
 
 
 def _has_risen(points: Points, latest_mjd: np.ndarray) -> bool:

@@ -1,7 +1,7 @@
 """The period of a variable star, by astropy's Lomb–Scargle periodogram, where the sampling allows only one."""
 
 import numpy as np
-from scipy import signal, special
+from scipy import special
 
 from nn2.classify.points import Points
 
@@ -37,7 +37,7 @@ def find_period(points: Points) -> tuple[float, float] | None:
     if len(frequencies) < _SAMPLES_PER_PEAK * LEAST_CYCLES or step * MOST_FREQUENCIES < 1 / SHORTEST_DAYS:
         return None
     powers = LombScargle(days, values, errors).power(frequencies, assume_regular_frequency=True)
-    peaks = signal.find_peaks(powers)[0]
+    peaks = 1 + np.flatnonzero((powers[1:-1] > powers[:-2]) & (powers[1:-1] >= powers[2:]))
     if not len(peaks):
         return None
     # The lowest frequency stands for a drift, whose alias is a period of one day.

@@ -54,15 +54,19 @@ class Cache:
             )
         return failures
 
-    def gather(self, step: Step, groups: Mapping[str, Sequence[Job]], kind: type[T]) -> dict[str, list[T]]:
-        """Make and load groups of products. One that fails is a failure of the run, and is left out."""
-        jobs = [job for group in groups.values() for job in group]
+    def make_or_report(self, step: Step, jobs: Sequence[Job]) -> set[str]:
+        """`make`, where a product that fails is a failure of the run. Returns the names of the others."""
         failures = self.make(step, jobs)
         for job in jobs:
             if job.product in failures:
                 self._problems.fail(f"{step.label} in {job.subject}", failures[job.product])
+        return {job.product for job in jobs} - failures.keys()
+
+    def gather(self, step: Step, groups: Mapping[str, Sequence[Job]], kind: type[T]) -> dict[str, list[T]]:
+        """Make and load groups of products, as far as `make_or_report` can."""
+        made = self.make_or_report(step, [job for group in groups.values() for job in group])
         return {
-            name: [self._store.load(job.product, kind) for job in group if job.product not in failures]
+            name: [self._store.load(job.product, kind) for job in group if job.product in made]
             for name, group in groups.items()
         }
 

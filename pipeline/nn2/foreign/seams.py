@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from nn2.errors import FitError
@@ -82,6 +82,8 @@ def with_one_psf(frame: CleanFrame, pieces: Sequence[Piece]) -> CleanFrame:
     """Blur the pieces, and flag the pixels that may lie on either side of a seam."""
     if not pieces:
         return frame
+    from scipy import signal  # slow to import, and seldom needed
+
     pixels, mask = np.array(frame.pixels), np.array(frame.mask)
     y, x = np.ogrid[: pixels.shape[0], : pixels.shape[1]]
     has_data = mask & np.uint8(PixelFlag.NO_DATA) == 0
@@ -163,6 +165,8 @@ def _best_seam(stars: _Stars, shape: tuple[int, int]) -> np.ndarray | None:
 
 def _kernel(own: np.ndarray, wanted: np.ndarray, fwhm_px: float) -> np.ndarray:
     """Of unit sum: a delta function, some Gaussians, and the two shears of the middle one."""
+    from scipy import signal
+
     size = 2 * int(3 * max(BLURS_FWHM) * fwhm_px) + 1
     delta = signal.unit_impulse((size, size), "mid")
     blurs = [ndimage.gaussian_filter(delta, blur * fwhm_px) for blur in BLURS_FWHM]

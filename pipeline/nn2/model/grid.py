@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nn2.model.inset import Image
+from nn2.model.inset import Image, Inset
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,10 @@ class Box:
         if x1 > x0 and y1 > y0:
             inside = out[:, y0 - self.y0 : y1 - self.y0, x0 - self.x0 : x1 - self.x0]
             for n, image in enumerate(images):
-                inside[n] = image[y0:y1, x0:x1]
+                if isinstance(image, Inset):
+                    image.copy_into(inside[n], y0, x0)
+                else:
+                    inside[n] = image[y0:y1, x0:x1]
         return out
 
     @staticmethod

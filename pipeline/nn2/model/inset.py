@@ -7,6 +7,8 @@ import numpy as np
 
 from nn2.model.smooth import SmoothImage
 
+_WHOLE = int, np.integer
+
 
 @dataclass(frozen=True)
 class Inset:
@@ -27,17 +29,17 @@ class Inset:
 
     def __getitem__(self, index: tuple[Any, Any]) -> np.ndarray:
         rows, columns = index
-        if isinstance(rows, int) and isinstance(columns, int):
-            y, x = rows % self.shape[0] - self.top, columns % self.shape[1] - self.left
+        if isinstance(rows, _WHOLE) and isinstance(columns, _WHOLE):
+            y, x = int(rows) % self.shape[0] - self.top, int(columns) % self.shape[1] - self.left
             is_inside = 0 <= y < self.part.shape[0] and 0 <= x < self.part.shape[1]
             return self.part[y, x] if is_inside else self.dtype.type(self.rest)
         if not isinstance(rows, slice):
             return self._at(np.mod(rows, self.shape[0]), np.mod(columns, self.shape[1]))
         down, across = range(self.shape[0])[rows], range(self.shape[1])[columns]
         if down.step == across.step == 1:
-            return self._cut(
-                down.start - self.top, down.stop - self.top, across.start - self.left, across.stop - self.left
-            )
+            image = np.empty((len(down), len(across)), self.dtype)
+            self.copy_into(image, down.start, across.start)
+            return image
         return self._at(np.array(down)[:, None], np.array(across))
 
     def _at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -47,16 +49,15 @@ class Inset:
         is_inside = (y == nearest_y) & (x == nearest_x)
         return np.where(is_inside, self.part[nearest_y, nearest_x], self.dtype.type(self.rest))
 
-    def _cut(self, top: int, bottom: int, left: int, right: int) -> np.ndarray:
-        """The edges are in the pixels of the part."""
-        height, width = self.part.shape
-        y0, y1, x0, x1 = max(top, 0), min(bottom, height), max(left, 0), min(right, width)
-        if (y0, y1, x0, x1) == (top, bottom, left, right):
-            return self.part[top:bottom, left:right]
-        image = np.full((bottom - top, right - left), self.rest, self.dtype)
+    def copy_into(self, out: np.ndarray, top: int, left: int) -> None:
+        """Fill an array with the pixels from this corner on."""
+        top, left = top - self.top, left - self.left  # in the pixels of the part
+        y0, y1 = max(top, 0), min(top + out.shape[0], self.part.shape[0])
+        x0, x1 = max(left, 0), min(left + out.shape[1], self.part.shape[1])
+        if (y1 - y0, x1 - x0) != out.shape:
+            out[...] = self.rest
         if y1 > y0 and x1 > x0:
-            image[y0 - top : y1 - top, x0 - left : x1 - left] = self.part[y0:y1, x0:x1]
-        return image
+            out[y0 - top : y1 - top, x0 - left : x1 - left] = self.part[y0:y1, x0:x1]
 
 
 Image = np.ndarray | SmoothImage | Inset

@@ -1,6 +1,6 @@
 """``matrices.fits``: a binary table for each field, band and length of curve, with a row for each source."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote, unquote
@@ -29,6 +29,21 @@ class Matrices:
     """Of the fluxes, without the error of the zero level."""
     chi2: float
     dof: int
+
+
+MatricesByCurve = Mapping[tuple[int, str], Matrices]
+"""By candidate and band."""
+
+
+def matrices_of(reduction: Reduction, sources: Sequence[Source], curves: Sequence[list[LightCurve]]) -> MatricesByCurve:
+    """What `read_matrices` gives, without the file."""
+    numbers, found = reduction.epoch_numbers(), {}
+    for source, bands in zip(sources, curves, strict=True):
+        for each in bands:
+            epochs, curve = np.array([numbers[epoch.id] for epoch in each.epochs]), each.curve
+            squares = curve.differences, curve.errors, curve.weights, curve.covariance
+            found[source.id, each.scale.band] = Matrices(epochs, *squares, curve.chi2, curve.dof)
+    return found
 
 
 def write_matrices(

@@ -1,6 +1,7 @@
 """The tables of sources and light curves."""
 
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -96,12 +97,12 @@ def build_table(spec: Spec, rows: Sequence[Sequence[Any]], **meta: Any) -> Table
     return table
 
 
-def table_of_columns(spec: Spec, columns: Mapping[str, np.ndarray]) -> Table:
-    """For columns of numbers. NaN is masked."""
-    table = Table()
+def table_of_columns(spec: Spec, columns: Mapping[str, np.ndarray], **meta: Any) -> Table:
+    """NaN and empty text are masked."""
+    table = Table(meta=meta)
     for name, (kind, _, _) in spec.items():
-        missing = np.isnan(columns[name])
-        table[name] = _column(np.where(missing, 0, columns[name]).astype(kind), missing, spec[name])
+        missing = columns[name] == "" if kind is str else np.isnan(columns[name])
+        table[name] = _column(np.where(missing, kind(), columns[name]).astype(kind), missing, spec[name])
     return table
 
 
@@ -146,17 +147,26 @@ def lightcurve_table(
 ) -> Table:
     """With no ``zpsys``, each band has the system that is its custom."""
     numbers = reduction.epoch_numbers()
-    points: list[dict[str, Any]] = []
+    parts: dict[str, list[Any]] = {name: [] for name in (*LIGHTCURVES, "ra", "dec")}
     for source, (ra, dec), bands in zip(sources, sky_positions(reduction, sources), curves, strict=True):
         for each in bands:
-            shared = {"id": source.id, "ra": ra, "dec": dec} | _band_values(each, zpsys)
-            columns = _point_values(each) | {"epoch": [numbers[epoch.id] for epoch in each.epochs]}
-            points += [shared | dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    times = bjd_tdb(*(np.array([point[name] for point in points], float) for name in ("mjd", "ra", "dec")))
-    for point, time in zip(points, times, strict=True):
-        point["bjd_tdb"] = time
-    rows = [[point.get(name) for name in LIGHTCURVES] for point in points]
-    return build_table(LIGHTCURVES, rows, baseline=baseline, calibration=reduction.describe_scales())
+            values = {"id": source.id, "ra": ra, "dec": dec, "epoch": [numbers[epoch.id] for epoch in each.epochs]}
+            values |= _band_values(each, zpsys) | _point_values(each)
+            for name, part in parts.items():
+                part.append(values.get(name))
+    counts = [len(each.epochs) for bands in curves for each in bands]
+    columns = {name: _joined(own, counts, (LIGHTCURVES | POSITION)[name][0]) for name, own in parts.items()}
+    columns["bjd_tdb"] = bjd_tdb(columns["mjd"], columns["ra"], columns["dec"])
+    return table_of_columns(LIGHTCURVES, columns, baseline=baseline, calibration=reduction.describe_scales())
+
+
+def _joined(parts: Sequence[Any], counts: Sequence[int], kind: type) -> np.ndarray:
+    """One column. Each curve has a value for each of its points, one for them all, or None."""
+    column = np.full(sum(counts), "", object) if kind is str else np.full(sum(counts), np.nan)
+    for part, count, end in zip(parts, counts, accumulate(counts), strict=True):
+        if part is not None:
+            column[end - count : end] = part
+    return column
 
 
 def _band_values(each: LightCurve, zpsys: str | None) -> dict[str, Any]:

@@ -1,5 +1,8 @@
 """Batches of positions that are measured together, chosen so that one more position changes few of them."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -33,18 +36,34 @@ def batches(positions: np.ndarray, shape: tuple[int, int]) -> dict[str, np.ndarr
     return result
 
 
+@dataclass(frozen=True)
+class Batch:
+    """Some positions, and all others that their curves depend on. None depends on its company."""
+
+    positions: np.ndarray
+    """(position, 2)"""
+    beside: tuple[np.ndarray, ...]
+    """For each, the fixed positions that are near enough to be fitted with it."""
+    variables: np.ndarray
+    """(variable, 2): all on the patch, since blank sky must avoid them."""
+
+    def only(self, chosen: Sequence[int]) -> "Batch":
+        return Batch(self.positions[list(chosen)], tuple(self.beside[n] for n in chosen), self.variables)
+
+    def with_others(self, index: int) -> np.ndarray:
+        """(position, 2): one of the batch, and then all others that it may be fitted with."""
+        own, others = self.positions[index], np.vstack([self.variables, self.beside[index]])
+        return np.vstack([own, others[(others != own).any(axis=1)]])
+
+
 class Surroundings:
-    """The other positions that the curves of a batch depend on."""
+    """The variables and the fixed positions on a patch, each (position, 2)."""
 
     def __init__(self, variables: np.ndarray, fixed: np.ndarray, fwhm_px: float) -> None:
-        """All ``variables`` count, since blank sky must avoid them. Of the ``fixed`` positions, only neighbours do."""
         self._variables, self._fixed = variables, fixed
         self._tree = KDTree(fixed)
         self._reach_px = SEEING_MARGIN * HALO_FWHM * fwhm_px
 
-    def around(self, batch: np.ndarray) -> np.ndarray:
-        """(position, 2), without those of the batch."""
-        near = sorted({n for each in self._tree.query_ball_point(batch, self._reach_px) for n in each})
-        others = np.vstack([self._variables, self._fixed[near]])
-        is_in_batch = (others[:, None] == batch).all(axis=2).any(axis=1)
-        return others[~is_in_batch]
+    def batch_of(self, positions: np.ndarray) -> Batch:
+        near = self._tree.query_ball_point(positions, self._reach_px, return_sorted=True)
+        return Batch(positions, tuple(self._fixed[each] for each in near), self._variables)

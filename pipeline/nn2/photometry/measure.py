@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from nn2.photometry.batches import Batch
 from nn2.photometry.blank_sky import BlankSky
 from nn2.photometry.curve import Curve, measure_curve
 from nn2.photometry.neighbours import companions
@@ -27,23 +28,22 @@ class Measurement:
 
 def measure_positions(
     photometer: Photometer,
-    positions: np.ndarray,
-    wanted: np.ndarray,
+    batch: Batch,
     method: Literal["optimal", "paper"],
     external_fit: Literal["weighted", "literal"],
     totals: bool,
 ) -> list[Measurement]:
-    """The light curves of the ``wanted`` rows of ``positions``, (source, 2). The others are their neighbours."""
+    """The light curve at each position of a batch."""
     members: dict[tuple[int, ...], list[int]] = {}
-    for index in wanted.tolist():
-        for group in photometer.series.groups_at(*positions[index]):
+    for index, position in enumerate(batch.positions):
+        for group in photometer.series.groups_at(*position):
             members.setdefault(tuple(group.tolist()), []).append(index)
-    results: dict[int, list[Measurement]] = {index: [] for index in wanted.tolist()}
+    results: dict[int, list[Measurement]] = {index: [] for index in range(len(batch.positions))}
     for shared, indices in members.items():  # sources under the same epochs share their blank sky
         epochs, here = photometer.of(np.array(shared, int))
-        blank_sky = BlankSky(here, positions)
+        blank_sky = BlankSky(here, batch.variables)
         for index in indices:
-            site, neighbours = here.look(*positions[index]), companions(positions, index, here.fwhm_px)
+            site, neighbours = here.look(*batch.positions[index]), companions(batch.with_others(index), 0, here.fwhm_px)
             curve = measure_curve(here, blank_sky, site, neighbours, method, external_fit)
             mean = measure_mean_flux(here, site, curve) if totals else None
             results[index].append(Measurement(epochs, curve, mean))

@@ -232,7 +232,7 @@ class Photometer:
         pixels /= self.units[:, None, None]
         return pixels
 
-    def sky_variance(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def sky_variance(self, x: np.ndarray | int, y: np.ndarray | int) -> np.ndarray:
         """(epoch, ...) at whole pixels."""
         height, width = self.series.shape
         at = np.clip(y, 0, height - 1), np.clip(x, 0, width - 1)
@@ -257,7 +257,7 @@ class Photometer:
         pixels = self.pixels(box)
         masks = box.cut_all([epoch.mask for epoch in self.series.epochs], PixelFlag.NO_DATA)
         masked = judge_masks(masks, self.cores, self.radius_fwhm)
-        sky_variance = self.sky_variance(np.array(round(x)), np.array(round(y)))
+        sky_variance = self.sky_variance(round(x), round(y))
         coadd = box.cut(self.series.coadd.image) / self.series.coadd.noise
         if refill and masked.usable.sum() > 1 and (lit_holes := masked.lit_holes(coadd)).any():
             pixels = self.stamp_model(x, y, masked.usable / sky_variance).refilled(pixels, lit_holes)

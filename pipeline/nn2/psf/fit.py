@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from nn2.errors import FitError
+from nn2.model.cover import has_data
 from nn2.model.flags import FILLED, UNUSABLE
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box
@@ -87,6 +88,7 @@ def fit_psf(epoch: Epoch, positions: np.ndarray, most: int | None = None) -> Psf
 
 def _cut_stars(epoch: Epoch, positions: np.ndarray, size: int, most: int | None) -> _Stars:
     radius = np.hypot(*(np.mgrid[:size, :size] - size // 2))
+    positions = positions[has_data([epoch], positions)[0]]
     boxes = [Box.around(x, y, size) for x, y in positions]
     masks = np.array([box.cut(epoch.mask, UNUSABLE) for box in boxes], np.uint8).reshape(-1, size, size)
     whole = ~np.any(masks[:, radius < 2 * epoch.fwhm_px] & UNUSABLE, 1)

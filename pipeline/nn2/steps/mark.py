@@ -12,7 +12,8 @@ from nn2.errors import StoreError
 from nn2.identify.registry import Registry
 from nn2.model.marks import NO_MARK, REAL, label_text
 from nn2.model.reduction import REDUCTION, Reduction
-from nn2.output.ecsv import read_table
+from nn2.output.ecsv import read_table, read_tables
+from nn2.output.matrices import read_matrices
 from nn2.output.report.checks import HeldOutStars
 from nn2.output.tables import set_marks
 from nn2.steps.registry import registry_writers
@@ -77,7 +78,8 @@ def _refresh_page(context: Context) -> None:
         log.warning("The tables have the marks, but the report does not yet. %s", error)
         return
     context.problems.failures.extend(record["failures"])
-    write_report(reduction, context, record["doubts"], _held_out_stars(reduction, store))
+    tables, matrices = read_tables(context.folder.root), read_matrices(context.folder.root / "matrices.fits")
+    write_report(reduction, tables, matrices, context, record["doubts"], _held_out_stars(reduction, store))
 
 
 def _held_out_stars(reduction: Reduction, store: Store) -> list[HeldOutStars]:

@@ -1,15 +1,12 @@
 """The light curves of the found and the forced sources, in every band."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import product
-from typing import Literal
+from functools import cached_property
 
 import numpy as np
 
 from nn2.calibrate.light_curves import LightCurve, finish_curve, with_true_zeros
-from nn2.config import Config
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.products import Store
@@ -19,9 +16,8 @@ from nn2.model.frame import Epoch
 from nn2.model.grid import Box
 from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.photometry.batches import Surroundings, batches
-from nn2.photometry.measure import Measurement, measure_positions
-from nn2.solver.baseline import parse_baseline
 from nn2.steps import series_products as products
+from nn2.steps.curve_batches import BatchCurves, Zeroing, batch_job
 from nn2.steps.forecast import announce_positions
 from nn2.steps.versions import CURVES
 
@@ -42,11 +38,6 @@ class Measurements:
     @cached_property
     def _places(self) -> np.ndarray:
         return np.reshape([(source.field, source.x, source.y) for source in self.sources], (-1, 3)).T
-
-
-@dataclass(frozen=True)
-class _Curves:
-    measurements: tuple[Measurement, ...]
 
 
 def measure_light_curves(reduction: Reduction, sources: list[Source], context: Context) -> Measurements:
@@ -70,31 +61,41 @@ def measure_sources(
     is_variable = ~is_forced | np.array([source.target for source in sources], bool)
     xy = np.reshape([(source.x, source.y) for source in sources], (-1, 2))
     fields = np.array([source.field for source in sources], int)
-    jobs, members = {}, {}
-    for handle, forced in product(reduction.series, (False, True)):
-        is_on_patch = (fields == handle.field) & handle.patch.box.contains(*xy.T) & (forced | ~is_forced)
-        wanted = np.flatnonzero(is_on_patch & handle.patch.core.contains(*xy.T) & (is_forced == forced))
+    jobs: list[Job] = []
+    members: dict[str, dict[str, np.ndarray]] = {handle.folder: {} for handle in reduction.series}
+    for handle in reduction.series:
         positions = xy - handle.patch.corner
         movers = [each for each in reduction.rejected if each.track and each.band == handle.band]
         passing = handle.positions_of(each for each in movers if _is_on(handle, each))
-        variables = np.vstack([positions[is_on_patch & is_variable], passing])
-        others = Surroundings(variables, positions[is_on_patch & ~is_variable], handle.seeing_px)
-        for label, batch in batches(positions[wanted], handle.patch.box.shape).items():
-            name = handle.product(f"curves/{'forced' if forced else 'found'}-{label}")
-            members[name] = handle, wanted[batch]
-            own = positions[wanted[batch]]
-            jobs[name] = [_job(name, handle, own, others.around(own), totals, context.config)]
-    baseline = parse_baseline(context.config.baseline)
-    left_out = {handle.folder: _left_out_epochs(handle, reduction, context.store) for handle in reduction.series}
+        for kind, forced in (("found", False), ("forced", True)):
+            is_on_patch = (fields == handle.field) & handle.patch.box.contains(*xy.T) & (forced | ~is_forced)
+            wanted = np.flatnonzero(is_on_patch & handle.patch.core.contains(*xy.T) & (is_forced == forced))
+            variables = np.vstack([positions[is_on_patch & is_variable], passing])
+            others = Surroundings(variables, positions[is_on_patch & ~is_variable], handle.seeing_px)
+            for label, rows in batches(positions[wanted], handle.patch.box.shape).items():
+                name = handle.product(f"curves/{kind}-{label}")
+                members[handle.folder][name] = wanted[rows]
+                jobs.append(batch_job(name, handle, others.batch_of(positions[wanted[rows]]), totals, context.config))
+    made = context.cache.make_or_report(CURVES, jobs)
     results: list[list[LightCurve]] = [[] for _ in sources]
-    for name, parts in context.cache.gather(CURVES, jobs, _Curves).items():
-        handle, rows = members[name]
-        for row, measured in zip(rows, parts[0].measurements, strict=True) if parts else ():
-            position = handle.positions_of([sources[row]])
-            covering = [name for name, epoch in left_out[handle.folder].items() if has_data([epoch], position).item()]
-            if curve := finish_curve(measured, handle, reduction, baseline, covering):
-                results[row].append(curve)
+    for handle in reduction.series:
+        own = {name: rows for name, rows in members[handle.folder].items() if name in made}
+        for row, curve in _finished_curves(handle, own, xy - handle.patch.corner, reduction, context):
+            results[row].append(curve)
     return [with_true_zeros(bands) for bands in results]
+
+
+def _finished_curves(
+    handle: SeriesHandle, members: dict[str, np.ndarray], positions: np.ndarray, reduction: Reduction, context: Context
+) -> Iterator[tuple[int, LightCurve]]:
+    """``members`` has, for the product of each batch, its rows in ``positions``. One batch is in memory at a time."""
+    zeroing, left_out = Zeroing(handle, context.config.baseline), _left_out_epochs(handle, reduction, context.store)
+    for product, rows in members.items():
+        batch = context.store.load(product, BatchCurves)
+        for row, measured, zero in zip(rows.tolist(), batch.measurements, zeroing.of_batch(batch), strict=True):
+            covering = [name for name, epoch in left_out.items() if has_data([epoch], positions[[row]]).item()]
+            if curve := finish_curve(measured, zero, handle, reduction, covering):
+                yield row, curve
 
 
 def _left_out_epochs(handle: SeriesHandle, reduction: Reduction, store: Store) -> dict[str, Epoch]:
@@ -104,32 +105,5 @@ def _left_out_epochs(handle: SeriesHandle, reduction: Reduction, store: Store) -
     return {epoch.id: products.load_epoch(store, handle, epoch) for epoch in warped if epoch.id not in used}
 
 
-def _job(name: str, handle: SeriesHandle, own: np.ndarray, others: np.ndarray, totals: bool, config: Config) -> Job:
-    measure = partial(
-        _measure,
-        handle=handle,
-        positions=np.vstack([own, others]),
-        indices=np.arange(len(own)),
-        method=config.method,
-        external_fit=config.external_fit,
-        totals=totals,
-    )
-    key = CURVES.key(handle.errors_key, own, others, config.method, config.external_fit, totals)
-    return Job(product=name, key=key, subject=handle.label, make=measure)
-
-
 def _is_on(handle: SeriesHandle, source: Source) -> bool:
     return source.field == handle.field and bool(handle.patch.box.contains(source.x, source.y))
-
-
-def _measure(
-    store: Store,
-    handle: SeriesHandle,
-    positions: np.ndarray,
-    indices: np.ndarray,
-    method: Literal["optimal", "paper"],
-    external_fit: Literal["weighted", "literal"],
-    totals: bool,
-) -> _Curves:
-    photometer = products.load_photometer(store, handle)
-    return _Curves(tuple(measure_positions(photometer, positions, indices, method, external_fit, totals)))

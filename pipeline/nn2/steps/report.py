@@ -12,8 +12,7 @@ from nn2.engine.context import Context
 from nn2.model.flags import PointFlag, SourceFlag
 from nn2.model.reduction import OUTPUT_ZERO_POINT, Reduction
 from nn2.output.curves import source_curves
-from nn2.output.ecsv import read_tables
-from nn2.output.matrices import read_matrices
+from nn2.output.matrices import MatricesByCurve
 from nn2.output.report import overview, sources
 from nn2.output.report.band_curves import band_curves
 from nn2.output.report.checks import HeldOutStars, held_out_rows
@@ -30,14 +29,18 @@ REJECTED_WITH_STAMPS = 300
 
 
 def write_report(
-    reduction: Reduction, context: Context, doubts: Sequence[str] = (), stars: Sequence[HeldOutStars] = ()
+    reduction: Reduction,
+    tables: dict[str, Table],
+    matrices: MatricesByCurve,
+    context: Context,
+    doubts: Sequence[str] = (),
+    stars: Sequence[HeldOutStars] = (),
 ) -> None:
-    """The tables and ``matrices.fits`` must be on disk."""
-    tables = read_tables(context.folder.root)
+    """``tables`` and ``matrices`` are those of the run folder."""
     catalog = context.folder.record.get("settings", {}).get("catalog")
     page = render(
         "report.html",
-        data=_of_sources(reduction, tables, context) | _of_run(reduction, tables, stars, context),
+        data=_of_sources(reduction, tables, matrices, context) | _of_run(reduction, tables, stars, context),
         version=__version__,
         config=context.config,
         zero_points=overview.zero_point_origins(reduction, catalog),
@@ -52,7 +55,9 @@ def write_report(
     write_text(context.folder.files, REPORT, page)
 
 
-def _of_sources(reduction: Reduction, tables: dict[str, Table], context: Context) -> dict[str, Any]:
+def _of_sources(
+    reduction: Reduction, tables: dict[str, Table], matrices: MatricesByCurve, context: Context
+) -> dict[str, Any]:
     """Write the files of the sources, and return the lists that lead to them."""
     whole_curves = source_curves(tables["candidates"], tables["lightcurves"], tables["zero_levels"])
     candidates = sources.candidate_rows(tables["candidates"], whole_curves, tables["sources"])
@@ -60,7 +65,6 @@ def _of_sources(reduction: Reduction, tables: dict[str, Table], context: Context
     stamped = candidates + [row for n, row in enumerate(rejected) if n < REJECTED_WITH_STAMPS or row["mark"]]
     _add_compasses(stamped, reduction)
     epoch_ids = {number: epoch for epoch, number in reduction.epoch_numbers().items()}
-    matrices = read_matrices(context.folder.root / "matrices.fits")
     curves = band_curves(tables["lightcurves"], tables["zero_levels"], matrices, epoch_ids)
     return {
         "candidates": candidates,

@@ -16,6 +16,7 @@ _SINCE_0_5 = (
     "A frame is placed by its fullest match, the noise of faint stars does not blunt a kernel, spoiled pixels at a "
     "source are refilled from the other epochs, and sources on bright galaxies have smaller errors."
 )
+_SINCE_0_6 = "The curve at a forced position no longer depends on positions that are not beside it."
 
 MASTERS = Step("masters", "Building masters", follows=None, version=3, change=_SINCE_0_4)
 FRAMES = Step("frames", "Measuring frames", follows=MASTERS, version=3, change=_SINCE_0_4, cost=7)
@@ -31,7 +32,7 @@ PEAKS = Step("peaks", "Subtracting all pairs", follows=ERRORS, version=1, cost=6
 VETTING = Step("vetting", "Vetting detections", follows=PEAKS, version=1, cost=17)
 HITS = Step("hits", "Telling flares from hits", follows=VETTING, version=1, cost=2)
 ZERO_POINTS = Step("zero_points", "Measuring the catalogue", follows=HITS, version=1, cost=3)
-CURVES = Step("curves", "Measuring light curves", follows=ZERO_POINTS, version=1, cost=10)
+CURVES = Step("curves", "Measuring light curves", follows=ZERO_POINTS, version=2, change=_SINCE_0_6, cost=10)
 CHECKS = Step("checks", "Checking the results", follows=CURVES, version=1, cost=4)
 STACKS = Step("stacks", "Stacking, and listing stars and galaxies", follows=CHECKS, version=1, cost=6)
 

@@ -20,7 +20,7 @@ from nn2.output import tables
 from nn2.output.candidates import candidate_table
 from nn2.output.curves import source_curves
 from nn2.output.ecsv import write_table
-from nn2.output.matrices import write_matrices
+from nn2.output.matrices import matrices_of, write_matrices
 from nn2.output.movers import mover_table
 from nn2.output.news import new_table
 from nn2.output.plots import draw_curves
@@ -83,7 +83,8 @@ def write_results(
     folder.revise(outputs, private, **given, **verdict, results_release=__version__, finished=False)
     _write_plots(by_name["candidates"], by_name["lightcurves"], by_name["zero_levels"], context)
     write_stacks(reduction, sky, context)
-    write_report(reduction, context, checked.doubts, checked.stars)
+    matrices = matrices_of(reduction, measured.sources, measured.curves)
+    write_report(reduction, by_name, matrices, context, checked.doubts, checked.stars)
     folder.update_record(failures=context.problems.failures, finished=True)
 
 

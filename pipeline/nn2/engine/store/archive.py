@@ -106,9 +106,9 @@ class Archive:
     def verify(self) -> None:
         """Raise one of `DAMAGE` unless every array is there and has its checksum."""
         for name in self.description["arrays"]:
-            with self._zip.open(f"{name}.npy") as member:
-                while member.read(_CHECK_BYTES):
-                    pass
+            member = self._zip.getinfo(f"{name}.npy")
+            if self._checksum(member) != member.CRC:
+                raise zipfile.BadZipFile(f"{member.filename} fails its checksum")
 
     def array(self, entry: dict[str, Any]) -> np.ndarray:
         """Read the array that an entry of the description names. It is read-only, whatever its size."""
@@ -125,6 +125,16 @@ class Archive:
         if self._map is None:
             self._map = map_file(self._file)
         return np.frombuffer(self._map, dtype, count, start).reshape(shape)
+
+    def _checksum(self, member: zipfile.ZipInfo) -> int:
+        """`zipfile` takes longer to open a small member than this takes to read it."""
+        if member.compress_type == zipfile.ZIP_DEFLATED:
+            return zlib.crc32(self._zip.read(member))
+        self._file.seek(self._end_of(member) - member.file_size)
+        checksum = 0
+        for first in range(0, member.file_size, _CHECK_BYTES):
+            checksum = zlib.crc32(self._file.read(min(_CHECK_BYTES, member.file_size - first)), checksum)
+        return checksum
 
     def _end_of(self, member: zipfile.ZipInfo) -> int:
         self._file.seek(member.header_offset)

@@ -1,10 +1,12 @@
 """Plain tables for a spreadsheet."""
 
 import csv
-import io
 import re
+from functools import lru_cache
+from types import SimpleNamespace
 
-from astropy.table import Table
+import numpy as np
+from astropy.table import Column, Table
 
 from nn2.output.export.choice import chosen_candidates
 from nn2.output.export.request import Request
@@ -28,14 +30,20 @@ def format_csv(table: Table) -> str:
 
 def csv_lines(table: Table) -> list[str]:
     """The column names, and then each row."""
-    columns = [map(_harmless, column.tolist()) for column in table.itercols()]
-    lines = []
-    for row in (table.colnames, *zip(*columns, strict=True)):
-        csv.writer(text := io.StringIO(), lineterminator="\n").writerow(row)
-        lines.append(text.getvalue())
+    lines: list[str] = []
+    writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\n")
+    writer.writerows([table.colnames, *zip(*map(_cells, table.itercols()), strict=True)])
     return lines
 
 
+def _cells(column: Column) -> list[object]:
+    values, is_masked = np.asarray(column).tolist(), np.ma.getmaskarray(column).tolist()
+    if column.dtype.kind not in "biuf":
+        values = map(_harmless, column.tolist())
+    return [None if gone else value for value, gone in zip(values, is_masked, strict=True)]
+
+
+@lru_cache(maxsize=256, typed=True)
 def _harmless(cell: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     return re.sub(r"^(?=\s*[-+=@])", "'", cell) if isinstance(cell, str) else cell

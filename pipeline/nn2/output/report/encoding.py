@@ -20,9 +20,10 @@ def numbers(values: ArrayLike, digits: int = 5) -> list[float | None]:
     return [float(f"{value:.{digits}g}") if math.isfinite(value) else None for value in floats(values).tolist()]
 
 
-def texts(column: ArrayLike) -> list[str]:
+def texts(column: Any) -> list[str]:
     """A table's column, with empty text where it is masked."""
-    return ["" if value is None else str(value) for value in np.ma.asarray(column).tolist()]
+    values, is_masked = np.asarray(column).tolist(), np.ma.getmaskarray(column).ravel().tolist()
+    return ["" if gone else str(value) for value, gone in zip(values, is_masked, strict=True)]
 
 
 def times(column: Any) -> list[float | None]:
