@@ -69,3 +69,10 @@ def threads_that_meet(count):
 
 def make_a_lock():
     return threading.Lock()
+
+
+def await_file(marker):
+    deadline = time.monotonic() + 60
+    while not marker.exists() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return marker.exists()

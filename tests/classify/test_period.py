@@ -51,3 +51,8 @@ def test_a_short_period_over_ten_years_is_not_taken_for_its_alias():
 )
 def test_no_period_is_given(points):
     assert find_period(points) is None
+
+
+def test_times_that_are_whole_days_give_no_period_and_no_error():
+    flux = np.r_[np.zeros(7), 900.0]
+    assert find_period(Points(58000.2 + np.arange(8), np.zeros(8, int), flux, np.ones(8), np.zeros(8))) is None

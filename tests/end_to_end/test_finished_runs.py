@@ -1,5 +1,6 @@
 """Forced positions, and what a finished run gives to Python."""
 
+import re
 import shutil
 
 import numpy as np
@@ -72,6 +73,18 @@ def test_measure_needs_no_frames_and_its_positions_outlast_later_runs(images, fi
     nn2.run(images, finished, jobs=1, baseline="last")
     run = nn2.measure_at(finished, at_pixel=[(100, 60), (40, 150)])
     assert run.candidates["id"].tolist() == [1, 2, 3, 4] and run.lightcurve(4)["flux"][-1] == 0
+
+
+def test_one_more_position_measures_only_itself_and_gives_the_tables_of_all_at_once(finished, tmp_path):
+    places, at_once = [(40, 150), (100, 60), (180, 140)], shutil.copytree(finished, tmp_path / "at once")
+    nn2.measure_at(finished, at_pixel=places[:2], jobs=1)
+    logged = len((finished / "nn2.log").read_text())
+    nn2.measure_at(finished, at_pixel=places[2:], jobs=1)
+    assert re.findall(r"measured \d+ positions, kept \d+", (finished / "nn2.log").read_text()[logged:]) == [
+        "measured 1 positions, kept 2"
+    ]
+    nn2.measure_at(at_once, at_pixel=places, jobs=1)
+    assert tables_of(finished) == tables_of(at_once)
 
 
 def test_a_measured_pixel_stays_on_its_sky_when_the_reference_changes(images, clean, finished):

@@ -77,7 +77,7 @@ def test_a_position_is_measured_on_whichever_field_holds_it(survey, tmp_path):
     assert_true(after.lightcurve(row["id"]))
 
 
-def test_a_second_run_does_nothing_and_lost_products_come_back_the_same(survey, tmp_path):
+def test_a_second_run_does_nothing_and_lost_products_come_back_the_same_on_two_workers(survey, tmp_path):
     folder = shutil.copytree(survey.folder, tmp_path / "run")
     settings = {"catalog": survey.folder.parent / "stars.csv", "patch_px": 250, "jobs": 1}
     again = nn2.run(survey.folder.parent / "images", folder, **settings)
@@ -85,7 +85,7 @@ def test_a_second_run_does_nothing_and_lost_products_come_back_the_same(survey, 
     for path in (folder / "products").rglob("*.npz"):
         if path.stem != "inherited":
             path.unlink()
-    nn2.run(survey.folder.parent / "images", folder, **settings)
+    nn2.run(survey.folder.parent / "images", folder, **settings | {"jobs": 2})
     assert tables_of(folder) == tables_of(survey.folder)
 
 

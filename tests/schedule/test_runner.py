@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import pytest
@@ -131,6 +132,7 @@ def test_no_process_outlives_a_stopped_script(tmp_path, how):
     script = tmp_path / "without_main_guard.py"
     script.write_text(f"""
 import signal, sys
+from functools import partial
 from pathlib import Path
 sys.path.insert(0, {TESTS!r})
 import sample_tasks
@@ -138,7 +140,8 @@ from nn2.engine.schedule.runner import Runner
 signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
     with Runner(2) as runner:
-        runner.map("linger", sample_tasks.linger, [(Path(name),) for name in "abc"])
+        tiles = [partial(runner.map, "linger", sample_tasks.linger, [(Path(name),)]) for name in "abcd"]
+        runner.flow("tiles", {{"linger": 1}}, tiles, [1] * 4)
 except KeyboardInterrupt:
     sys.exit(130)
 """)
@@ -252,3 +255,45 @@ def test_a_lone_task_gets_the_cores_of_the_idle_workers(runner, request):
     spare = 2 if request.node.callspec.params["runner"] == "local" else 1
     assert runner.map("Alone", sample_tasks.threads_that_meet, [(spare,)]) == [(spare, list(range(spare)))]
     assert runner.map("Together", sample_tasks.threads_that_meet, [(1,), (1,)]) == [(1, [0])] * 2
+
+
+@pytest.mark.parametrize("runner", ["local", "dask"], indirect=True)
+def test_a_tile_goes_on_to_its_next_stage_while_another_is_still_in_the_first(runner, tmp_path):
+    def slow():
+        return runner.map("first", sample_tasks.await_file, [(tmp_path / "second",)])
+
+    def quick():
+        runner.map("first", sample_tasks.fail, [("fine",)])
+        return runner.map("second", Path.touch, [(tmp_path / "second",)])
+
+    assert runner.flow("both", {"first": 1, "second": 1}, [quick, slow], [1, 2]) == [[None], [True]]
+
+
+def test_an_error_on_one_tile_stops_the_others_and_leaves_the_workers_usable(runner):
+    def failing():
+        runner.map("first", sample_tasks.fail, [("store",)])
+
+    def endless():
+        while True:
+            runner.map("first", sample_tasks.fail, [("fine",)])
+
+    with pytest.raises(StoreError, match="disk is full"):
+        runner.flow("both", {"first": 1}, [failing, endless], [2, 1])
+    wait_until(lambda: not any(thread.name.startswith("nn2 tile") for thread in threading.enumerate()))
+    assert runner.map("again", sample_tasks.fail, [("a",), ("b",)]) == ["a", "b"]
+
+
+def test_the_stages_of_all_tiles_show_as_one_that_follows_their_costs():
+    progress, shown = mock.Mock(), []
+    with Runner(1, progress=progress) as runner:
+
+        def tile(stages):
+            for stage in stages:
+                runner.map(stage, sample_tasks.fail, [("fine",)] * 2)
+                shown.append(progress.advance.call_count)
+
+        runner.flow(
+            "tiles", {"first": 1, "second": 3}, [lambda: tile(["first", "second"]), lambda: tile(["second"])], [1, 1]
+        )
+    assert progress.start.call_args_list == [mock.call("tiles", 100)]
+    assert shown == [12, 50, 99] and progress.advance.call_count == 100

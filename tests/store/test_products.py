@@ -88,6 +88,15 @@ def test_numpy_and_json_alone_read_a_product(tmp_path):
         assert json.loads(archive["product.json"], parse_constant=pytest.fail)["key"] == "key"
 
 
+def test_a_small_mask_takes_little_disk_and_numpy_reads_it(tmp_path):
+    store, mask = Store(tmp_path), np.tri(500, 600, dtype=np.uint8)
+    store.save("a", "key", mask)
+    assert store.path("a").stat().st_size < mask.size / 20
+    with np.load(store.path("a")) as archive:
+        np.testing.assert_array_equal(archive["array"], mask)
+    np.testing.assert_array_equal(store.load("a", np.ndarray), mask)
+
+
 def test_a_slot_is_replaced_and_what_was_loaded_stays_valid(tmp_path):
     store = Store(tmp_path)
     assert store.key_of("a") is None
@@ -97,11 +106,12 @@ def test_a_slot_is_replaced_and_what_was_loaded_stays_valid(tmp_path):
     assert store.has("a", "new")
     assert not store.has("a", "old")
     np.testing.assert_array_equal(old.image, sample().image)
+    assert store.load("a", Sample).image.tolist() == [0, 0]
 
 
 def test_no_damaged_byte_gives_a_wrong_product(tmp_path):
     store = Store(tmp_path)
-    value = (np.arange(12.0), np.arange(5))
+    value = (np.arange(12.0), np.arange(5), np.eye(70, dtype=np.uint8))
     store.save("good", "key", value)
     good = store.path("good").read_bytes()
     noticed = 0

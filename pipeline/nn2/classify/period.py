@@ -24,6 +24,13 @@ _SAMPLES_PER_PEAK = 8
 
 def find_period(points: Points) -> tuple[float, float] | None:
     """The period and its error, in days. None if noise, a slow drift or another period would do as well."""
+    try:
+        return _period(points)
+    except np.linalg.LinAlgError:  # at exactly even steps in time, an alias cannot be told from a constant
+        return None
+
+
+def _period(points: Points) -> tuple[float, float] | None:
     from astropy.timeseries import LombScargle  # slow to import
 
     if len(np.unique(points.mjd)) < LEAST_PHASES:

@@ -117,7 +117,7 @@ class Archive:
         size = count * dtype.itemsize
         member = self._zip.getinfo(f"{entry['array']}.npy")
         if member.compress_type == zipfile.ZIP_DEFLATED:
-            return np.frombuffer(self._zip.read(member), dtype, count, member.file_size - size).reshape(shape)
+            return np.frombuffer(self._zip.read(member)[-size:], dtype, count).reshape(shape)
         start = self._end_of(member) - size
         if size < MAP_BYTES:
             self._file.seek(start)
