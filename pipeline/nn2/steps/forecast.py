@@ -14,6 +14,7 @@ from nn2.model.grid import Grid
 from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.read.inputs import FrameFile
 from nn2.steps.series_products import load_epochs
+from nn2.subtraction.pairs import SAMPLED_EPOCHS
 from nn2.subtraction.stamps import MAX_STAMPS
 from nn2.warp.nights import group_epochs
 from nn2.wording import counted
@@ -29,7 +30,8 @@ PAIR_S, PAIR_S_PER_STAMP, PAIR_S_PER_PIXEL = 0.003, 1.2e-4, 7e-9
 SOURCE_S = 0.02
 """Vetting and photometry. Detections are mostly residuals and hits, and follow the number of sources in an epoch."""
 POINTING_S = 6.0
-"""In each band: its coadd, the screening of its stamps, its errors and its self-checks."""
+"""In each band: its coadd, the screening of its stamps, its errors and its self-checks. Like `SOURCE_S`, it is
+for a series that is long enough for those to take a full sample of its epochs."""
 POINT_S = 0.003
 """One epoch of one light curve."""
 USUAL_SOURCES = 60
@@ -59,7 +61,9 @@ class _Band:
 
     def cpu_s(self, partners: int | None) -> float:
         pair_s = PAIR_S + PAIR_S_PER_STAMP * min(self.sources, MAX_STAMPS) + PAIR_S_PER_PIXEL * self.pixels
-        return self.pairs(partners) * pair_s + self.pointings * (POINTING_S + SOURCE_S * self.sources)
+        sampled_share = min(self.epochs / self.pointings / SAMPLED_EPOCHS, 1)
+        pointing_s = sampled_share * (POINTING_S + SOURCE_S * self.sources)
+        return self.pairs(partners) * pair_s + self.pointings * pointing_s
 
 
 def announce_plan(files: Sequence[FrameFile], context: Context) -> None:
@@ -85,9 +89,9 @@ def revise_plan(
     }
     cpu_s, before_s = _cpu_s(files, bands, partners), _cpu_s(files, _bands(files, {}, context), partners)
     log.info("forecast with the sources counted: %.0f s of CPU", cpu_s)
-    if not 1 / NOTABLE_CHANGE < cpu_s / before_s < NOTABLE_CHANGE:
+    is_survey = any(band.pointings > 1 for band in bands.values())
+    if is_survey or not 1 / NOTABLE_CHANGE < cpu_s / before_s < NOTABLE_CHANGE:
         field = "rich" if cpu_s > before_s else "sparse"
-        is_survey = any(band.pointings > 1 for band in bands.values())
         opening = "Over all its pointings" if is_survey else f"In so {field} a field"
         _announce_time(f"{opening}, a run from scratch takes", files, bands, context)
 

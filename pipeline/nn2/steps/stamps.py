@@ -138,12 +138,12 @@ def _set_up(
 ) -> _Screened:
     ids = list(_epoch_keys(handle))
     epochs, psfs = products.load_epochs(store, handle, ids), products.load_psfs(store, handle, handle.named(ids))
+    coadd = products.load_coadd(store, handle)
     if before:
-        new = before.with_free(freed, handle.seeing_px).variables_to_free(epochs, psfs, radius, handle.seeing_px)
+        new = before.with_free(freed, handle.seeing_px).variables_to_free(coadd, epochs, psfs, radius)
         if new is not None:
             log.info("%s: the stamps stay, with %s set free", handle.label, counted(len(new), "more variable"))
             return _Screened(before, new)
-    coadd = products.load_coadd(store, handle)
     setup = set_up_kernels(coadd, epochs, psfs, ids, radius=radius, named=named, targets=targets)
     log.info("%s: kernel radius %d px; %d stamps, with %s set free", handle.label, setup.basis.radius,
              len(setup.stamps), counted(len(setup.variables), "variable"))  # fmt: skip

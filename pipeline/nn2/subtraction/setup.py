@@ -79,23 +79,20 @@ class KernelSetup:
         return (share > CLIPPED_LEVERAGE) & (share * significance > HARMLESS_SIGMAS)
 
     def variables_to_free(
-        self, epochs: Sequence[Epoch], psfs: Sequence[Psf], radius: int | None, fwhm_px: float
+        self, coadd: Coadd, epochs: Sequence[Epoch], psfs: Sequence[Psf], radius: int | None
     ) -> np.ndarray | None:
         """(variable, 2): those that would steer the kernels of a series that has grown. None if it needs a new setup.
 
         The known variables are free from the start, so the stamps are usually screened in one round.
         """
-        wanted = choose_basis([psf.longest_fwhm_px for psf in psfs], epochs[0].pixels.shape, radius)
+        wanted = choose_basis([psf.longest_fwhm_px for psf in psfs], coadd.image.shape, radius)
         if self.basis.radius < LEAST_RADIUS_SHARE * wanted.radius:
             return None
         corrected = [psf.with_photon_noise(self.photon_factor) for psf in psfs]
         screening = _screen_all_views(epochs, corrected, self.stamps, self.basis, self.variables)
-        if not _fix_a_flux_scale(screening, self.stamps, fwhm_px):
+        if not _fix_a_flux_scale(screening, self.stamps, coadd.fwhm_px):
             return None
-        # A variable beyond a kernel's reach of every stamp's source, or beside a free one, is left to the search.
-        in_reach = np.linalg.norm(screening.variables[:, None] - self.stamps, axis=2) < self.basis.radius
-        is_apart = np.linalg.norm(screening.variables[:, None] - self.variables, axis=2) > BLEND_FWHM * fwhm_px
-        return screening.variables[is_apart.all(axis=1) & (in_reach @ self.leverage > CLIPPED_LEVERAGE)]
+        return screening.variables[self.absorbed_share(screening.variables, coadd, coadd.fwhm_px) > CLIPPED_LEVERAGE]
 
 
 def set_up_kernels(

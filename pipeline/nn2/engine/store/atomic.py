@@ -33,9 +33,10 @@ def explained(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in _NO_SPACE:
+        is_cut_short = error.errno is None and " requested and " in str(error)  # all that numpy says of a full disk
+        if error.errno in _NO_SPACE or is_cut_short:
             raise StoreError(
-                f"{path}: the disk is full ({error.strerror}). "
+                f"{path}: the disk is full ({error.strerror or error}). "
                 "Free some space and give the same command again; finished work is kept."
             ) from error
         raise StoreError(
