@@ -140,7 +140,7 @@ def _set_up(
     epochs, psfs = products.load_epochs(store, handle, ids), products.load_psfs(store, handle, handle.named(ids))
     coadd = products.load_coadd(store, handle)
     if before:
-        new = before.with_free(freed, handle.seeing_px).variables_to_free(coadd, epochs, psfs, radius)
+        new = before.with_free(freed, handle.seeing_px).variables_to_free(coadd, epochs, psfs, ids, radius)
         if new is not None:
             log.info("%s: the stamps stay, with %s set free", handle.label, counted(len(new), "more variable"))
             return _Screened(before, new)

@@ -79,7 +79,7 @@ class KernelSetup:
         return (share > CLIPPED_LEVERAGE) & (share * significance > HARMLESS_SIGMAS)
 
     def variables_to_free(
-        self, coadd: Coadd, epochs: Sequence[Epoch], psfs: Sequence[Psf], radius: int | None
+        self, coadd: Coadd, epochs: Sequence[Epoch], psfs: Sequence[Psf], names: Sequence[str], radius: int | None
     ) -> np.ndarray | None:
         """(variable, 2): those that would steer the kernels of a series that has grown. None if it needs a new setup.
 
@@ -89,7 +89,8 @@ class KernelSetup:
         if self.basis.radius < LEAST_RADIUS_SHARE * wanted.radius:
             return None
         corrected = [psf.with_photon_noise(self.photon_factor) for psf in psfs]
-        screening = _screen_all_views(epochs, corrected, self.stamps, self.basis, self.variables)
+        is_added = ~np.isin(names, self.preference)
+        screening = _screen_all_views(epochs, corrected, self.stamps, self.basis, self.variables, is_added)
         if not _fix_a_flux_scale(screening, self.stamps, coadd.fwhm_px):
             return None
         return screening.variables[self.absorbed_share(screening.variables, coadd, coadd.fwhm_px) > CLIPPED_LEVERAGE]
@@ -140,14 +141,20 @@ def set_up_kernels(
 
 
 def _screen_all_views(
-    epochs: Sequence[Epoch], psfs: Sequence[Psf], stamps: np.ndarray, basis: Basis, known: np.ndarray
+    epochs: Sequence[Epoch],
+    psfs: Sequence[Psf],
+    stamps: np.ndarray,
+    basis: Basis,
+    known: np.ndarray,
+    is_added: np.ndarray | None = None,
 ) -> Screening:
     """One template shows only its own part of a patch, so each part has its own."""
     variables = known[on_stamps(known, stamps, basis).any(1)]
     leverage, screenings = np.zeros(len(stamps)), []
     for view in views_of(epochs, stamps):
         own_epochs, own_psfs = [epochs[n] for n in view.epochs], [psfs[n] for n in view.epochs]
-        screening = find_variables(own_epochs, own_psfs, stamps[view.stamps], basis, variables)
+        own_added = None if is_added is None else is_added[view.epochs]
+        screening = find_variables(own_epochs, own_psfs, stamps[view.stamps], basis, variables, own_added)
         is_known = (screening.variables[:, None] == variables).all(2).any(1)
         variables = np.vstack([variables, screening.variables[~is_known]])
         leverage[view.stamps] = np.maximum(leverage[view.stamps], screening.leverage)

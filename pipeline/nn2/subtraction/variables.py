@@ -71,7 +71,12 @@ def best_template(sides: Sequence[Side]) -> int:
 
 
 def find_variables(
-    epochs: Sequence[Epoch], psfs: Sequence[Psf], positions: np.ndarray, basis: Basis, known: np.ndarray = NO_POSITIONS
+    epochs: Sequence[Epoch],
+    psfs: Sequence[Psf],
+    positions: np.ndarray,
+    basis: Basis,
+    known: np.ndarray = NO_POSITIONS,
+    is_added: np.ndarray | None = None,
 ) -> Screening:
     """Screen the stamps of a series for point sources that vary.
 
@@ -85,6 +90,8 @@ def find_variables(
         Of the kernels.
     known : ndarray, shape (variable, 2)
         Positions that are variables whatever the stamps show.
+    is_added : ndarray of bool, shape (epoch,)
+        Those that came after the stamps were chosen. They are sampled apart, so that the first sample stays whole.
 
     Returns
     -------
@@ -94,7 +101,7 @@ def find_variables(
     variables, leverage = known[on_stamps(known, positions, basis).any(1)], np.zeros(len(positions))
     if not len(positions):
         return Screening(variables, leverage)
-    sample = sample_of_epochs(len(epochs))
+    sample = sample_of_epochs(len(epochs)) if is_added is None else _grown_sample(is_added)
     sides = side_by_side(lambda n: Side(cut_stamps(epochs[n], psfs[n], positions, basis), psfs[n]), sample)
     lights = side_by_side(partial(_light_maps, basis=basis), sides)
     template = best_template(sides)
@@ -135,6 +142,11 @@ def find_variables(
             break
         variables = np.vstack([variables, new])
     return Screening(variables, leverage, scatter, factor)
+
+
+def _grown_sample(is_added: np.ndarray) -> np.ndarray:
+    groups = np.flatnonzero(~is_added), np.flatnonzero(is_added)
+    return np.sort(np.concatenate([group[sample_of_epochs(len(group))] for group in groups if len(group)]))
 
 
 def _held_out_groups(leverage: np.ndarray, template: Side) -> list[np.ndarray]:
