@@ -146,6 +146,8 @@ def time_surveys(arguments: argparse.Namespace, scratch: Path) -> None:
         surveys.one_more_position(scratch / "survey", scratch)
     for n, survey in enumerate(arguments.growth or ()):
         surveys.whole_survey(survey, scratch / f"growth-{n}", peer_s_per_px)
+    if arguments.growth and not arguments.no_scaling:
+        surveys.on_a_cluster(arguments.growth[1], scratch / "growth-1", scratch)
 
 
 def main() -> None:

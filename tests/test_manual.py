@@ -2,14 +2,13 @@
 
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 from astropy.table import Table
 
 import nn2
+from nn2.engine.schedule import runner
 from nn2.model.flags import PixelFlag, PointFlag, SourceFlag
 from nn2.output import tables
 from nn2.output.candidates import CANDIDATES
@@ -18,6 +17,7 @@ from nn2.output.news import NEWS
 from nn2.output.sources import SOURCES
 from nn2.steps import quality_tables
 from nn2.vet.detection import Reason
+from plain_series import command
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -86,23 +86,24 @@ def test_readme_lists_every_page():
 
 
 def examples(page):
-    """The page's Python as one script, and its commands on the demo. Others name files that only a user has."""
+    """The page's commands on the demo, and its Python as one script. Others name files that only a user has."""
     text = page.read_text()
     script = "\n".join(re.findall(r"(?<!<!-- not run -->\n)```python\n(.*?)```", text, re.DOTALL))
     commands = re.findall(r"(?<!<!-- not run -->\n\n)^ *nn2 (\w+ nn2-demo/[^#\n]*)", text, re.MULTILINE)
-    return [["-m", "nn2", *shlex.split(command)] for command in commands] + ([["-c", script]] if script else [])
+    return [shlex.split(line) for line in commands], script
 
 
-def test_examples_run_on_the_demo(tmp_path):
-    def python(arguments):
-        done = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True, check=False)
-        assert done.returncode == 0, f"{arguments}\n{done.stderr}"
-
-    python(["-m", "nn2", "demo"])
-    calls = [call for page in PAGES for call in examples(page)]
-    assert len(calls) > 8
-    for call in calls:
-        python(call)
+def test_examples_run_on_the_demo(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(runner, "default_jobs", lambda: 1)  # the other core runs tests too
+    assert command("demo").returncode == 0
+    by_page = [examples(page) for page in PAGES]
+    assert sum(len(commands) for commands, _ in by_page) > 8
+    for commands, script in by_page:
+        for arguments in commands:
+            done = command(*arguments)
+            assert done.returncode == 0, f"{arguments}\n{done.stderr}"
+        exec(script, {})
 
     # The tutorial leads from frames to a figure of the brightest supernova, whose peak is magnitude 21.
     assert (tmp_path / "curve.pdf").read_bytes().startswith(b"%PDF")

@@ -52,10 +52,32 @@ def whole_survey(survey: Path, output: Path, peer_s_per_px: float | None) -> Cos
 
 def two_workers(survey: Path, finished: Path, one: Cost, scratch: Path) -> None:
     two = run_commands(_run(survey, scratch / "survey-two", 2))
-    same = all(filecmp.cmp(finished / name, scratch / "survey-two" / name, shallow=False) for name in TABLES)
-    print(f"Two workers: {one.wall_s / two.wall_s:.2f} times as fast; results {'identical' if same else 'DIFFER'}")
+    speed = one.wall_s / two.wall_s
+    print(f"Two workers: {speed:.2f} times as fast; results {_agreement(finished, scratch / 'survey-two')}")
     both = run_commands(_run(survey, scratch / "survey-left", 1), _run(survey, scratch / "survey-right", 1))
     print(f"    That is {both.wall_s / 2 / two.wall_s:.0%} of the throughput of two independent runs")
+
+
+def on_a_cluster(survey: Path, finished: Path, scratch: Path) -> None:
+    """On two dask workers of this machine."""
+    from distributed import LocalCluster
+
+    output, on_loopback = scratch / "cluster", {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        memory_limit=0,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs=on_loopback,
+        local_directory=str(scratch / "dask"),
+    ) as cluster:
+        cost = run_commands([*_run(survey, output, 1), "--scheduler", cluster.scheduler_address])
+    print(f"On two dask workers: {cost.wall_s:.0f} s wall; results {_agreement(finished, output)}")
+
+
+def _agreement(first: Path, second: Path) -> str:
+    return "identical" if all(filecmp.cmp(first / name, second / name, shallow=False) for name in TABLES) else "DIFFER"
 
 
 def last_night(survey: Path, fresh: Cost, scratch: Path) -> None:
