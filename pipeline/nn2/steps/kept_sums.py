@@ -22,8 +22,10 @@ class KeptSums:
     """(pair, 2): indices in ``epochs``."""
     boxes: np.ndarray
     """(epoch, 4): the edges of the part of the block in which each has a sum."""
-    deflated: np.ndarray
-    """Of those parts one after another: first all low bytes, and then all high ones, which hardly differ."""
+    low_bytes: np.ndarray
+    """Of those parts, one after another."""
+    high_bytes: np.ndarray
+    """Likewise, but deflated: they hold only signs and powers of two."""
 
     @staticmethod
     def round_and_keep(sums: np.ndarray, epochs: tuple[str, ...], pairs: Collection[Pair]) -> "KeptSums":
@@ -34,10 +36,10 @@ class KeptSums:
             upper_bits = (plane[box.slices] + np.uint32(0x8000)) >> 16
             plane[box.slices] = upper_bits << 16
             parts.append(upper_bits.astype("<u2").ravel())
-        by_byte = np.concatenate(parts).view(np.uint8).reshape(-1, 2).T
+        low, high = np.concatenate(parts).view(np.uint8).reshape(-1, 2).T.copy()
         deflater = zlib.compressobj(1, strategy=zlib.Z_RLE)
-        deflated = np.frombuffer(deflater.compress(by_byte.tobytes()) + deflater.flush(), np.uint8)
-        return KeptSums(epochs, np.array(list(pairs)), np.array([box.edges for box in boxes]), deflated)
+        deflated = np.frombuffer(deflater.compress(high.data) + deflater.flush(), np.uint8)
+        return KeptSums(epochs, np.array(list(pairs)), np.array([box.edges for box in boxes]), low, deflated)
 
     def restore(self, sums: np.ndarray, epochs: tuple[str, ...], wanted: Collection[Pair]) -> set[Pair]:
         """Fill ``sums`` and return the pairs that they hold: none, if one of them is no longer wanted."""
@@ -48,7 +50,7 @@ class KeptSums:
         if not done <= set(wanted):
             return set()
         boxes = [Box(*edges) for edges in self.boxes.tolist()]
-        by_byte = np.frombuffer(zlib.decompress(self.deflated.data), np.uint8).reshape(2, -1)
+        by_byte = np.array([self.low_bytes, np.frombuffer(zlib.decompress(self.high_bytes.data), np.uint8)])
         parts = np.split(by_byte, np.cumsum([np.prod(box.shape) for box in boxes])[:-1], axis=1)
         for n, box, (low, high) in zip(place, boxes, parts, strict=True):
             bits = high.astype(np.uint32) << 24 | low.astype(np.uint32) << 16
