@@ -76,3 +76,8 @@ def await_file(marker):
     while not marker.exists() and time.monotonic() < deadline:
         time.sleep(0.01)
     return marker.exists()
+
+
+def touch_and_rest(marker):
+    marker.touch()
+    time.sleep(2)

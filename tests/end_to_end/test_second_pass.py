@@ -41,3 +41,5 @@ def test_a_star_that_first_varies_in_added_frames_is_freed_and_the_old_sums_stay
     assert "the stamps stay, with 1 more variable set free" in log and "subtracted 17 pairs, kept 28" in log
     assert (len(before.candidates), len(run.candidates)) == (0, 1)
     assert np.abs(pulls(run.lightcurve(1), np.r_[np.zeros(8), 900, 900])).max() < 3
+    stricter = nn2.run([tmp_path / "images", tmp_path / "night"], run.folder, threshold=7, jobs=1)
+    assert "Fitting kernels" not in stricter.record["timings"]

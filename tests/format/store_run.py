@@ -3,6 +3,7 @@
     PYTHONPATH=tests python tests/format/store_run.py FOLDER
 
 FOLDER must be new. Its path goes into the stored run, so choose a neutral one such as /data.
+Delete it afterwards: the tests count on the stored inputs being gone.
 """
 
 import sys

@@ -16,6 +16,7 @@ import pytest
 import sample_tasks
 from loopback_cluster import two_workers
 from nn2.engine.schedule import cluster, resources
+from nn2.engine.schedule.flow import taking_turns
 from nn2.engine.schedule.runner import Failure, Runner
 from nn2.errors import NN2Error, StoreError
 
@@ -281,6 +282,26 @@ def test_an_error_on_one_tile_stops_the_others_and_leaves_the_workers_usable(run
         runner.flow("both", {"first": 1}, [failing, endless], [2, 1])
     wait_until(lambda: not any(thread.name.startswith("nn2 tile") for thread in threading.enumerate()))
     assert runner.map("again", sample_tasks.fail, [("a",), ("b",)]) == ["a", "b"]
+
+
+@pytest.mark.parametrize("runner", ["local", "dask"], indirect=True)
+def test_an_error_on_one_tile_drops_the_waiting_tasks_of_the_others(runner, tmp_path):
+    def looks_until_one_has_started():
+        while not any(tmp_path.iterdir()):
+            time.sleep(0.01)
+            yield "none"
+
+    def failing():
+        list(taking_turns(looks_until_one_has_started()))
+        raise StoreError("the disk is full")
+
+    def busy():
+        runner.map("first", sample_tasks.touch_and_rest, [(tmp_path / str(n),) for n in range(40)])
+
+    with pytest.raises(StoreError):
+        runner.flow("both", {"first": 1}, [busy, failing], [2, 1])
+    runner.map("later", time.sleep, [(1,), (1,)])
+    assert len(list(tmp_path.iterdir())) <= 2
 
 
 def test_the_stages_of_all_tiles_show_as_one_that_follows_their_costs():

@@ -44,7 +44,8 @@ def _period(points: Points) -> tuple[float, float] | None:
     if len(frequencies) < _SAMPLES_PER_PEAK * LEAST_CYCLES or step * MOST_FREQUENCIES < 1 / SHORTEST_DAYS:
         return None
     powers = LombScargle(days, values, errors).power(frequencies, assume_regular_frequency=True)
-    peaks = 1 + np.flatnonzero((powers[1:-1] > powers[:-2]) & (powers[1:-1] >= powers[2:]))
+    is_rising = np.diff(powers) > 0
+    peaks = 1 + np.flatnonzero(is_rising[:-1] & ~is_rising[1:])
     if not len(peaks):
         return None
     # The lowest frequency stands for a drift, whose alias is a period of one day.

@@ -35,7 +35,8 @@ def write_stack(path: Path, stack: Stack, handle: SeriesHandle, scale: FluxScale
 def read_stack(path: Path) -> tuple[np.ndarray, float]:
     """Its image, and the typical variance of its sky."""
     with fits.open(path, memmap=False) as hdus:
-        return hdus[0].data.astype(np.float32), float(np.median(hdus["VARIANCE"].data[::4, ::4]))
+        image, variance = hdus[0].data, hdus["VARIANCE"].data
+    return image.astype(np.float32), float(np.median(variance[::4, ::4]))
 
 
 def _cards(stack: Stack, handle: SeriesHandle, scale: FluxScale) -> dict[str, tuple[object, str]]:

@@ -53,7 +53,7 @@ def batch_job(name: str, handle: SeriesHandle, batch: Batch, totals: bool, confi
     """With ``totals``, the constant light of each source is measured too."""
     recipe = CURVES.key(handle.errors_key, batch.variables, config.method, config.external_fit, totals)
     make = partial(_measure, name=name, recipe=recipe, handle=handle, batch=batch, totals=totals, config=config)
-    key = f"{recipe} {make_key(batch.positions, batch.beside)}"
+    key = f"{recipe} {make_key(batch.positions, batch.beside)}"  # its start tells whether old curves may serve
     return Job(product=name, key=key, subject=handle.label, make=make)
 
 

@@ -41,7 +41,7 @@ class Places:
 
 @dataclass(frozen=True)
 class FreedVariables:
-    """Those that were found on the stamps of a series after they were chosen: by a search, or with later epochs."""
+    """Those that a search found on the stamps of a series."""
 
     search: str = ""
     """A key of the coadd and the settings of that search. They hold while it does."""
@@ -61,6 +61,8 @@ class SeriesState:
     freed: FreedVariables = field(default_factory=FreedVariables)
     screened_for: str = ""
     """A key of the recipe and the epochs that the setup was last found to serve."""
+    later_variables: np.ndarray = field(default_factory=NO_POSITIONS.copy)
+    """Those that added epochs showed on its stamps. They too change only the kernels that show them."""
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,8 @@ class Measurements:
     def within(self, field: int, box: Box) -> list[tuple[Source, list[LightCurve]]]:
         """The sources on a part of a field's grid, with their curves."""
         fields, x, y = self._places
-        return [(self.sources[n], self.curves[n]) for n in np.flatnonzero((fields == field) & box.contains(x, y))]
+        rows = np.flatnonzero((fields == field) & box.contains(x, y))
+        return [(self.sources[n], self.curves[n]) for n in rows]
 
     @cached_property
     def _places(self) -> np.ndarray:

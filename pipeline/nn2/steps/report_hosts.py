@@ -45,6 +45,9 @@ class _Cutout:
     """Their stacks."""
     is_calibrated: bool
 
+    def has_stacks(self, root: Path) -> bool:
+        return all((root / name).exists() for name in self.files)
+
 
 def write_host_pictures(
     reduction: Reduction, candidates: Sequence[dict[str, Any]], context: Context
@@ -52,12 +55,15 @@ def write_host_pictures(
     """Returns, by the key of each candidate that has a picture: its file, its box on the grid, and its bands."""
     cutouts = {row["key"]: cutout for row in candidates if (cutout := _cutout(row, reduction, context.store))}
     names = {key: f"{_FOLDER}/{key}-{make_key(cutout)[:8]}.jpg" for key, cutout in cutouts.items()}
+    root = context.folder.root
     files = {names[key]: cutout for key, cutout in cutouts.items()}
+    # The user may have moved the stacks away. Pictures that were drawn from them stay.
+    files = {name: each for name, each in files.items() if (root / name).exists() or each.has_stacks(root)}
     context.cache.write_files("Drawing hosts", _FOLDER, _draw_cutouts, files, _FILES_PER_TASK)
     return {
         key: {"path": names[key], "box": cutout.box.edges, "bands": cutout.bands}
         for key, cutout in cutouts.items()
-        if (context.folder.root / names[key]).exists()
+        if (root / names[key]).exists()
     }
 
 
@@ -86,8 +92,6 @@ def _cutout(row: dict[str, Any], reduction: Reduction, store: Store) -> _Cutout 
     bands = colour_bands(covering or [handle.band for handle in handles])
     is_calibrated = all(reduction.scale(handles[0].field, band).calibrated for band in bands)
     files = tuple(stack_file(handle, reduction) for band in bands for handle in handles if handle.band == band)
-    if not all((store.root / name).exists() for name in files):
-        return None
     return _Cutout(handles[0].patch, stacks_key, box, bands, files, is_calibrated)
 
 

@@ -1,4 +1,4 @@
-"""What the steps on series share. A series is one band on one patch; all go through each step together."""
+"""What the steps on series share. A series is one band on one patch."""
 
 import logging
 import re

@@ -32,12 +32,13 @@ _SCREENING = "screened"
 class _Screened:
     setup: KernelSetup
     """A new one, or that of the last run."""
-    new_variables: np.ndarray = field(default_factory=NO_POSITIONS.copy)
-    """What steers the latter. Like the variables that a search frees, they change only the kernels that show them."""
+    later_variables: np.ndarray = field(default_factory=NO_POSITIONS.copy)
+    """As in `SeriesState`. A new setup has none."""
 
 
 def choose_all_stamps(tile: Tile, context: Context) -> Tile:
     """Screen each band's stamps, and keep its last setup if that still serves: the old kernels then stay."""
+    context.cache.needed.update(handle.product(_SCREENING) for handle in tile.with_psfs)
     plans = [_plan(handle, tile, context) for handle in tile.with_psfs]
     failures = context.cache.make(STAMPS, [job for _, job in plans if job])
     bands, states = [], {}
@@ -47,9 +48,9 @@ def choose_all_stamps(tile: Tile, context: Context) -> Tile:
             continue
         state = tile.states[handle.folder]
         if job:
-            screened, freed = context.store.load(job.product, _Screened), _freed(handle, state, context.config)
-            freed = replace(freed, positions=np.vstack([freed.positions, screened.new_variables]))
-            state = states[handle.folder] = replace(state, setup=screened.setup, freed=freed, screened_for=screened_for)
+            screened = context.store.load(job.product, _Screened)
+            state = replace(state, setup=screened.setup, later_variables=screened.later_variables)
+            states[handle.folder] = replace(state, screened_for=screened_for)
         bands.append(_with_setup(handle, state, context))
     return replace(tile, bands=tuple(bands)).with_states(states)
 
@@ -86,15 +87,16 @@ def _freed(handle: SeriesHandle, state: SeriesState, config: Config) -> FreedVar
 
 def _with_setup(handle: SeriesHandle, state: SeriesState, context: Context) -> SeriesHandle:
     """Put the chosen setup, with the variables that a search has freed, where tasks and later readers look for it."""
-    screened = state.setup
-    assert screened is not None
-    setup = screened.with_free(_freed(handle, state, context.config).positions, handle.seeing_px)
+    first = state.setup
+    assert first is not None
+    freed = np.vstack([state.later_variables, _freed(handle, state, context.config).positions])
+    setup = first.with_free(freed, handle.seeing_px)
     product, key = handle.product(KERNEL_SETUP), STAMPS.key(setup)
     context.cache.needed.add(product)
     if not context.store.has(product, key):
         withdraw_if_replaced(handle, product, key, context.store)
         context.store.save(product, key, setup)
-    of_screening = STAMPS.key(handle.coadd_key, setup.basis, setup.stamps, screened.variables, setup.photon_factor)
+    of_screening = STAMPS.key(handle.coadd_key, setup.basis, setup.stamps, first.variables, setup.photon_factor)
     return replace(handle, setup_key=f"{of_screening} {make_key(setup.variables)}")
 
 
@@ -107,10 +109,9 @@ def _plan(handle: SeriesHandle, tile: Tile, context: Context) -> tuple[str, Job 
     state, radius = tile.states[handle.folder], context.config.kernel_radius_px
     recipe = STAMPS.key(handle.coadd_key, radius, fixed, targets)
     screened_for = STAMPS.key(recipe, _epoch_keys(handle))
-    context.cache.needed.add(handle.product(_SCREENING))
     if state.screened_for == screened_for:
         return screened_for, None
-    before = state.setup if state.setup and state.setup.recipe == recipe else None
+    before = _Screened(state.setup, state.later_variables) if state.setup and state.setup.recipe == recipe else None
     freed = _freed(handle, state, context.config).positions
     make = partial(_set_up, handle=handle, recipe=recipe, radius=radius, named=fixed, targets=targets)
     return screened_for, Job(
@@ -133,17 +134,18 @@ def _set_up(
     radius: int | None,
     named: np.ndarray,
     targets: np.ndarray,
-    before: KernelSetup | None,
+    before: _Screened | None,
     freed: np.ndarray,
 ) -> _Screened:
     ids = list(_epoch_keys(handle))
     epochs, psfs = products.load_epochs(store, handle, ids), products.load_psfs(store, handle, handle.named(ids))
     coadd = products.load_coadd(store, handle)
     if before:
-        new = before.with_free(freed, handle.seeing_px).variables_to_free(coadd, epochs, psfs, ids, radius)
+        last = before.setup.with_free(np.vstack([before.later_variables, freed]), handle.seeing_px)
+        new = last.variables_to_free(coadd, epochs, psfs, ids, radius)
         if new is not None:
             log.info("%s: the stamps stay, with %s set free", handle.label, counted(len(new), "more variable"))
-            return _Screened(before, new)
+            return replace(before, later_variables=np.vstack([before.later_variables, new]))
     setup = set_up_kernels(coadd, epochs, psfs, ids, radius=radius, named=named, targets=targets)
     log.info("%s: kernel radius %d px; %d stamps, with %s set free", handle.label, setup.basis.radius,
              len(setup.stamps), counted(len(setup.variables), "variable"))  # fmt: skip

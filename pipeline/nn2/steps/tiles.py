@@ -63,7 +63,10 @@ def plan_tiles(fields: Sequence[Field], inherited: Inheritance, context: Context
 def each_tile(flow: Flow, steps: Callable[[Tile, Context], Tile], tiles: list[Tile], context: Context) -> list[Tile]:
     """Take every tile through the same steps. One that waits for its last task leaves the workers to the others."""
     chains = [partial(steps, tile, context) for tile in tiles]
-    return context.runner.flow(flow.label, flow.costs, chains, [tile.epoch_count for tile in tiles])
+    failures, earlier = context.problems.failures, len(context.problems.failures)
+    done = context.runner.flow(flow.label, flow.costs, chains, [tile.epoch_count for tile in tiles])
+    failures[earlier:] = sorted(failures[earlier:])  # they came in the order of the workers' luck
+    return done
 
 
 def handed_on(inherited: Inheritance, tiles: Sequence[Tile]) -> Inheritance:

@@ -76,7 +76,8 @@ def link_movers(seen: Sightings, area: float, pointings: float = 1) -> np.ndarra
     """
     founders = np.flatnonzero(seen.starlike & np.isfinite(seen.mjd))
     points = _first_of_each_day(founders, seen.mjd, round(MOST_POINTS * pointings))
-    visits = [_Visit.of(seen, points[seen.mjd[points] == time]) for time in np.unique(seen.mjd[points])]
+    times = seen.mjd[points]
+    visits = [_Visit.of(seen, points[times == time]) for time in np.unique(times)]
     spans = [(between, _possible_ends(seen, first, last)) for first, between, last in _spans(visits)]
     trials = len(TOLERANCES_FWHM) * sum(len(ends) for _, ends in spans) / pointings
     found: list[tuple[float, np.ndarray]] = []
@@ -110,9 +111,10 @@ def _spans(visits: list[_Visit]) -> Iterator[tuple[_Visit, list[_Visit], _Visit]
         gaps = np.maximum(lows[later] - first.high, first.low - highs[later]).max(axis=1)
         for j in later[gaps < 0].tolist():
             low, high = np.minimum(first.low, lows[j]), np.maximum(first.high, highs[j])
-            overlaps = np.all((lows[i + 1 : j] < high) & (highs[i + 1 : j] > low), axis=1)
-            if overlaps.any():
-                yield first, [visits[i + 1 + n] for n in np.flatnonzero(overlaps)], visits[j]
+            between = np.arange(i + 1, j)
+            overlaps = (lows[between] < high) & (highs[between] > low)  # (visit, axis)
+            if showing := [visits[n] for n in between[overlaps.all(axis=1)]]:
+                yield first, showing, visits[j]
 
 
 def _possible_ends(seen: Sightings, start: _Visit, end: _Visit) -> np.ndarray:
@@ -160,7 +162,8 @@ def _density(visit: _Visit, places: np.ndarray, area: float) -> np.ndarray:
     """Of one visit's points: over its sky, or around each place if they cluster there."""
     near = visit.tree.query_ball_point(places, CROWD_FWHM, return_length=True)
     # The mover is one of those near, and chance may well add another.
-    return visit.shows(places) * np.maximum(visit.tree.n / area, (near - 2) / (np.pi * CROWD_FWHM**2))
+    in_crowd = (near - 2) / (np.pi * CROWD_FWHM**2)
+    return visit.shows(places) * np.maximum(visit.tree.n / area, in_crowd)
 
 
 def _on_path(seen: Sightings, members: np.ndarray) -> np.ndarray:

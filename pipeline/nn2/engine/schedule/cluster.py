@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import logging
 import uuid
-from collections.abc import Generator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,8 @@ class ClusterWorkers:
 
     def __init__(self, scheduler: Any, shared: Path | None) -> None:
         self._dask = _import_distributed()
+        self._running: dict[Any, int] = {}
+        """The index of each task that was submitted, by its future."""
         self._is_ours = isinstance(scheduler, str)
         self._client = self._connect(scheduler) if self._is_ours else scheduler
         try:
@@ -41,10 +43,9 @@ class ClusterWorkers:
         """The tasks that can run at once, just now."""
         return max(1, sum(self._client.nthreads().values()))
 
-    def run(self, tasks: Sequence[Task]) -> Generator[tuple[int, Outcome], None, None]:
-        """Yield each task's index and outcome as it ends. The scheduler gives a dead worker's tasks to others."""
+    def run(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Outcome]]:
+        """Start tasks, and give each one's index and outcome as it ends. A dead worker's tasks go to others."""
         waiting = enumerate(tasks)
-        running: dict[Any, int] = {}
         finished = self._dask.as_completed(loop=self._client.loop)
 
         def submit(count: int) -> None:
@@ -52,19 +53,23 @@ class ClusterWorkers:
                 if self._client.status != "running":
                     raise NN2Error(_LOST)
                 future = self._client.submit(task, key=f"nn2-{uuid.uuid4().hex}")
-                running[future] = index
+                self._running[future] = index
                 finished.add(future)
 
-        try:
-            submit(TASKS_IN_FLIGHT)
+        def outcomes() -> Iterator[tuple[int, Outcome]]:
             for future in finished:
                 outcome = self._outcome(future)
-                yield running.pop(future), outcome
+                yield self._running.pop(future), outcome
                 submit(1)
-        finally:
-            if running and self._client.status == "running":
-                with contextlib.suppress(OSError):
-                    self._client.cancel(list(running))
+
+        submit(TASKS_IN_FLIGHT)
+        return outcomes()
+
+    def abandon(self) -> None:
+        """Start none of the tasks that wait."""
+        if self._running and self._client.status == "running":
+            with contextlib.suppress(OSError):
+                self._client.cancel(list(self._running))
 
     def close(self) -> None:
         if self._is_ours:

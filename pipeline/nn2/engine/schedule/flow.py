@@ -55,7 +55,7 @@ def run_chains(chains: Sequence[Callable[[], Result]], at_once: int) -> list[Res
         return [future.result() for future in futures]
     finally:
         turns.is_stopped = True
-        with turns.lock:  # from here on, no chain writes to the run folder
+        with turns.lock:  # from here on, no chain takes a step
             threads.shutdown(wait=False)
 
 

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import threading
 from collections import deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
 from multiprocessing.connection import Connection
 
@@ -35,9 +35,11 @@ class LocalWorkers:
     """
 
     def __init__(self, jobs: int, preload: Sequence[str]) -> None:
+        self.jobs = jobs
         self._preload = " ".join(preload)
         self._idle: deque[Connection] = deque()
         self._in_transit: deque[socket.socket] = deque()
+        self._started: list[Future[Outcome]] = []
         self._left_over: list[Future[Outcome]] = []
         self._threads = ThreadPoolExecutor(jobs, "nn2 worker")
         self._nursery_lock = threading.Lock()
@@ -50,17 +52,18 @@ class LocalWorkers:
             self.close()
             raise
 
-    def run(self, tasks: Sequence[Task]) -> Generator[tuple[int, Outcome], None, None]:
-        """Yield each task's index and outcome as it ends. A task whose worker dies gets one more try."""
+    def run(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Outcome]]:
+        """Start tasks, and give each one's index and outcome as it ends. One whose worker dies gets one more try."""
         with self._nursery_lock:
             self._await_receipts()
-        wait(self._left_over)  # from a stage that an error ended
+        wait(self._left_over)
         indices = {self._threads.submit(self._outcome, task): index for index, task in enumerate(tasks)}
-        try:
-            for future in as_completed(indices):
-                yield indices[future], future.result()
-        finally:
-            self._left_over += [future for future in indices if not future.done() and not future.cancel()]
+        self._started = [*(future for future in self._started if not future.done()), *indices]
+        return ((indices[future], future.result()) for future in as_completed(indices))
+
+    def abandon(self) -> None:
+        """Start none of the tasks that wait. Those that are running will end before the next ones start."""
+        self._left_over = [future for future in self._started if not future.cancel()]
 
     def close(self) -> None:
         """End the workers at once, and wait for them, so that their CPU time counts as this process's."""

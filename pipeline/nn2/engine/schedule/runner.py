@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -38,9 +38,12 @@ class Timing:
 
 
 class _Inline:
-    def run(self, tasks: Sequence[Task]) -> Generator[tuple[int, Outcome], None, None]:
+    def run(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Outcome]]:
         for index, task in enumerate(tasks):
             yield index, task()
+
+    def abandon(self) -> None:
+        pass
 
     def close(self) -> None:
         pass
@@ -115,8 +118,8 @@ class Runner:
         start, cpu_s = time.perf_counter(), 0.0
         progress = _tile_progress.get() or self._progress
         progress.start(label, len(tasks))
-        with contextlib.closing(self._workers.run(tasks)) as outcomes:
-            for index, outcome in taking_turns(outcomes):
+        with self._abandoning_on_error():
+            for index, outcome in taking_turns(self._workers.run(tasks)):
                 for record in outcome.records:
                     logging.getLogger(record.name).handle(record)
                 if outcome.fatal is not None:
@@ -151,10 +154,21 @@ class Runner:
         shares, total = Shares(self._progress, label, costs), sum(sizes) or 1
         order = sorted(range(len(chains)), key=lambda n: -sizes[n])
         shown = [partial(_with_progress, chains[n], shares.of_tile(sizes[n] / total)) for n in order]
-        at_once = 1 if isinstance(self._workers, _Inline) else self.jobs + 1
-        results = dict(zip(order, run_chains(shown, at_once), strict=True))
+        # One for each worker, and one more to fill the gaps. A cluster may have grown since the run began.
+        at_once = 1 if isinstance(self._workers, _Inline) else self._workers.jobs + 1
+        with self._abandoning_on_error():
+            results = dict(zip(order, run_chains(shown, at_once), strict=True))
         shares.finish()
         return [results[n] for n in range(len(chains))]
+
+    @contextlib.contextmanager
+    def _abandoning_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            if not is_in_a_flow():  # else the flow does so, for all its tiles at once
+                self._workers.abandon()
+            raise
 
     def _explain_compiling(self) -> None:
         if not self._has_compiled:

@@ -75,7 +75,7 @@ class Store:
         try:
             with path.open("rb") as file:
                 status = os.fstat(file.fileno())  # of a file that is open, even a network file system tells the truth
-                identity = path, _state(status), id(cls)
+                identity: tuple[object, ...] = path, _state(status), cls
                 if (product := recent_products.get(identity)) is None:
                     archive = Archive(file)
                     product = decode(archive.description["value"], cls, archive.array)

@@ -1,0 +1,2 @@
+
+75f418adf75fec5bfe26a3522cdc05c6

@@ -1,0 +1,2 @@
+
+c762b5e6abdb4bc464cca0a211f74c3d
