@@ -1,5 +1,6 @@
 import io
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -74,3 +75,11 @@ def test_a_simple_page_keeps_text_as_text(tmp_path):
     for part in ("&lt;title&gt;", "a &amp; b", "&lt;name&gt;", "&lt;i&gt;", ">0.12<", ">–<", "figures/a%20%231.png"):
         assert part in text
     assert "<script" not in text
+
+
+def test_host_pictures_outlast_the_stacks_that_they_were_drawn_from(small, tmp_path):
+    folder = small.copy(tmp_path / "run")
+    pictures = sorted((folder / "report/hosts").iterdir())
+    shutil.rmtree(folder / "stacks")
+    report_again(folder)
+    assert pictures and sorted((folder / "report/hosts").iterdir()) == pictures
