@@ -88,6 +88,11 @@ def _ridge_sigmas(
             for n in range(length):
                 shifted_mean[n] += sums[row, n]
                 shifted_weight[n] += weights[row, n]
+        end = margin + length
+        for n in range(width // 2):  # what spilt beyond the last line is folded back, since no line lies there
+            mean[end - 1 - n] += mean[end + n]
+            weight[end - 1 - n] += weight[end + n]
+            mean[end + n] = weight[end + n] = 0
         for n in range(len(mean)):
             weight[n] = max(weight[n], _LEAST_WEIGHT)
             mean[n] /= weight[n]

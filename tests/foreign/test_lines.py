@@ -21,4 +21,4 @@ def test_a_ridge_has_its_height_over_its_error_and_none_beside_the_edge_of_the_d
     sums[0, [5, 29, 30, 31]] = 100
     sigmas = ridge_sigmas(sums, weights, width=3, far=10, least_weight=45)[0]
     assert sigmas[30] == pytest.approx(1 / np.sqrt(1.5 / 300), rel=1e-5)
-    assert sigmas[5] == 0
+    assert sigmas[5] == 0 and not ridge_sigmas(weights.cumsum(axis=1) ** 2, weights, 7, 10, 45)[0, -10:].any()
