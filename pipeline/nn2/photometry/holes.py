@@ -47,7 +47,8 @@ class StampModel:
         information = (self._matched * psfs).real
         self._all_information = information.sum(axis=0) + TINY
         self._shares = information / self._all_information
-        pair_weights = (information * self._passband @ self._shares.T).astype(float)
+        self._information = information * self._passband
+        pair_weights = (self._information @ self._shares.T).astype(float)
         np.fill_diagonal(pair_weights, 0)
         self._flux_covariance = laplacian_inverse((pair_weights + pair_weights.T) / 2).astype(np.float32)
 
@@ -57,12 +58,15 @@ class StampModel:
         Only the scales that carry a flux count: neither the sky, nor what is much finer than the PSF.
         """
         images = self._space.spectra(pixels, *self._offset)
-        coadd = np.sum(self._matched[epochs] * images, axis=0) / self._all_information
-        changes = -self._psfs * coadd
-        changes[epochs] += images
-        flux = self._flux_covariance @ ((self._matched * changes).real @ self._passband)
-        source = self._psfs[epochs] * (flux[epochs, None] - flux @ self._shares)
-        return self._space.stamps(self._passband * (changes[epochs] - source), *self._offset)
+        matched = self._matched[epochs] * images
+        coadd = matched.sum(axis=0) / self._all_information
+        excess = -(self._information @ coadd.real)  # (epoch,): of each one's filtered flux over the coadd's
+        excess[epochs] += matched.real @ self._passband
+        flux = self._flux_covariance @ excess
+        scene = coadd - flux @ self._shares
+        images -= self._psfs[epochs] * (scene + flux[epochs, None])
+        images *= self._passband
+        return self._space.stamps(images, *self._offset)
 
     def refilled(self, pixels: np.ndarray, freedom: np.ndarray) -> np.ndarray:
         """The stamps, with each pixel drawn towards the model.
