@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_COMPILING = "Compiling for this processor as the stages go, which adds 10 to 15 s. Later runs reuse the result."
+_COMPILING = "Compiling for this processor as the stages go, which adds up to a minute. Later runs reuse the result."
 
 _tile_progress: ContextVar[Progress | None] = ContextVar("tile progress", default=None)
 
