@@ -1,2 +1,0 @@
-
-75f418adf75fec5bfe26a3522cdc05c6

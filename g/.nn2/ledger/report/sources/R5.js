@@ -1,2 +1,0 @@
-
-7ae0913ececaa11a6e0a8cc6fa40931e

@@ -1,2 +1,0 @@
-
-c762b5e6abdb4bc464cca0a211f74c3d
