@@ -89,7 +89,7 @@ def measure_sources(
 def _finished_curves(
     handle: SeriesHandle, members: dict[str, np.ndarray], positions: np.ndarray, reduction: Reduction, context: Context
 ) -> Iterator[tuple[int, LightCurve]]:
-    """``members`` has, for the product of each batch, its rows in ``positions``. One batch is in memory at a time."""
+    """``members`` has, for the product of each batch, its rows in ``positions``. The batches are loaded one by one."""
     zeroing, left_out = Zeroing(handle, context.config.baseline), _left_out_epochs(handle, reduction, context.store)
     for product, rows in members.items():
         batch = context.store.load(product, BatchCurves)
