@@ -5,13 +5,15 @@ and, with no catalogue, the place and shape of the whole field. Positions and co
 terms turn with it.
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from nn2.model.frame import FrameSummary
 from nn2.numerics.polynomial import term_count
 from nn2.register.fit import actual_variance, biweight
-from nn2.register.joint import Parameters, solve_jointly
-from nn2.register.mapping import Mapping, frame_terms, monomials
+from nn2.register.joint import Parameters, Sightings, solve_jointly
+from nn2.register.mapping import Mapping, frame_terms, lattice, monomials
 from nn2.register.patterns import as_complex, as_points
 from nn2.register.stars import CATALOG, FIELD, Stars, exposure_of
 from nn2.register.tracks import Consensus, Tracks
@@ -43,6 +45,31 @@ LEAST_WEIGHT = 1e-6
 """Of an outlier; a source must keep a mean even if all its sightings disagree."""
 
 
+@dataclass(frozen=True)
+class _Model:
+    """How one frame's place depends on the parameters."""
+
+    header: Mapping
+    """Its place if they are all zero."""
+    columns: np.ndarray
+    exposure_centre: complex
+    exposure_radius: float
+
+    def terms(self, xy: np.ndarray, present: Mapping) -> np.ndarray:
+        """(point, column), at pixels of the frame. The chip's terms turn with its ``present`` place."""
+        z = (as_complex(self.header.forward(xy)) - self.exposure_centre) / self.exposure_radius
+        x_axis = complex(*present.matrix[:, 0])
+        of_exposure = monomials(z, z.conj(), EXPOSURE_ORDER)
+        of_chip = frame_terms(self.header.shape, xy, CHIP_ORDER) * (x_axis / abs(x_axis))
+        of_run = of_chip[:, : len(RUN_PRIOR)]
+        return np.hstack([np.ones((len(z), 1)), of_exposure, of_chip, of_run])
+
+    def mapping(self, solution: np.ndarray, present: Mapping) -> Mapping:
+        xy = lattice(self.header.shape)
+        shifts = self.terms(xy, present) @ solution[self.columns]
+        return Mapping.through(self.header.shape, self.header.forward(xy) + as_points(shifts))
+
+
 class Bundle:
     """The model, and its current solution in ``mappings``."""
 
@@ -53,12 +80,14 @@ class Bundle:
         self._parameters = Parameters()
         self._borrowers = self.headers.keys() - errors_px.keys() if errors_px else set()
         self._errors_px = {frame.name: min(errors_px.get(frame.name, np.inf), POINTING_PRIOR) for frame in frames}
-        outlines: dict[str, list[np.ndarray]] = {}
+        corners: dict[str, list[complex]] = {}
         for frame in frames:
-            outlines.setdefault(exposure_of(frame), []).append(as_complex(headers[frame.name].outline(1)))
-        self._fields = {frame.name: np.concatenate(outlines[exposure_of(frame)]) for frame in frames}
+            corners.setdefault(exposure_of(frame), []).extend(as_complex(headers[frame.name].outline(1)))
         runs = _runs(frames)
-        self._columns = {frame.name: self._columns_of(frame, runs[frame.name]) for frame in frames}
+        self._models = {
+            frame.name: self._model_of(frame, np.array(corners[exposure_of(frame)]), runs[frame.name])
+            for frame in frames
+        }
         self._exposures = np.unique([exposure_of(frame) for frame in frames], return_inverse=True)[1]
 
     def solve(self, stars: dict[str, Stars], tracks: Tracks, rough: bool = False) -> None:
@@ -69,26 +98,25 @@ class Bundle:
         placed = self.placed(stars)
         consensus = Consensus(tracks, placed)
         mean, chosen = consensus.xy, _chosen_rows(placed, tracks)
-        blocks, values, weights = [], [], []
-        for name, rows in chosen.items():
-            z = as_complex(placed[name].xy[rows])
-            if name not in self.headers:
-                blocks.append((np.zeros((len(rows), 0)), np.zeros(0, int)))
-                values.append(z)
-            else:
-                # Terms are taken at the source's mean place: at the noisy one, shrinking the field would pay.
-                xy = stars[name].xy[rows] if rough else self.mappings[name].inverse(mean[tracks.ids[name][rows]])
-                blocks.append((self._terms(name, xy), self._columns[name]))
-                values.append(z - as_complex(self.mappings[name].forward(xy) - self.headers[name].forward(xy)))
-            weights.append(_weights(consensus, name, rows, rough))
-        if not blocks:
+        if not chosen:
             return
-        source = np.concatenate([tracks.ids[name][rows] for name, rows in chosen.items()])
-        design = self._parameters.design(blocks)
+        lists = []
+        for name, rows in chosen.items():
+            source, on_grid = tracks.ids[name][rows], placed[name].xy[rows]
+            terms, columns = np.zeros((len(rows), 0)), np.zeros(0, int)
+            if model := self._models.get(name):
+                present = self.mappings[name]
+                # Terms are taken at the source's mean place: at the noisy one, shrinking the field would pay.
+                xy = stars[name].xy[rows] if rough else present.inverse(mean[source])
+                terms, columns = model.terms(xy, present), model.columns
+                on_grid = on_grid - (present.forward(xy) - model.header.forward(xy))
+            weight = _weights(consensus, name, rows, rough)
+            lists.append(Sightings(source, as_complex(on_grid), weight, terms, columns, centre=self._centre(name)))
         most_weight = (ROUGH_ERROR_PX if rough else MODEL_ERROR_PX) ** -2
-        weight = np.concatenate(weights) * min(1, most_weight / np.median([own.sum() for own in weights]))
-        solution = solve_jointly(design, np.concatenate(values), weight, source, self._parameters.prior_sigma)
-        self.mappings = {name: self._mapping(name, solution[self._columns[name]]) for name in self.headers}
+        factor = min(1, most_weight / np.median([each.weight.sum() for each in lists]))
+        lists = [replace(each, weight=factor * each.weight) for each in lists]
+        solution = solve_jointly(lists, self._parameters.prior_sigma)
+        self.mappings = {name: model.mapping(solution, self.mappings[name]) for name, model in self._models.items()}
         if chosen.keys() <= self.headers.keys():
             self._return_to_headers()
 
@@ -96,9 +124,14 @@ class Bundle:
         """The stars on the grid."""
         return {name: own.mapped(self.mappings[name]) if name in self.mappings else own for name, own in stars.items()}
 
-    def _columns_of(self, frame: FrameSummary, run: int) -> np.ndarray:
-        outline = self._fields[frame.name]
-        warp_px = max(WARP_PRIOR * np.abs(outline - outline.mean()).max(), LEAST_WARP_PRIOR)
+    def _centre(self, name: str) -> np.ndarray:
+        return self.headers[name].centre if name in self.headers else np.zeros(2)
+
+    def _model_of(self, frame: FrameSummary, corners: np.ndarray, run: int) -> _Model:
+        """``corners`` are those of all chips of its exposure."""
+        centre = corners.mean()
+        radius = np.abs(corners - centre).max()
+        warp_px = max(WARP_PRIOR * radius, LEAST_WARP_PRIOR)
         if frame.name in self._borrowers:
             warp_px = max(warp_px, BORROWED_WARP_PRIOR)
         linear = [self._errors_px[frame.name], *EXPOSURE_PRIOR]
@@ -109,16 +142,8 @@ class Bundle:
             (chip, CHIP_PRIOR),
             ((chip, run), RUN_PRIOR),
         ]
-        return np.concatenate([self._parameters.columns(key, prior) for key, prior in groups])
-
-    def _terms(self, name: str, xy: np.ndarray) -> np.ndarray:
-        header, field = self.headers[name], self._fields[name]
-        z = (as_complex(header.forward(xy)) - field.mean()) / abs(field - field.mean()).max()
-        x_axis = as_complex(self.mappings[name].matrix[:, 0])
-        chip = frame_terms(header.shape, xy, CHIP_ORDER) * x_axis / abs(x_axis)
-        return np.hstack(
-            [np.ones((len(z), 1)), monomials(z, z.conj(), EXPOSURE_ORDER), chip, chip[:, : len(RUN_PRIOR)]]
-        )
+        columns = np.concatenate([self._parameters.columns(key, prior) for key, prior in groups])
+        return _Model(self.headers[frame.name], columns, centre, radius)
 
     def _return_to_headers(self) -> None:
         """No star can tell the scale, rotation, shear or place of the whole field: take the headers' average."""
@@ -139,12 +164,6 @@ class Bundle:
         matrix = np.linalg.lstsq(points[:, :2], points[:, 2:], rcond=None)[0].T
         offset = np.median(means[:, 2:] - means[:, :2] @ matrix.T, axis=0)
         self.mappings = {name: mapping.followed_by(matrix, offset) for name, mapping in self.mappings.items()}
-
-    def _mapping(self, name: str, solution: np.ndarray) -> Mapping:
-        header = self.headers[name]
-        return Mapping.sampled(
-            header.shape, lambda xy: header.forward(xy) + as_points(self._terms(name, xy) @ solution)
-        )
 
 
 def _runs(frames: list[FrameSummary]) -> dict[str, int]:

@@ -4,12 +4,14 @@ Positions are complex numbers here. The models are nested: a shift; rotation and
 of polynomial. So one QR factorisation gives the chi-square of them all.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
 from nn2.numerics.polynomial import term_count
+from nn2.numerics.statistics import median
 from nn2.register.mapping import Mapping, frame_terms, lattice
 from nn2.register.patterns import as_complex, as_points
 
@@ -71,16 +73,18 @@ def fit_mapping(
     With ``free_turn`` its rotation and scale are a mere guess, and three points may overrule them.
     """
     sizes = _model_sizes(len(xy), order, free_turn)
-    design = _design(base, xy, sizes[-1])
-    corners = _design(base, lattice(base.shape, 2), sizes[-1])
+    points = np.concatenate([xy, lattice(base.shape, 2)])
+    design, corners = np.split(_design(base, points, sizes[-1]), [len(xy)])
     offset = as_complex(target - base.forward(xy))
+    problem = _NestedModels(design, offset, sizes, corners / base.magnification)
     # Even weights at first, or one bright star with a proper motion would take the fit with it.
-    scatter = variance + np.median(variance)
+    scatter = variance + median(variance)
     weight = 1 / scatter
     for _ in range(ROUNDS):
-        coefficients = _best_model(design, offset, weight, sizes, corners / base.magnification)
+        coefficients = problem.best_fit(weight)
         residual2 = abs(offset - design[:, : len(coefficients)] @ coefficients) ** 2
-        scatter = actual_variance(residual2 * len(xy) / max(len(xy) - len(coefficients), 1), variance)
+        freedom = max(len(xy) - len(coefficients), 1)
+        scatter = actual_variance(residual2 * len(xy) / freedom, variance)
         weight = biweight(residual2 / scatter) / scatter
     return Fit(base.plus(_polynomial(base, coefficients)), len(coefficients), residual2, scatter)
 
@@ -100,8 +104,10 @@ def biweight(chi2: np.ndarray) -> np.ndarray:
 def actual_variance(residual2: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Formal variances, raised by a floor that the best points reveal and by a factor that all of them do."""
     best = np.argsort(variance, kind="stable")[: max(FEWEST_FOR_NOISE, len(variance) // 8)]
-    variance = variance + max(0.0, float(np.median(residual2[best] / MEDIAN_CHI2 - variance[best])))
-    return variance * max(1.0, float(np.median(residual2 / variance)) / MEDIAN_CHI2)
+    floor = float(median(residual2[best] / MEDIAN_CHI2 - variance[best]))
+    variance = variance + max(0.0, floor)
+    factor = float(median(residual2 / variance)) / MEDIAN_CHI2
+    return variance * max(1.0, factor)
 
 
 def _model_sizes(points: int, order: int, free_turn: bool) -> list[int]:
@@ -110,7 +116,7 @@ def _model_sizes(points: int, order: int, free_turn: bool) -> list[int]:
 
 
 def _penalty(terms: int, points: int) -> float:
-    return 2 * terms * float(np.log(2 * points))
+    return 2 * terms * math.log(2 * points)
 
 
 def _linear_terms(base: Mapping) -> np.ndarray:
@@ -132,20 +138,35 @@ def _polynomial(base: Mapping, coefficients: np.ndarray) -> np.ndarray:
     return as_points(padded)
 
 
-def _best_model(
-    design: np.ndarray, offset: np.ndarray, weight: np.ndarray, sizes: list[int], corners: np.ndarray
-) -> np.ndarray:
-    root = np.sqrt(weight)
-    rows = np.column_stack([design, offset]) * root[:, None]
-    factor = np.asarray(np.linalg.qr(np.vstack([rows, RIDGE * root.max() * np.eye(rows.shape[1])]), mode="r"))
-    inverse = solve_triangular(factor[:-1, :-1], np.eye(design.shape[1]), check_finite=False)
-    chi2 = np.cumsum(abs(factor[::-1, -1]) ** 2)[::-1]
-    corner_variance = np.cumsum(abs(corners @ inverse) ** 2, axis=1).max(axis=0)
-    # A model that leaves a smaller scatter than was assumed is better known than the weights say.
-    safe = [
-        size
-        for size in sizes
-        if size <= 2 or corner_variance[size - 1] * chi2[size] / (2 * (len(offset) - size)) < WORST_EXTRAPOLATION_PX**2
-    ]
-    size = min(safe, key=lambda size: chi2[size] + _penalty(size, len(offset)))
-    return inverse[:size, :size] @ factor[:size, -1]
+class _NestedModels:
+    """The models of the first so many columns of a design, for each of ``sizes``."""
+
+    def __init__(self, design: np.ndarray, offset: np.ndarray, sizes: list[int], corners: np.ndarray) -> None:
+        self._sizes, self._corners, self._points = sizes, corners, len(offset)
+        with_offset = np.column_stack([design, offset])
+        columns = with_offset.shape[1]
+        self._rows = np.asfortranarray(np.vstack([with_offset, RIDGE * np.eye(columns)]))
+        self._is_upper = np.tri(columns, dtype=bool).T
+
+    def best_fit(self, weight: np.ndarray) -> np.ndarray:
+        """The coefficients of the model that has the lowest information criterion, and is safe at the corners."""
+        root = np.full(len(self._rows), math.sqrt(weight.max()))
+        root[: self._points] = np.sqrt(weight)
+        # LAPACK itself, since on so few rows numpy's and scipy's checks take longer than the work.
+        packed = lapack.zgeqrf(self._rows * root[:, None], overwrite_a=True)[0]
+        factor = packed[: len(self._is_upper)] * self._is_upper
+        inverse, is_singular = lapack.ztrtri(factor[:-1, :-1])
+        if is_singular:
+            raise np.linalg.LinAlgError("no matched point has any weight")
+        projections = factor[:, -1]
+        chi2 = (abs(projections[::-1]) ** 2).cumsum()[::-1].tolist()  # by the number of terms
+        corner_variance = (abs(self._corners @ inverse) ** 2).cumsum(axis=1).max(axis=0).tolist()
+
+        def is_safe(size: int) -> bool:
+            # A model that leaves a smaller scatter than was assumed is better known than the weights say.
+            reduced_chi2 = chi2[size] / (2 * (self._points - size))
+            return bool(corner_variance[size - 1] * reduced_chi2 < WORST_EXTRAPOLATION_PX**2)
+
+        safe = [size for size in self._sizes if size <= 2 or is_safe(size)]
+        size = min(safe, key=lambda size: chi2[size] + _penalty(size, self._points))
+        return np.asarray(inverse[:size, :size] @ projections[:size])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def monomials(u: np.ndarray, v: np.ndarray, order: int) -> np.ndarray:
         start = term_count(degree - 1)
         terms[start : start + degree] = terms[start - degree : start] * u
         terms[start + degree] = terms[start - 1] * v
-    return np.moveaxis(terms, 0, -1)
+    return terms.transpose(*range(1, terms.ndim), 0)
 
 
 def frame_terms(shape: tuple[int, int], xy: np.ndarray, order: int) -> np.ndarray:
@@ -38,10 +39,12 @@ def frame_terms(shape: tuple[int, int], xy: np.ndarray, order: int) -> np.ndarra
     return monomials(uv[..., 0], uv[..., 1], order)
 
 
+@lru_cache(maxsize=256)
 def lattice(shape: tuple[int, int], per_side: int = SAMPLES_PER_SIDE) -> np.ndarray:
-    """Points (n, 2) spread evenly over a frame, out to its edges."""
-    x, y = np.meshgrid(np.linspace(-0.5, shape[1] - 0.5, per_side), np.linspace(-0.5, shape[0] - 0.5, per_side))
-    return np.column_stack([x.ravel(), y.ravel()])
+    """Points (n, 2) spread evenly over a frame, out to its edges, row by row."""
+    height, width = shape
+    x, y = np.meshgrid(np.linspace(-0.5, width - 0.5, per_side), np.linspace(-0.5, height - 0.5, per_side))
+    return read_only(np.column_stack([x.ravel(), y.ravel()]))
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,16 @@ class Mapping:
     @property
     def magnification(self) -> float:
         """Length in the plane of one pixel at the frame's centre."""
-        return float(np.sqrt(abs(np.linalg.det(self.matrix))))
+        return math.sqrt(abs(self._determinant))
 
     @property
     def is_mirrored(self) -> bool:
-        return bool(np.linalg.det(self.matrix) < 0)
+        return self._determinant < 0
+
+    @property
+    def _determinant(self) -> float:
+        (xx, xy), (yx, yy) = self.matrix.tolist()
+        return float(xx * yy - xy * yx)
 
     @property
     def bend_px(self) -> float:
@@ -132,18 +140,23 @@ class Mapping:
     @staticmethod
     def sampled(shape: tuple[int, int], function: Callable[[np.ndarray], np.ndarray]) -> "Mapping":
         """The polynomial that follows a smooth function of pixel positions over a frame."""
-        xy, fitter = _sampling(shape)
-        return Mapping(shape).plus(fitter @ (function(xy) - xy))
+        return Mapping.through(shape, function(lattice(shape)))
+
+    @staticmethod
+    def through(shape: tuple[int, int], plane: np.ndarray) -> "Mapping":
+        """The polynomial that takes a frame's `lattice` to these points."""
+        return Mapping(shape).plus(_lattice_fitter(shape) @ (plane - lattice(shape)))
 
 
 @lru_cache(maxsize=64)
 def _edge_points(shape: tuple[int, int], per_side: int) -> np.ndarray:
-    corners = lattice(shape, 2)[[0, 1, 3, 2, 0]]
-    return np.concatenate([np.linspace(corners[k], corners[k + 1], per_side, endpoint=False) for k in range(4)])
+    bottom_left, bottom_right, top_left, top_right = lattice(shape, 2)
+    corners = [bottom_left, bottom_right, top_right, top_left, bottom_left]
+    sides = [np.linspace(start, end, per_side, endpoint=False) for start, end in pairwise(corners)]
+    return np.concatenate(sides)
 
 
 @lru_cache(maxsize=64)
-def _sampling(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """The `lattice`, and (term, point) the least-squares fit of a polynomial to values on it."""
-    xy = read_only(lattice(shape))
-    return xy, np.linalg.pinv(frame_terms(shape, xy, SAMPLED_ORDER))
+def _lattice_fitter(shape: tuple[int, int]) -> np.ndarray:
+    """(term, point): the least-squares fit of a polynomial to values on the `lattice`."""
+    return np.linalg.pinv(frame_terms(shape, lattice(shape), SAMPLED_ORDER))

@@ -1,13 +1,13 @@
 """Tie the flux scales of a band's frames together by their common stars, of which half may vary."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from nn2.model.frame import FrameSummary
 from nn2.register.fit import biweight
-from nn2.register.joint import Parameters, solve_jointly
+from nn2.register.joint import Parameters, Sightings, solve_jointly
 from nn2.register.mapping import Mapping
 from nn2.register.match import pair_up
 from nn2.register.stars import Stars, exposure_of, stars_of, usable_rows
@@ -115,7 +115,7 @@ def tie_band(
     placed = {frame.name: stars_of(frame).mapped(mappings[frame.name]) for frame in frames}
     seen = {frame.name: brightness_of(frame, mappings[frame.name]) for frame in frames}
     tracks = follow(placed)
-    offsets = _solve_offsets(frames, seen, tracks, expected_levels(frames, mappings), fixed)
+    offsets = _solve_offsets(frames, mappings, seen, tracks, fixed)
     if standards is not None:
         _tie_islands(offsets, _islands(seen, tracks, fixed), placed, seen, standards)
     return {name: float(np.exp(offset)) for name, offset in offsets.items()} | kept
@@ -123,9 +123,9 @@ def tie_band(
 
 def _solve_offsets(
     frames: list[FrameSummary],
+    mappings: dict[str, Mapping],
     seen: dict[str, Brightness],
     tracks: Tracks,
-    expected: dict[str, float],
     fixed: dict[str, float],
 ) -> dict[str, float]:
     """The logarithm of each frame's scale. The ``fixed`` frames come first."""
@@ -133,20 +133,25 @@ def _solve_offsets(
     source = np.concatenate([tracks.ids[name] for name in seen])
     level = np.concatenate([brightness.level for brightness in seen.values()])
     variance = np.concatenate([brightness.variance for brightness in seen.values()])
-    first = frames[0].name
+    first, expected = frames[0].name, expected_levels(frames, mappings)
     expected = {name: value - expected[first] + fixed.get(first, 0.0) for name, value in expected.items()} | fixed
 
     parameters = Parameters()
-    no_terms = np.zeros((1, 0)), np.zeros(0, int)
-    per_frame = parameters.design([no_terms if frame.name in fixed else _terms(frame, parameters) for frame in frames])
-    design = per_frame[np.repeat(np.arange(len(frames)), counts)]
+    lists = []
+    for frame in frames:
+        name, own = frame.name, seen[frame.name]
+        columns = np.zeros(0, int) if name in fixed else _columns(frame, parameters)
+        values, terms = own.level + expected[name], np.ones((len(own.level), len(columns)))
+        lists.append(Sightings(tracks.ids[name], values, 1 / own.variance, terms, columns, mappings[name].centre))
     prior = np.array([expected[name] for name in seen])
     start = _chain(seen, tracks, expected) | fixed
     offsets = np.array([start[name] for name in seen])
     for _ in range(ROUNDS if len(source) else 0):
         weight = _steady_weights(level + np.repeat(offsets, counts), variance, source, tracks.count)
-        values = level + np.repeat(prior, counts)
-        offsets = prior + per_frame @ solve_jointly(design, values, weight, source, parameters.prior_sigma)
+        weights = np.split(weight, np.cumsum(counts)[:-1])
+        lists = [replace(each, weight=own) for each, own in zip(lists, weights, strict=True)]
+        solution = solve_jointly(lists, parameters.prior_sigma)
+        offsets = prior + [solution[each.columns].sum() for each in lists]
     return dict(zip(seen, (offsets if fixed else offsets - offsets[0]).tolist(), strict=True))
 
 
@@ -191,13 +196,14 @@ def _tie_islands(
             offsets.update({name: offsets[name] + found - wanted for name in island})
 
 
-def _terms(frame: FrameSummary, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+def _columns(frame: FrameSummary, parameters: Parameters) -> np.ndarray:
+    """Of the parameters that add up to a frame's offset."""
     meta = frame.meta
     columns = [parameters.columns(("exposure", exposure_of(frame)), [EXPOSURE_PRIOR])]
     if exposure_of(frame) != frame.name:
         columns.append(parameters.columns(("chip", meta.camera, meta.chip), [CHIP_PRIOR]))
         columns.append(parameters.columns(("frame", frame.name), [FRAME_PRIOR]))
-    return np.ones((1, len(columns))), np.concatenate(columns)
+    return np.concatenate(columns)
 
 
 def _chain(seen: dict[str, Brightness], tracks: Tracks, expected: dict[str, float]) -> dict[str, float]:
