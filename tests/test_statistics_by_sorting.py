@@ -22,3 +22,12 @@ def test_a_nan_spoils_only_its_own_median():
 def test_percentiles(count):
     values, percents = np.random.default_rng(1).normal(size=count), [0, 15.87, 50, 100]
     assert percentiles(values, percents) == pytest.approx(np.percentile(values, percents), rel=1e-12)
+
+
+@pytest.mark.parametrize("count", [4000, 4001])
+def test_many_values_are_selected_from(count):
+    values = np.random.default_rng(2).normal(size=(count, 1)).astype("f4")
+    assert median(values) == np.median(values) and median(values).dtype == values.dtype
+    assert percentiles(values, [15.87, 100]) == pytest.approx(np.percentile(values, [15.87, 100]), rel=1e-6)
+    values[7] = np.nan
+    assert np.isnan(median(values))

@@ -10,12 +10,17 @@ TINY = np.float32(1e-30)
 """Added to a divisor that is zero where the dividend is."""
 MOST_ROUNDS, SETTLED = 5, 0.05
 """Robust weights are iterated so often, or until none changes by more than this fraction."""
+_SELECTED_ABOVE = 3000
+"""Among more values, selecting a rank is faster than sorting them."""
 
 
 def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     """`numpy.median`, three to five times as fast: numpy sorts in vector registers, but takes a median without."""
     if values.size == 0 or values.dtype.kind != "f":
         return np.median(values, axis)
+    if axis is None and values.size > _SELECTED_ABOVE:
+        below, above = _around(values, (values.size - 1) // 2)
+        return np.minimum(below if values.size % 2 else (below + above) / 2, values.max())  # which spreads a NaN
     ordered = np.sort(values.ravel() if axis is None else np.moveaxis(values, axis, -1))
     half, is_odd = divmod(ordered.shape[-1], 2)
     middle = ordered[..., half] if is_odd else (ordered[..., half - 1] + ordered[..., half]) / 2
@@ -24,10 +29,19 @@ def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
 
 def percentiles(values: np.ndarray, percents: Sequence[float]) -> np.ndarray:
     """`numpy.percentile` of finite values, by sorting as in `median`."""
-    ordered = np.sort(values, None)
-    below, share = np.divmod(np.array(percents) / 100 * (ordered.size - 1), 1)
-    low, high = ordered[below.astype(int)], ordered.take(below.astype(int) + 1, mode="clip")
+    ranks, share = np.divmod(np.array(percents) / 100 * (values.size - 1), 1)
+    if values.size > _SELECTED_ABOVE and len(percents) < 3:
+        low, high = np.array([_around(values, int(rank)) for rank in ranks]).T
+    else:
+        ordered = np.sort(values, None)
+        low, high = ordered[ranks.astype(int)], ordered.take(ranks.astype(int) + 1, mode="clip")
     return low + (high - low) * share
+
+
+def _around(values: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """The value of a rank, and the next. numpy selects in vector registers too, but only one rank at a time."""
+    parted = np.partition(values, rank, axis=None)
+    return parted[rank], parted[min(rank + 1, parted.size - 1) :].min()
 
 
 def robust_sigma(values: np.ndarray, axis: int | None = None) -> np.ndarray:
