@@ -33,9 +33,13 @@ def _powers(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fit_smooth(terms: np.ndarray, values: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """Weighted least squares in which each coefficient is expected to be about as large as its ``prior``."""
-    weighted = terms.T * weights
-    return np.linalg.solve(weighted @ terms + np.diag(1 / prior**2), weighted @ values)
+    """Weighted least squares in which each coefficient is expected to be about as large as its ``prior``.
+
+    Several fits to the same ``terms`` may lie along a first axis of the other arguments.
+    """
+    weighted = terms.T * weights[..., None, :]
+    normal = weighted @ terms + np.eye(terms.shape[1]) / prior[..., None] ** 2
+    return np.linalg.solve(normal, weighted @ values[..., None])[..., 0]
 
 
 @cache
