@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from nn2.errors import FitError
 from nn2.model.cover import has_data
@@ -12,9 +11,10 @@ from nn2.model.frame import Epoch
 from nn2.model.grid import Box
 from nn2.numerics.polynomial import fit_smooth, spatial_terms, term_count, term_degrees
 from nn2.numerics.statistics import median, robust_sigma, weighted_median
-from nn2.psf.model import MODEL_ERROR, MODES, Psf, deformations, shift_images
+from nn2.psf.model import MODEL_ERROR, MODES, Psf, deformations, pixel_radii, shift_images
 from nn2.psf.profile import Moffat, half_maximum_ellipse, smooth_profile
 from nn2.psf.reach import HALO_FWHM
+from nn2_kernels.crowding import crowded_weights
 
 FIRST_RADIUS_FWHM = 2.5
 ROUNDS = 4
@@ -24,8 +24,13 @@ MODE_VARIATION = np.array([0.05, 0.05, 0.03, 0.02, 0.02])
 """Their expected change from the centre of the field to its edge."""
 LEAST_SIGNAL_TO_NOISE = 7.0
 OUTLIER_SIGMAS = 4.0
+NEIGHBOUR_CHI2, NEIGHBOUR_SHARE = 6.0, 0.1
+"""Residuals are a neighbour's if their mean over a FWHM is beyond this χ², and this share of the star's light."""
 WRONG_GAIN_NOISE = 0.3
 """Flanks with less than this share of their claimed variance refute a gain. Chance gives 0.6 on the fewest pixels."""
+RIDGE = 1e-14
+"""Of the diagonal. It keeps a star's equations regular where its weights leave a mode open."""
+_TERM_PAIRS = np.triu_indices(MODES + 1)
 
 
 @dataclass(frozen=True)
@@ -62,16 +67,16 @@ def fit_psf(epoch: Epoch, positions: np.ndarray, most: int | None = None) -> Psf
     moffat = Moffat(epoch.fwhm_px)
     modes = deformations(moffat.image(size))
     # Until a first fit shows where the neighbours are, only the pixels near each star count.
-    is_near = np.hypot(*(np.mgrid[:size, :size] - size // 2)) < FIRST_RADIUS_FWHM * epoch.fwhm_px
+    is_near = pixel_radii(size) < FIRST_RADIUS_FWHM * epoch.fwhm_px
     weights = is_near * stars.valid / stars.sky_variance
     for _ in range(ROUNDS):
         amounts, errors, residuals = _fit_stars(stars, modes, weights)
         flux = amounts[:, 0]
         variation, good = _fit_variation(amounts, errors, terms)
-        weights = _pixel_weights(stars, np.abs(flux)[:, None, None] * modes[0], residuals, epoch.gain, moffat.fwhm_px)
-        leverage = weights * (good * flux)[:, None, None]
-        precision = np.einsum("syx,s->yx", leverage, flux) + 1e-30
-        mean = np.tensordot(variation[0], modes, 1) + np.sum(leverage * residuals, 0) / precision
+        weights = _pixel_weights(stars, flux, modes[0], residuals, epoch.gain, moffat.fwhm_px)
+        precision = np.tensordot(good * flux**2, weights, 1) + 1e-30
+        correction = np.einsum("s,syx,syx->yx", good * flux, weights, residuals) / precision
+        mean = np.tensordot(variation[0], modes, 1) + correction
         image, moffat = smooth_profile(mean, 1 / precision, moffat)
         if not np.isfinite(image).all() or image.max() <= -image.min():
             raise FitError("its stars do not add up to a PSF")
@@ -80,14 +85,14 @@ def fit_psf(epoch: Epoch, positions: np.ndarray, most: int | None = None) -> Psf
     variation, good = _fit_variation(amounts, errors, terms)
     fwhm, moments = half_maximum_ellipse(modes[0], moffat)
     psf = Psf(modes.astype(np.float32), variation, epoch.pixels.shape, fwhm, moments, int(good.sum()), epoch.gain)
-    light = amounts[good, 0, None, None] * modes[0]
+    flux = amounts[good, 0, None, None]
     # The PSF's own detail holds part of the noise of the brightest stars, so it is put back.
-    rough = residuals[good] + light - amounts[good, 0, None, None] * moffat.image(size)
-    return replace(psf, gain=_checked_gain(epoch.gain, light, rough, stars.sky_variance[good]))
+    rough = residuals[good] + flux * (modes[0] - moffat.image(size))
+    return replace(psf, gain=_checked_gain(epoch.gain, flux * modes[0], rough, stars.sky_variance[good]))
 
 
 def _cut_stars(epoch: Epoch, positions: np.ndarray, size: int, most: int | None) -> _Stars:
-    radius = np.hypot(*(np.mgrid[:size, :size] - size // 2))
+    radius = pixel_radii(size)
     positions = positions[has_data([epoch], positions)[0]]
     boxes = [Box.around(x, y, size) for x, y in positions]
     masks = np.array([box.cut(epoch.mask, UNUSABLE) for box in boxes], np.uint8).reshape(-1, size, size)
@@ -111,11 +116,17 @@ def _fit_stars(stars: _Stars, modes: np.ndarray, weights: np.ndarray) -> tuple[n
     """Each star's amount of each mode over a level sky, the errors of those, and what is left."""
     design = np.concatenate([modes.reshape(MODES, -1), np.full((1, modes[0].size), modes[0].max())])
     pixels, weights = stars.pixels.reshape(len(weights), -1), weights.reshape(len(weights), -1)
-    products = (design[:, None] * design).reshape(-1, design.shape[1])
-    covariance = np.linalg.pinv((weights @ products.T).reshape(-1, MODES + 1, MODES + 1), hermitian=True)
+    first, second = _TERM_PAIRS
+    normal = np.empty((len(weights), MODES + 1, MODES + 1))  # (star, term, term)
+    normal[:, first, second] = normal[:, second, first] = weights @ (design[first] * design[second]).T
+    diagonal = np.einsum("saa->sa", normal)  # a view
+    diagonal += RIDGE * diagonal + 1e-100
+    covariance = np.linalg.inv(normal)
     amounts = np.einsum("sab,sb->sa", covariance, (weights * pixels) @ design.T)
     errors = np.sqrt(np.abs(np.einsum("saa->sa", covariance)))
-    return amounts[:, :MODES], errors[:, :MODES], (pixels - amounts @ design).reshape(stars.pixels.shape)
+    model = amounts @ design
+    residuals = np.subtract(pixels, model, out=model)
+    return amounts[:, :MODES], errors[:, :MODES], residuals.reshape(stars.pixels.shape)
 
 
 def _fit_variation(amounts: np.ndarray, errors: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -126,9 +137,10 @@ def _fit_variation(amounts: np.ndarray, errors: np.ndarray, terms: np.ndarray) -
     bright = signal_to_noise >= min(LEAST_SIGNAL_TO_NOISE, signal_to_noise.max())
     flux = np.where(bright, amounts[:, 0], 1)[:, None]
     values, variance = amounts[:, 1:] / flux, (errors[:, 1:] / flux) ** 2 + MODE_SCATTER**2
-    prior = np.array([100, 1, 0.3])[term_degrees(terms.shape[1])]
+    of_degree = np.array([100, 1, 0.3])[term_degrees(terms.shape[1])]
+    prior = np.outer(MODE_VARIATION, of_degree)  # (mode, term)
     variation = np.zeros((terms.shape[1], MODES))
-    variation[0] = 1, *np.median(values[bright][:15], 0)
+    variation[0] = 1, *median(values[bright][:15], 0)
     good = bright
     for step in range(4):
         deviation = values - terms @ variation[:, 1:]
@@ -138,21 +150,24 @@ def _fit_variation(amounts: np.ndarray, errors: np.ndarray, terms: np.ndarray) -
         follows = bright & np.all(deviation[:, 2:] ** 2 < OUTLIER_SIGMAS**2 * allowed[:, 2:], 1)
         good = follows if follows.any() else good
         weights = good[:, None] / (allowed + deviation**2 / OUTLIER_SIGMAS)
-        for mode in range(MODES - 1):
-            variation[:, mode + 1] = fit_smooth(terms, values[:, mode], weights[:, mode], prior * MODE_VARIATION[mode])
+        variation[:, 1:] = fit_smooth(terms, values.T, weights.T, prior).T
     return variation, good
 
 
 def _pixel_weights(
-    stars: _Stars, light: np.ndarray, residuals: np.ndarray, gain: float | None, fwhm: float
+    stars: _Stars, flux: np.ndarray, psf: np.ndarray, residuals: np.ndarray, gain: float | None, fwhm: float
 ) -> np.ndarray:
     """Inverse variances, in which a neighbour's light counts as noise."""
-    light = np.maximum(light, 0)
-    variance = stars.sky_variance + light / (gain or np.inf) + (MODEL_ERROR * light) ** 2
-    side = 2 * round(fwhm / 2) + 1
-    foreign = ndimage.uniform_filter(residuals, (1, side, side))
-    excess = np.maximum(foreign**2 - 6 * stars.sky_variance / side**2 - (0.1 * light) ** 2, 0)
-    return stars.valid / (variance + side**2 * ndimage.maximum_filter(excess, (1, 3, 3)))
+    return crowded_weights(
+        residuals,
+        stars.valid,
+        stars.sky_variance.ravel(),
+        np.abs(flux),
+        np.maximum(psf, 0),
+        side=2 * round(fwhm / 2) + 1,
+        own_noise=(1 / (gain or np.inf), MODEL_ERROR**2),
+        allowed=(NEIGHBOUR_CHI2, NEIGHBOUR_SHARE**2),
+    )
 
 
 def _checked_gain(

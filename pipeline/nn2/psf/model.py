@@ -8,6 +8,7 @@ from scipy import fft
 
 from nn2.numerics.polynomial import spatial_terms
 from nn2.numerics.statistics import FWHM_PER_SIGMA
+from nn2_kernels.jit import read_only
 
 MODES = 6
 """The mean PSF; its shifts in x and y; its dilation; its two shears."""
@@ -80,14 +81,22 @@ def _lags(size: int) -> np.ndarray:
     return np.subtract.outer(np.arange(size), np.arange(size)) % size
 
 
+@lru_cache(maxsize=16)
+def pixel_radii(size: int) -> np.ndarray:
+    """(size, size): the distance from the middle pixel."""
+    offsets = np.arange(size) - size // 2
+    return read_only(np.hypot(offsets, offsets[:, None]))
+
+
 def deformations(image: np.ndarray) -> np.ndarray:
     """An image and its first-order changes, in the order of `MODES`. None of the changes carries flux."""
     size = len(image)
-    y, x = np.mgrid[:size, :size] - size // 2
+    x = np.arange(size) - size // 2
+    y = x[:, None]
     along_x, along_y = -image @ _derivative(size).T, -_derivative(size) @ image
-    changes = np.array(
-        [along_x, along_y, x * along_x + y * along_y - 2 * image, x * along_x - y * along_y, y * along_x + x * along_y]
-    )
+    dilation = x * along_x + y * along_y - 2 * image
+    shears = x * along_x - y * along_y, y * along_x + x * along_y
+    changes = np.array([along_x, along_y, dilation, *shears])
     # Far out, the derivatives hold only noise and the ringing of the image's edge.
-    changes *= np.clip(4 * (1 - np.hypot(x, y) / (size // 2)), 0, 1)
+    changes *= np.clip(4 * (1 - pixel_radii(size) / (size // 2)), 0, 1)
     return np.concatenate([image[None], changes])

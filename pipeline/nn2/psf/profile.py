@@ -1,12 +1,15 @@
 """From a noisy mean of stars to a smooth, normalised PSF: a Moffat profile plus what the data show beyond it."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from functools import lru_cache, partial
 
 import numpy as np
 import sep
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from nn2.numerics.statistics import FWHM_PER_SIGMA
+from nn2.psf.bounded_fit import fit_within
+from nn2.psf.model import pixel_radii
 
 PROFILE_TOLERANCE = 0.03
 """No real core follows a Moffat profile better than this; without it the core would dictate the wings."""
@@ -14,6 +17,8 @@ BETA_RANGE = (2.0, 12.0)
 """Below 2, the light beyond the image would be a large and wild extrapolation."""
 USUAL_BETA, BETA_SPREAD = 3.0, 0.4
 """Where the wings are lost in noise, the logarithm of beta stays this near that of most telescopes."""
+FINE_POINTS = 161
+"""Along each side of the core, when its half-maximum contour is traced."""
 
 
 @dataclass(frozen=True)
@@ -78,40 +83,43 @@ def smooth_profile(mean: np.ndarray, variance: np.ndarray, start: Moffat) -> tup
     return image / (inside + flux * moffat.beyond(radius)), moffat
 
 
+class _MoffatTrial:
+    """A profile, with the flux and the pedestal that fit best. The last of its residuals is the prior on beta."""
+
+    def __init__(self, mean: np.ndarray, weight: np.ndarray, parameters: np.ndarray) -> None:
+        self.moffat, self._size = Moffat(*parameters.tolist()), len(mean)
+        self._design = np.array([self.moffat.image(self._size).ravel() * weight, weight])  # (flux or pedestal, pixel)
+        self._normal = self._design @ self._design.T
+        data = mean.ravel() * weight
+        self.amounts = np.linalg.solve(self._normal, self._design @ data)
+        of_prior = np.log(self.moffat.beta / USUAL_BETA) / BETA_SPREAD
+        self.residuals = np.append(self.amounts @ self._design - data, of_prior)
+
+    def slopes(self) -> np.ndarray:
+        """Of the model, less what the flux and the pedestal would take up."""
+        light = self.amounts[0] * self._design[0]
+        slopes = self.moffat.slopes(self._size).reshape(-1, light.size) * light
+        slopes -= np.linalg.solve(self._normal, self._design @ slopes.T).T @ self._design
+        of_prior = [0, 1 / (BETA_SPREAD * self.moffat.beta), 0, 0, 0, 0]
+        return np.column_stack([slopes, of_prior])
+
+
 def _fit_moffat(mean: np.ndarray, variance: np.ndarray, start: Moffat) -> tuple[Moffat, float, float]:
+    """The profile, its flux and its pedestal."""
     size = len(mean)
-    weight = (1 / np.sqrt(variance + (PROFILE_TOLERANCE * start.image(size)) ** 2)).ravel()
-    data = mean.ravel() * weight
-
-    def linear_fit(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        design = np.array([Moffat(*parameters).image(size).ravel() * weight, weight])
-        return np.linalg.solve(design @ design.T, design @ data), design
-
+    weight = 1 / np.sqrt(variance + (PROFILE_TOLERANCE * start.image(size)) ** 2)
     reach = size / 8
     low = np.array([0.8, BETA_RANGE[0], -1.5, -1.5, -reach, -reach])
     high = np.array([size / 2, BETA_RANGE[1], 1.5, 1.5, reach, reach])
-    first = np.clip([start.fwhm_px, start.beta, start.e1, start.e2, start.x, start.y], low + 1e-3, high - 1e-3)
-
-    def misfit(parameters: np.ndarray) -> np.ndarray:
-        amounts, design = linear_fit(parameters)
-        return np.append(amounts @ design - data, np.log(parameters[1] / USUAL_BETA) / BETA_SPREAD)
-
-    def jacobian(parameters: np.ndarray) -> np.ndarray:
-        """Of the model, less what the flux and the pedestal would take up."""
-        amounts, design = linear_fit(parameters)
-        slopes = Moffat(*parameters).slopes(size).reshape(len(parameters), -1) * (amounts[0] * design[0])
-        slopes -= np.linalg.solve(design @ design.T, design @ slopes.T).T @ design
-        return np.vstack([slopes.T, [0, 1 / (BETA_SPREAD * parameters[1]), 0, 0, 0, 0]])
-
-    best = optimize.least_squares(misfit, first, jacobian, bounds=(low, high), ftol=1e-4, xtol=1e-4, max_nfev=20).x
-    flux, pedestal = linear_fit(best)[0]
-    return Moffat(*best), float(flux), float(pedestal)
+    best = fit_within(partial(_MoffatTrial, mean, weight.ravel()), np.array(astuple(start)), low, high)
+    flux, pedestal = best.amounts.tolist()
+    return best.moffat, flux, pedestal
 
 
 def _significant_part(residual: np.ndarray, variance: np.ndarray, fwhm: float) -> np.ndarray:
     """Shrink each ring's mean, and then its detail, by the share of its power that is noise."""
     size = len(residual)
-    radius = np.hypot(*(np.mgrid[:size, :size] - size // 2))
+    radius = pixel_radii(size)
     ring = (np.log1p(radius / fwhm) / 0.2).astype(int)
     count = np.maximum(np.bincount(ring.ravel()), 1)
 
@@ -131,8 +139,17 @@ def _significant_part(residual: np.ndarray, variance: np.ndarray, fwhm: float) -
 
 def half_maximum_ellipse(image: np.ndarray, moffat: Moffat) -> tuple[float, np.ndarray]:
     """FWHM from the area above half the peak, and the Gaussian covariance of that size and the profile's shape."""
-    centre, reach = len(image) // 2, min(len(image) // 2, int(2 * moffat.fwhm_px) + 2)
-    fine = np.linspace(centre - reach, centre + reach, 161)
-    zoomed = ndimage.map_coordinates(image, np.meshgrid(fine, fine), order=3)
-    fwhm = float(2 * np.sqrt(np.count_nonzero(zoomed > zoomed.max() / 2) / np.pi) * (fine[1] - fine[0]))
+    reach = min(len(image) // 2, int(2 * moffat.fwhm_px) + 2)
+    zoom = _zoom(len(image), reach)
+    core = zoom @ image @ zoom.T
+    step_px = 2 * reach / (FINE_POINTS - 1)
+    area = np.count_nonzero(core > core.max() / 2) * step_px**2
+    fwhm = float(2 * np.sqrt(area / np.pi))
     return fwhm, (fwhm / FWHM_PER_SIGMA) ** 2 * moffat.shape_matrix
+
+
+@lru_cache(maxsize=32)
+def _zoom(size: int, reach: int) -> np.ndarray:
+    """(fine point, pixel): the cubic spline along one axis, out to ``reach`` from the middle."""
+    fine = np.linspace(size // 2 - reach, size // 2 + reach, FINE_POINTS)
+    return ndimage.map_coordinates(np.eye(size), np.meshgrid(fine, np.arange(size), indexing="ij"), order=3)
