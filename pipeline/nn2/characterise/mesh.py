@@ -37,10 +37,14 @@ def has_data(mask: np.ndarray) -> np.ndarray:
     return mask & np.uint8(PixelFlag.NO_DATA) == 0
 
 
+def middle_and_spread(values: np.ndarray) -> tuple[float, float]:
+    """The median, and the standard deviation as judged from the low side alone, where there are no sources."""
+    low, middle = percentiles(values, [15.87, 50]).tolist()
+    return middle, middle - low
+
+
 def lower_spread(values: np.ndarray) -> float:
-    """The standard deviation, judged from the low side alone, where there are no sources."""
-    low, middle = percentiles(values, [15.87, 50])
-    return float(middle - low)
+    return middle_and_spread(values)[1]
 
 
 def _neighbours(size: int, cell_px: float, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,7 +1,9 @@
 """Saturated pixels, whatever the header says of them."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy import ndimage
@@ -122,8 +124,12 @@ def _plateau_level(
     raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, bright: np.ndarray, sky: float
 ) -> float | None:
     """The level at which the brightest stars have flat tops, unless fainter ones have them too, as out of focus."""
-    tops = _tops(raw, pixels, mask, bright)
-    highest = max((top.height for top in tops), default=0)
+    tops: list[Top] = []
+    for top in islice(_tops(raw, pixels, mask, bright), STARS_EXAMINED):
+        if tops and top.height <= LEVEL_RANGE * tops[0].height and not any(each.is_flat for each in tops):
+            return None  # as in most frames, whose fainter stars need no look
+        tops.append(top)
+    highest = tops[0].height if tops else 0
     flat = [top for top in tops if top.is_flat and top.height > LEVEL_RANGE * highest]
     fainter = [top.is_flat for top in tops if top.height <= LEVEL_RANGE * highest]
     if not flat or sum(fainter) > len(fainter) / 2:
@@ -131,16 +137,15 @@ def _plateau_level(
     return sky + NEAR_FULL * (min(top.level for top in flat) - sky)
 
 
-def _tops(raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, bright: np.ndarray) -> list[Top]:
-    """The highest sources, leaving out hot pixels, cosmic rays and what is flagged already."""
+def _tops(raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, bright: np.ndarray) -> Iterator[Top]:
+    """The sources from the highest down, leaving out hot pixels, cosmic rays and what is flagged already."""
     flat, width = pixels.ravel(), pixels.shape[1]
-    tops: list[Top] = []
     for step in (1, width):
         bright = bright[flat[bright] >= np.maximum(*(flat.take(bright + s, mode="clip") for s in (step, -step)))]
     across = [flat.take(bright[:, None] + [-s, s], mode="clip").max(axis=1) for s in (1, width, width - 1, width + 1)]
     bright = bright[np.min(across, axis=0) > 0.1 * flat[bright]]
     y, x = np.divmod(bright[np.argsort(-flat[bright])], width)
-    while y.size and len(tops) < STARS_EXAMINED:
+    while y.size:
         y0, x0, height = max(y[0] - STAR_RADIUS_PX, 0), max(x[0] - STAR_RADIUS_PX, 0), pixels[y[0], x[0]]
         window = np.s_[y0 : y[0] + STAR_RADIUS_PX + 1, x0 : x[0] + STAR_RADIUS_PX + 1]
         labels, _ = ndimage.label(pixels[window] > height / 2)
@@ -149,10 +154,9 @@ def _tops(raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, bright: np.ndar
             top = body & (pixels[window] > TOP_SHARE * height)
             is_whole = not (body[[0, -1]].any() and body[:, [0, -1]].any())  # else a galaxy, or a step in the sky
             is_flat = is_whole and top.sum() > FLAT_RATIO * body.sum() + FLAT_EXTRA_PX
-            tops.append(Top(float(height), float(np.median(raw[window][top])), bool(is_flat)))
+            yield Top(float(height), float(np.median(raw[window][top])), bool(is_flat))
         far = np.maximum(abs(y - y[0]), abs(x - x[0])) > STAR_RADIUS_PX / 2
         y, x = y[far], x[far]
-    return tops
 
 
 def _flag_wrapped(raw: np.ndarray, pixels: np.ndarray, mask: np.ndarray, least: float) -> float | None:

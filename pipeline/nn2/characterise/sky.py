@@ -6,8 +6,9 @@ import numpy as np
 import sep
 from numpy.polynomial.legendre import legvander
 from scipy import ndimage
+from scipy.linalg import lapack
 
-from nn2.characterise.mesh import binned, expand, lower_spread
+from nn2.characterise.mesh import binned, expand, middle_and_spread
 from nn2.numerics.statistics import median, percentiles
 
 BOX_PX = 128
@@ -21,6 +22,9 @@ PX_PER_ORDER = 100
 """A cut-out smaller than this has no room for a gradient beside its sources."""
 SOURCE_SIGMAS = 2.5
 FIT_POINTS = 4000
+REWEIGHTINGS = 4
+LEAST_SINGULAR_VALUE = 1e-8
+"""Over the largest, in the normal equations of the polynomial."""
 PLATEAU_SPREAD = 0.7
 """A raised region whose heights differ by less than this share of their median is no host, but an amplifier's step."""
 LEAST_FREE = 0.1
@@ -54,9 +58,10 @@ def _under_sources(small: np.ndarray, valid: np.ndarray, highest_order: int) -> 
             surface = np.clip(surface, (held := surface[free]).min(), held.max())
         residual = smooth - surface
         values = residual[free][:: max(1, free.size // (4 * FIT_POINTS))]
-        sources = valid & (residual > median(values) + SOURCE_SIGMAS * lower_spread(values))
+        middle, spread = middle_and_spread(values)
+        sources = valid & (residual > middle + SOURCE_SIGMAS * spread)
         free = valid & ~_with_wings(sources)
-        if free.sum() < LEAST_FREE * valid.sum():
+        if np.count_nonzero(free) < LEAST_FREE * np.count_nonzero(valid):
             free = valid & ~sources
     return surface, free
 
@@ -109,13 +114,27 @@ def _polynomial(image: np.ndarray, free: np.ndarray, order: int) -> np.ndarray:
     j, i = np.nonzero(np.add.outer(np.arange(order + 1), np.arange(order + 1)) <= order)
     design = along_y.take(y, axis=1)[j]  # (term, point)
     design *= along_x.take(x, axis=1)[i]
-    values, weights = image[y, x].astype(float), np.ones(y.size)
-    for _ in range(5):
-        weighted = design * weights
-        terms = np.linalg.lstsq(weighted @ design.T, weighted @ values, rcond=1e-8)[0]
-        misfit = np.abs(values - terms @ design)
-        weights = 1 / (1 + (misfit / (3 * median(misfit) or 1)) ** 2)
+    terms = _robust_fit(design, image[y, x].astype(float))
     return (along_y[j].T * terms).astype(np.float32) @ along_x[i].astype(np.float32)
+
+
+def _robust_fit(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The amount of each row of a design, (term, point), under Cauchy's weights."""
+    terms = _solved(design @ design.T, design @ values)
+    for _ in range(REWEIGHTINGS):
+        misfit = np.abs(values - terms @ design)
+        scale = 3 * median(misfit) or 1
+        weighted = design * (scale**2 / (scale**2 + misfit**2))
+        terms = _solved(weighted @ design.T, weighted @ values)
+    return terms
+
+
+def _solved(normal: np.ndarray, right_side: np.ndarray) -> np.ndarray:
+    """Without the combinations of terms that the free pixels leave open. Mostly there are none, which is quicker."""
+    factor, solution, has_failed = lapack.dposv(normal, right_side)
+    if has_failed or lapack.dpocon(factor, np.abs(normal).sum(axis=0).max())[0] < 100 * LEAST_SINGULAR_VALUE:
+        solution = np.linalg.lstsq(normal, right_side, rcond=LEAST_SINGULAR_VALUE)[0]
+    return np.asarray(solution)
 
 
 @lru_cache(maxsize=32)
