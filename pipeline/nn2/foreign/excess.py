@@ -17,6 +17,7 @@ from nn2.foreign.light import ForeignLight
 from nn2.model.frame import CleanFrame
 from nn2.numerics.statistics import robust_sigma
 from nn2.register.placement import Placement
+from nn2_kernels.bilinear import bilinear
 
 BINNED_SIDE = 360
 """A large frame is binned to about this size. What it loses in width, a trail makes up in length."""
@@ -98,12 +99,7 @@ class Excess:
 
 def compare(own: Binned, partners: Sequence[Binned]) -> Excess | None:
     """A frame against the median of its partners. None if they share no sky."""
-    views = np.sort([_seen_from(own, partner) for partner in partners], axis=0)  # (partner, y, x), with NaN last
-    count = np.isfinite(views).sum(axis=0, keepdims=True)
-    lower, upper = (
-        np.take_along_axis(views, index, axis=0)[0] for index in (np.maximum(count - 1, 0) // 2, count // 2)
-    )
-    difference = own.image - (lower + upper) / 2
+    difference = own.image - median_of_known([_seen_from(own, partner) for partner in partners])
     is_known = np.isfinite(difference)
     if not is_known.any() or not (noise := robust_sigma(difference[is_known])) > 0:
         return None
@@ -115,16 +111,25 @@ def compare(own: Binned, partners: Sequence[Binned]) -> Excess | None:
     return Excess(own, constant, shares.astype(np.float32), (pulls * np.sqrt(shares)).astype(np.float32), float(noise))
 
 
+def median_of_known(views: Sequence[np.ndarray]) -> np.ndarray:
+    """Of a few arrays of one shape, without their NaNs. It is NaN where all are."""
+    ordered = np.sort(views, axis=0)  # with NaN last
+    count = np.isfinite(ordered).sum(axis=0, keepdims=True)
+    lower = np.take_along_axis(ordered, np.maximum(count - 1, 0) // 2, axis=0)[0]
+    upper = np.take_along_axis(ordered, count // 2, axis=0)[0]
+    return np.asarray((lower + upper) / 2)
+
+
 def _seen_from(own: Binned, partner: Binned) -> np.ndarray:
     """The partner's light on the frame's bins, in the frame's unit. NaN where it has none."""
     to_rows, to_columns = map(_spline_matrix, own.image.shape)
     coarse = [np.linspace(0, size - 1, _LATTICE_SIDE) for size in own.image.shape]
     on_grid = own.placement.to_grid(own.to_pixels(coarse[1]), own.to_pixels(coarse[0])[:, None])
     x, y = (partner.to_bins(each) for each in partner.placement.to_frame(*on_grid))
-    bins = [to_rows @ each @ to_columns.T for each in (y, x)]
+    x, y = (to_rows @ each @ to_columns.T for each in (x, y))
     area_ratio = (own.placement.mapping.magnification / partner.placement.mapping.magnification) ** 2
     factor = np.float32(area_ratio * partner.placement.scale / own.placement.scale)
-    return factor * ndimage.map_coordinates(partner.image, bins, order=1, cval=np.nan)
+    return factor * bilinear(partner.image, x, y)
 
 
 @lru_cache(maxsize=16)

@@ -6,6 +6,7 @@ A frame's own sky model has to take it for a galaxy. Its partners show that none
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from nn2.characterise.mesh import expand
@@ -58,4 +59,6 @@ def _running_median(image: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
         total += ndimage.uniform_filter(values, side) / side**3
         weight += ndimage.uniform_filter(weights, side) / side**3
     filled = np.where(is_blank, image, total / np.maximum(weight, 1e-9))
-    return ndimage.median_filter(filled, GLOW_BINS, mode="nearest")
+    # Sorting each square in vector registers is several times as fast as scipy's median filter.
+    squares = sliding_window_view(np.pad(filled, GLOW_BINS // 2, mode="edge"), (GLOW_BINS, GLOW_BINS))
+    return np.array([np.sort(row.reshape(len(row), -1))[:, GLOW_BINS**2 // 2] for row in squares])

@@ -11,10 +11,11 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from nn2.errors import FitError
-from nn2.foreign.excess import Binned
+from nn2.foreign.excess import Binned, median_of_known
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import CleanFrame, Epoch
 from nn2.numerics.polynomial import spatial_terms, term_count
+from nn2.numerics.statistics import median
 from nn2.psf.fit import fit_psf
 
 LEAST_JUMP = 0.06
@@ -110,10 +111,10 @@ def _stars(own: Binned, partners: Sequence[Binned]) -> _Stars:
         # Squared widths add, so another seeing changes those of stars and galaxies alike.
         widening = sources.fwhm_px**2 - (theirs.fwhm_px[same] * partner.placement.mapping.magnification / zoom) ** 2
         if is_seen.any():
-            widenings.append(np.ma.array(widening - np.median(widening[is_seen]), mask=~is_seen))
+            widenings.append(np.where(is_seen, widening - median(widening[is_seen]), np.nan))
     if not widenings:
         return _Stars(np.zeros((0, 2)), *np.zeros((3, 0)))
-    widening = np.ma.median(np.ma.array(widenings), axis=0).filled(np.nan) / (2 * own.frame.summary.fwhm_px**2)
+    widening = median_of_known(widenings) / (2 * own.frame.summary.fwhm_px**2)
     error = np.hypot(SIZE_ERROR, SIZE_NOISE * sources.flux_error / sources.flux)
     stars = _Stars(np.c_[sources.x, sources.y], np.log(sources.fwhm_px), widening, error)
     return stars[np.flatnonzero(is_star & ~sources.saturated & np.isfinite(widening))[:STARS_USED]]
