@@ -14,6 +14,7 @@ from nn2.engine.problems import record_of
 from nn2.engine.store.products import Store
 from nn2.model.field import EpochInfo, Field
 from nn2.model.frame import Epoch, FrameSummary
+from nn2.model.grid import Box
 from nn2.model.pointing import is_one_pointing
 from nn2.register.placement import extent_of
 from nn2.steps.forced import check_requests
@@ -82,8 +83,13 @@ def _warped_field(field: RegisteredField, summaries: dict[str, FrameSummary], co
     infos.sort(key=lambda info: (info.mjd is None, info.mjd or 0, info.name, info.id))
     covered = {patch for info in infos for patch in info.keys}
     grid = replace(field.grid, patches=tuple(patch for patch in field.grid.patches if patch.name in covered))
-    outlines = [extent_of(chip.placement for chip in chips) for info in infos for chips in epochs[info.id]]
-    return Field(grid, tuple(records), tuple(infos), is_one_pointing(outlines))
+    # Not the epochs' own extents: a stack of many exposures would count as one stray.
+    of_exposures = [extent for info in infos for extent in _extents(epochs[info.id])]
+    return Field(grid, tuple(records), tuple(infos), is_one_pointing(of_exposures))
+
+
+def _extents(exposures: Exposures) -> list[Box]:
+    return [extent_of(chip.placement for chip in chips) for chips in exposures]
 
 
 def _epochs(field: RegisteredField, stack: str | None) -> dict[str, Exposures]:
@@ -127,7 +133,7 @@ def _describe(exposures: Exposures, warps: list[Warp], summaries: dict[str, Fram
         zero_point_error=zero_point_error,
         frames=tuple(chip.repairs for each in exposures for chip in each if chip.repairs),
         camera=meta.camera_name,
-        extent=extent_of(chip.placement for each in exposures for chip in each),
+        extent=Box.holding(_extents(exposures)),
     )
 
 
