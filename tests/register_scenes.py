@@ -10,6 +10,7 @@ from nn2.model.frame import FrameSummary, Metadata, Sources
 from nn2.read.catalogs.catalog import read_catalog
 from nn2.read.headers.wcs import parse_wcs
 from nn2.register.astrometry import SkyStars
+from nn2.register.observations import Observations
 from nn2.register.registration import Registration
 from nn2.register.survey import register_survey
 
@@ -129,6 +130,16 @@ def _inside(xy, placement):
     return np.all((xy > 0) & (xy < placement.mapping.shape[::-1]), axis=1)
 
 
+def pointing(scene, name, offset_px, count=3, **options):
+    """Dithered frames that are aimed at a place of the scene, each with its own tangent point."""
+    frames = []
+    for n in range(count):
+        aim = np.add(offset_px, scene.rng.uniform(-15, 15, 2))
+        centre = tuple(to_sky(scene.wcs((1, 1)), aim)[0])
+        frames.append(scene.frame(f"{name}{n}", (500, 500), centre=centre, **options))
+    return frames
+
+
 def with_sources(frame, rows=slice(None), **columns):
     """The frame with only some of its sources, or other values for them."""
     kept = {name: columns.get(name, values)[rows] for name, values in vars(frame.sources).items()}
@@ -137,7 +148,8 @@ def with_sources(frame, rows=slice(None), **columns):
 
 def survey_of(frames, reference=None, catalog=None, patch_px=None, previous=()):
     stars = catalog and SkyStars.of(catalog, "I", {"I": catalog.brightness("I")} if catalog.columns else {})
-    return register_survey(frames, reference=reference, catalog=stars, patch_px=patch_px, previous=previous)
+    seen = Observations.of(frames)
+    return register_survey(seen, reference=reference, catalog=stars, patch_px=patch_px, previous=previous)
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def test_kmtnet_strangers_are_refused_and_three_stars_set_the_wcs(real_data, tmp
     assert all("another field" in reason for reason in result.refused.values())
     stars = to_pixels(result.grid.wcs, np.column_stack([catalog.ra, catalog.dec]))
     offsets = np.array(
-        [min(field_stars(result.field, Observations(frames)).xy - star, key=np.linalg.norm) for star in stars]
+        [min(field_stars(result.field, Observations.of(frames)).xy - star, key=np.linalg.norm) for star in stars]
     )
     assert abs(offsets).max() < 2
     assert offsets.mean(axis=0) == pytest.approx(0, abs=0.3)

@@ -3,19 +3,9 @@
 import numpy as np
 import pytest
 
-from register_scenes import OneField, Scene, run, survey_of, to_sky
+from register_scenes import OneField, Scene, pointing, run, survey_of, to_sky
 
 SHAPE = 500, 500
-
-
-def pointing(scene, name, offset_px, count=3, **options):
-    """Dithered frames that are aimed at a place of the scene, each with its own tangent point."""
-    frames = []
-    for n in range(count):
-        aim = np.add(offset_px, scene.rng.uniform(-15, 15, 2))
-        centre = tuple(to_sky(scene.wcs((1, 1)), aim)[0])
-        frames.append(scene.frame(f"{name}{n}", SHAPE, centre=centre, **options))
-    return frames
 
 
 def members(survey):

@@ -20,6 +20,7 @@ from nn2.read.images.arrays import frame_from_array
 from nn2.read.images.demosaic import colour_plane
 from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import find_frames
+from nn2.register.observations import Observations
 from nn2.register.survey import register_survey
 from nn2.subtraction.single import subtract_pair
 from nn2.warp.resample import warp
@@ -86,7 +87,7 @@ def _aligned(first: CleanFrame, second: CleanFrame, box: Box) -> tuple[Epoch, fl
         replace(frame.summary, name=key, meta=Metadata(wcs=frame.summary.meta.wcs))
         for frame, key in ((first, "A"), (second, "B"))
     ]
-    survey = register_survey(summaries, reference="A")
+    survey = register_survey(Observations.of(summaries), reference="A")
     if "B" in survey.refused:
         raise InputError(second.summary.name, survey.refused["B"])
     placement = survey.fields[0].placements["B"]

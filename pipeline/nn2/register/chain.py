@@ -69,11 +69,11 @@ class Chain:
             name, rows, origin_rows = link.second, origin_rows, rows
         if name in self.mappings or name not in self._seen.frames:
             return []
-        stars, is_mirrored = self._seen.stars[name], link.mapping.is_mirrored
+        stars, is_mirrored = self._seen.stars(name), link.mapping.is_mirrored
         if origin in fixed:
             target = fixed[origin]
         else:
-            target = self._seen.stars[origin].mapped(self.mappings[origin])
+            target = self._seen.stars(origin).mapped(self.mappings[origin])
             is_mirrored ^= self.mappings[origin].is_mirrored
         base = stars.frame.mirrored() if is_mirrored else stars.frame
         xy, variance = stars.xy[rows], stars.variance[rows] + target.variance[origin_rows]

@@ -22,7 +22,7 @@ from nn2.register.reference import choose_reference
 from nn2.register.registration import Registration
 from nn2.register.scales import Standards, tie_band
 from nn2.register.stars import CATALOG, FIELD, Stars
-from nn2.register.ties import Tie, field_stars
+from nn2.register.ties import FieldSky, Tie
 from nn2.register.tiles import choose_tiling, cut_patches
 from nn2.register.together import solve_together
 
@@ -33,7 +33,7 @@ TEACHING_EXPOSURES = 3
 
 
 def found_field(
-    group: Group, seen: Observations, catalog: SkyStars | None, asked: str | None, former: Collection[str]
+    group: Group, seen: Observations, catalog: SkyStars | None, wanted: str | None, former: Collection[str]
 ) -> Registration:
     """Choose a grid for a group, and place its frames.
 
@@ -41,11 +41,12 @@ def found_field(
     ----------
     group, seen, catalog
         The frames, and the stars that tie them to the sky.
-    asked
-        The reference that the user chose, if it is in the group.
+    wanted
+        The reference that the user chose, which need not be in the group.
     former
         Frames that were references before. One stays so, and pixel positions keep their meaning.
     """
+    asked = wanted if wanted in group.names else None
     chain = Chain(seen, group.links)
     chain.start_at_frame(group.names[0])
     central = choose_reference([seen.frames[name] for name in group.names], chain.mappings, seen.headers)
@@ -62,14 +63,14 @@ def found_field(
         [name for name in group.anchors if name != reference],
         [_to_field(link, reference) for link in group.links],
     )
-    return add_groups(field, [Tie(others, [])], seen, catalog) if others.names else field
+    return add_groups(FieldSky(field, seen, catalog), [Tie(others, [])], seen, catalog) if others.names else field
 
 
-def add_groups(field: Registration, ties: Sequence[Tie], seen: Observations, catalog: SkyStars | None) -> Registration:
-    """The field with the frames of these groups. The links of each `Tie` are to `field_stars`."""
+def add_groups(placed: FieldSky, ties: Sequence[Tie], seen: Observations, catalog: SkyStars | None) -> Registration:
+    """The field with the frames of these groups. The links of each `Tie` are to its stars."""
     group = Group.joined([replace(tie.group, links=tie.group.links + tie.links) for tie in ties])
     group = replace(group, names=seen.best_first(group.names))
-    stars = field_stars(field, seen)
+    field, stars = placed.field, placed.stars
     if field.is_plane:
         return _add_together(field, group, {FIELD: stars}, seen, catalog)
     chain = Chain(seen, group.links)
@@ -90,7 +91,7 @@ def finish_field(
     tiling = field.tiling
     if tiling is None or tiling.asked_px != patch_px:
         is_mosaic = any(seen.frames[name].meta.camera for name in field.placements) and field.grid.reference is None
-        frames = [seen.frames[name] for name in field.placements]
+        frames = [seen.with_sources(name) for name in field.placements]
         tiling, before = choose_tiling(exposures, frames, patch_px, is_mosaic), ()
     patches = () if tiling is None else cut_patches(tiling, exposures, before)
     checksum = "" if catalog is None else catalog.checksum
@@ -154,7 +155,7 @@ def _add_together(
     chain = Chain(seen, whole.links, plane)
     if FIELD in fixed:
         chain.start_at_stars(FIELD, fixed[FIELD])
-    for name in [first, *whole.names]:
+    for name in whole.names if first is None else [first, *whole.names]:
         if field.sky is not None and name in seen.headers and name not in chain.mappings:
             chain.start_at_header(name, field.sky)
     search: tuple[list[float], bool] = [], False
@@ -190,7 +191,7 @@ def _teachers(field: Registration, group: Group, stars: Stars, seen: Observation
 
 def _link_of_placed(name: str, field: Registration, stars: Stars, seen: Observations) -> Link:
     mapping = field.placements[name].mapping
-    placed = seen.stars[name].mapped(mapping)
+    placed = seen.stars(name).mapped(mapping)
     return Link(name, FIELD, *pair_up(placed.xy, stars.tree, placed.radius), mapping)
 
 
@@ -206,7 +207,7 @@ def _with_scales(
     mappings = {name: placement.mapping for name, placement in placements.items()}
     names = sorted(seen.best_first(placements), key=lambda name: name != field.asked_reference)
     for band in sorted({seen.frames[name].meta.band for name in new}):
-        frames = [seen.frames[name] for name in names if seen.frames[name].meta.band == band]
+        frames = [seen.with_sources(name) for name in names if seen.frames[name].meta.band == band]
         kept = {frame.name: placements[frame.name].scale for frame in frames if frame.name not in new}
         standards = None
         if catalog is not None and field.on_catalog and field.sky is not None and band in catalog.magnitudes:

@@ -4,20 +4,19 @@ A frame that shows new sky becomes an *anchor*, and the others are compared with
 the number of frames, and not with that of their pairs.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from nn2.register.links import ANYWHERE, HEADER_ERRORS_ARCSEC, Link, find_link, header_margins, hints_between
-from nn2.register.mapping import lattice
+from nn2.register.comparisons import Comparison, Pair, claimed_overlap, compare_stars
+from nn2.register.links import HEADER_ERRORS_ARCSEC, Link
 from nn2.register.observations import Observations
 from nn2.register.sphere import separation_arcsec
 
 NEW_SKY_SHARE = 0.15
 """A frame has new sky if more than this share of its bright stars lies on none of its anchors."""
-SAMPLED_STARS = 100
 MOST_FAR_TRIES = 4
 """A frame that has no link yet is also compared with so many anchors that its header says it misses."""
 
@@ -41,15 +40,25 @@ class Group:
         )
 
 
-def find_groups(names: Iterable[str], seen: Observations) -> list[Group]:
-    """The groups among these frames, the largest first. The chips of an exposure stay together."""
-    names = seen.best_first(names)
-    anchors, links = _Anchors(seen), []
+def find_groups(
+    names: Iterable[str], seen: Observations, known: Mapping[Pair, Comparison] | None = None
+) -> list[Group]:
+    """The groups among these frames, the largest first. The chips of an exposure stay together.
+
+    The ``known`` comparisons need not be made again.
+    """
+    names, links = seen.best_first(names), []
+
+    def shown_by_stars(name: str, anchor: str) -> np.ndarray | None:
+        found = (known or {}).get((name, anchor)) or compare_stars(name, anchor, seen)
+        if found.link is not None:
+            links.append(found.link)
+        return found.is_shown
+
+    anchors = _Anchors(seen, shown_by_stars)
     for name in names:
-        links += anchors.link(name)
-    joined = DisjointSet(map(seen.exposure, names))
-    for link in links:
-        joined.merge(seen.exposure(link.first), seen.exposure(link.second))
+        anchors.examine(name)
+    joined = _joined_exposures(names, [(link.first, link.second) for link in links], seen)
     groups: dict[str, Group] = {}
 
     def group_of(name: str) -> Group:
@@ -64,58 +73,88 @@ def find_groups(names: Iterable[str], seen: Observations) -> list[Group]:
     return sorted(groups.values(), key=lambda group: -len(group.names))
 
 
+def expected_pairs(names: Iterable[str], seen: Observations) -> list[Pair]:
+    """Those that `find_groups` will compare if the headers are right, and if frames without a WCS are one pointing."""
+    pairs = []
+
+    def shown_by_headers(name: str, anchor: str) -> np.ndarray | None:
+        pairs.append((name, anchor))
+        sky, other = seen.headers.get(name), seen.headers.get(anchor)
+        is_shown = np.ones(1, bool) if sky is None or other is None else claimed_overlap(sky, other)
+        return is_shown if is_shown.any() else None
+
+    anchors = _Anchors(seen, shown_by_headers)
+    for name in seen.best_first(names):
+        anchors.examine(name)
+    return pairs
+
+
+def expected_regions(names: Sequence[str], pairs: Sequence[Pair], seen: Observations) -> list[list[str]]:
+    """The sets of frames between which none of the ``pairs`` lies, the largest first."""
+    joined = _joined_exposures(names, pairs, seen)
+    regions: dict[str, list[str]] = {}
+    for name in names:
+        regions.setdefault(joined[seen.exposure(name)], []).append(name)
+    return sorted(regions.values(), key=len, reverse=True)
+
+
+def _joined_exposures(names: Sequence[str], pairs: Sequence[Pair], seen: Observations) -> DisjointSet:
+    joined = DisjointSet(map(seen.exposure, names))
+    for first, second in pairs:
+        joined.merge(seen.exposure(first), seen.exposure(second))
+    return joined
+
+
 class _Anchors:
-    """The frames that stand for the sky seen so far."""
+    """The frames that stand for the sky seen so far.
 
-    def __init__(self, seen: Observations) -> None:
-        self._seen = seen
+    ``shown(name, anchor)`` tells which of some places on a frame the anchor shows, or is None if they share none.
+    """
+
+    def __init__(self, seen: Observations, shown: Callable[[str, str], np.ndarray | None]) -> None:
+        self._seen, self._shown = seen, shown
         self.names: list[str] = []
+        self._without_wcs: list[str] = []
+        self._with_wcs: list[str] = []
+        self._centres, self._radii_arcsec = np.zeros((0, 3)), np.zeros(0)
 
-    def link(self, name: str) -> list[Link]:
+    def examine(self, name: str) -> None:
         """Compare a frame with anchors until they account for its sky. If they do not, it becomes one."""
-        seen, stars = self._seen, self._seen.stars[name]
-        if not len(stars):
-            return []
-        links: list[Link] = []
-        sample = stars.xy[:SAMPLED_STARS]
-        is_new = np.ones(len(sample), bool)
+        if not self._seen.has_stars(name):
+            return
+        is_known: np.ndarray | None = None
         likely, unlikely = self._candidates(name)
         for anchor in likely + unlikely:
-            if links and anchor in unlikely:
+            if is_known is not None and anchor in unlikely:
                 break
-            if (link := self._find_link(name, anchor)) is None:
+            if (is_shown := self._shown(name, anchor)) is None:
                 continue
-            links.append(link)
-            there, others = link.mapping.forward(sample), seen.stars[anchor]
-            is_new &= ~(others.frame.covers(there) & others.surround(there))  # padding is no sky
-            if is_new.mean() <= NEW_SKY_SHARE:
-                return links
-        self.names.append(name)
-        return links
+            is_known = is_shown if is_known is None else is_known | is_shown
+            if np.mean(~is_known) <= NEW_SKY_SHARE:
+                return
+        self._add(name)
 
-    def _find_link(self, name: str, anchor: str) -> Link | None:
-        seen = self._seen
-        sky, other = seen.headers.get(name), seen.headers.get(anchor)
-        hints = hints_between(seen.frames[name].shape, sky, other)
-        margins = ANYWHERE if sky is None or other is None else (header_margins(other)[0], *ANYWHERE)
-        return find_link((name, anchor), seen.stars[name], seen.stars[anchor], hints, margins)
+    def _add(self, name: str) -> None:
+        self.names.append(name)
+        if (sky := self._seen.headers.get(name)) is None:
+            self._without_wcs.append(name)
+            return
+        self._with_wcs.append(name)
+        self._centres = np.vstack([self._centres, sky.plane.centre])
+        self._radii_arcsec = np.append(self._radii_arcsec, sky.radius_arcsec)
 
     def _candidates(self, name: str) -> tuple[list[str], list[str]]:
         """The anchors that may overlap a frame, the likeliest first; and a few that would if its header were off."""
-        seen = self._seen
-        others = [anchor for anchor in self.names if anchor not in seen.chips(name)]
-        claimed = [anchor for anchor in others if anchor in seen.headers]
-        if name not in seen.headers or not claimed:
-            return others, []
-        sky, skies = seen.headers[name], [seen.headers[anchor] for anchor in claimed]
-        distances = separation_arcsec(np.array([each.plane.centre for each in skies]), sky.plane.centre)
-        gaps = distances - sky.radius_arcsec - np.array([each.radius_arcsec for each in skies])
-        points = sky.to_sky(lattice(sky.mapping.shape))
-        shares = np.zeros(len(claimed))
-        for n in np.flatnonzero(gaps < 0):
-            shares[n] = skies[n].mapping.covers(skies[n].plane.project(points)).mean()
-        order = np.lexsort((distances, -shares))
-        overlapping = [claimed[n] for n in order if shares[n] > 0]
-        nearby = [claimed[n] for n in order if shares[n] == 0 and gaps[n] < HEADER_ERRORS_ARCSEC[-1]]
-        without_wcs = [anchor for anchor in others if anchor not in seen.headers]
-        return overlapping + without_wcs, nearby[:MOST_FAR_TRIES]
+        headers, chips = self._seen.headers, self._seen.chips(name)
+        if (sky := headers.get(name)) is None:
+            return list(self.names), []
+        distances = separation_arcsec(self._centres, sky.plane.centre)
+        gaps = distances - sky.radius_arcsec - self._radii_arcsec
+        shares = {}
+        for n in np.flatnonzero(gaps < HEADER_ERRORS_ARCSEC[-1]):
+            if (anchor := self._with_wcs[n]) not in chips:
+                shares[n] = claimed_overlap(sky, headers[anchor]).mean() if gaps[n] < 0 else 0
+        order = sorted(shares, key=lambda n: (-shares[n], distances[n]))
+        overlapping = [self._with_wcs[n] for n in order if shares[n] > 0]
+        nearby = [self._with_wcs[n] for n in order if shares[n] == 0]
+        return overlapping + self._without_wcs, nearby[:MOST_FAR_TRIES]

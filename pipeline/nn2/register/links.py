@@ -88,7 +88,7 @@ def hints_between(shape: tuple[int, int], sky: SkyMap | None, other: SkyMap | No
 
 def bounding_boxes(mappings: Sequence[Mapping]) -> tuple[np.ndarray, np.ndarray]:
     """(frame, 2): lower and upper corners."""
-    outlines = np.array([mapping.outline(2) for mapping in mappings])
+    outlines = np.array([mapping.outline(2) for mapping in mappings]).reshape(-1, 8, 2)
     return outlines.min(axis=1), outlines.max(axis=1)
 
 

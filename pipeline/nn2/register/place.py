@@ -46,12 +46,12 @@ def place_frames(
     """
     placements = {name: Placement(mapping) for name, mapping in starts.items()}
     for _ in range(1 if are_solved else ROUNDS):
-        placed = fixed | {name: seen.stars[name].mapped(each.mapping) for name, each in placements.items()}
+        placed = fixed | {name: seen.stars(name).mapped(each.mapping) for name, each in placements.items()}
         consensus = Consensus(follow(placed), placed)
         if not are_solved:
             _move_onto_field(consensus)
         for name, placement in placements.items():
-            stars, start = seen.stars[name], placement.mapping
+            stars, start = seen.stars(name), placement.mapping
             rows, target, variance = consensus.seen_by_others(name)
             if len(rows) < (FEWEST_TO_CORRECT if are_solved else FEWEST_MATCHES):
                 placements[name] = _as_it_stands(start, stars.xy[rows], target)

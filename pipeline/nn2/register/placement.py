@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Placement:
         """Area on the grid of the frame's pixel (x, y), over that of its central pixel."""
         return self.mapping.pixel_area(_points(x, y)) / self.mapping.magnification**2
 
-    @property
+    @cached_property
     def bounds(self) -> Box:
         """The smallest box of grid pixels that holds the frame."""
         edge = self.mapping.outline() + 0.5

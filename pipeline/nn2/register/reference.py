@@ -6,6 +6,7 @@ import numpy as np
 
 from nn2.model.frame import FrameSummary
 from nn2.register.mapping import Mapping, lattice
+from nn2.register.observations import HeaderMaps
 from nn2.register.sphere import SkyMap, separation_arcsec, wcs_cards
 
 log = logging.getLogger(__name__)
@@ -20,7 +21,7 @@ OFF_CENTRE_COST = 4.0
 """Lying a quarter of a frame off centre is as bad as being the poorest frame in place of the best."""
 
 
-def choose_reference(frames: list[FrameSummary], mappings: dict[str, Mapping], skies: dict[str, SkyMap]) -> str:
+def choose_reference(frames: list[FrameSummary], mappings: dict[str, Mapping], skies: HeaderMaps) -> str:
     """A good, central frame with the usual pixel scale and a WCS that the others bear out. Frames come best first."""
     names = [frame.name for frame in frames]
     centres = np.array([mappings[name].outline().mean(axis=0) for name in names])
@@ -37,7 +38,7 @@ def choose_reference(frames: list[FrameSummary], mappings: dict[str, Mapping], s
 
 
 def reference_wcs(
-    frames: list[FrameSummary], reference: str, mappings: dict[str, Mapping], skies: dict[str, SkyMap]
+    frames: list[FrameSummary], reference: str, mappings: dict[str, Mapping], skies: HeaderMaps
 ) -> str | None:
     """The reference's header WCS; if it has none, that of the most credible frame, carried over."""
     errors = _wcs_errors(mappings, skies)
@@ -59,7 +60,7 @@ def reference_wcs(
     return wcs_cards(SkyMap(sky.plane, carried))
 
 
-def _wcs_errors(mappings: dict[str, Mapping], skies: dict[str, SkyMap]) -> dict[str, float]:
+def _wcs_errors(mappings: dict[str, Mapping], skies: HeaderMaps) -> dict[str, float]:
     """For each header, how far it puts the corners of the field from where most headers do, in arcseconds."""
     names = [name for name in mappings if name in skies]
     if not names:

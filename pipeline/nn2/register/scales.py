@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 
 from nn2.model.frame import FrameSummary
@@ -210,18 +211,29 @@ def _chain(seen: dict[str, Brightness], tracks: Tracks, expected: dict[str, floa
     """First log scales: each frame against the first sighting of its sources."""
     level, variance = np.zeros(tracks.count), np.full(tracks.count, np.inf)
     offsets: dict[str, float] = {}
-    waiting = list(seen)
-    while waiting:
+    names, frames_of = list(seen), _frames_of_sources(seen, tracks)
+    is_waiting, is_linked = np.ones(len(names), bool), np.zeros(len(names), bool)
+    for _ in names:
         # A frame that shares stars with those before it; failing that, the first one starts a new chain.
-        linked = (n for n in waiting if np.isfinite(variance[tracks.ids[n]] + seen[n].variance).any())
-        name = next(linked, waiting[0])
-        waiting.remove(name)
+        is_ready = is_waiting & is_linked
+        number = np.argmax(is_ready if is_ready.any() else is_waiting)
+        is_waiting[number] = False
+        name = names[number]
         ids, own = tracks.ids[name], seen[name]
         offset = common_offset(level[ids] - own.level, variance[ids] + own.variance)
         offsets[name] = expected[name] if offset is None else offset
-        new = np.isinf(variance[ids])
-        level[ids[new]], variance[ids[new]] = own.level[new] + offsets[name], own.variance[new]
+        is_new = np.isinf(variance[ids]) & np.isfinite(own.variance)
+        level[ids[is_new]], variance[ids[is_new]] = own.level[is_new] + offsets[name], own.variance[is_new]
+        is_linked[frames_of[ids[is_new]].indices] = True
     return offsets
+
+
+def _frames_of_sources(seen: dict[str, Brightness], tracks: Tracks) -> sparse.csr_array:
+    """(source, frame): which have a brightness."""
+    measured = [tracks.ids[name][np.isfinite(own.variance)] for name, own in seen.items()]
+    frames = np.repeat(np.arange(len(seen)), list(map(len, measured)))
+    places = np.concatenate(measured), frames
+    return sparse.csr_array((np.ones(len(frames), bool), places), shape=(tracks.count, len(seen)))
 
 
 def _steady_weights(level: np.ndarray, variance: np.ndarray, source: np.ndarray, count: int) -> np.ndarray:

@@ -1,11 +1,11 @@
 """Between pixels and the sky. Directions are unit vectors, so RA = 0 and the poles are like anywhere else."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from astropy.io import fits
 
-from nn2.model.frame import FrameSummary
 from nn2.model.grid import Box
 from nn2.read.headers.wcs import parse_wcs
 from nn2.register.mapping import SAMPLED_ORDER, Mapping, lattice, monomials
@@ -43,7 +43,7 @@ class TangentPlane:
         x, y, z = self.centre
         return float(np.degrees(np.arctan2(y, x)) % 360), float(np.degrees(np.arctan2(z, np.hypot(x, y))))
 
-    @property
+    @cached_property
     def _axes(self) -> np.ndarray:
         ra, dec = self.ra_dec
         return directions(np.array([ra + 90, ra]), np.array([0, dec + 90]))
@@ -93,12 +93,6 @@ def sky_map(cards: str, box: Box) -> SkyMap | None:
         return None
     mapping = Mapping.sampled(box.shape, lambda xy: plane.project(to_sky(xy)))
     return SkyMap(plane, mapping) if mapping.magnification > 0 else None
-
-
-def header_maps(frames: list[FrameSummary]) -> dict[str, SkyMap]:
-    """What the headers claim, for the frames that have a WCS."""
-    maps = {f.name: sky_map(f.meta.wcs, Box(0, 0, f.shape[1], f.shape[0])) for f in frames if f.meta.wcs}
-    return {name: sky for name, sky in maps.items() if sky is not None}
 
 
 def tangent_cards(sky: SkyMap) -> str:

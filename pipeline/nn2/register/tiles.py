@@ -162,13 +162,10 @@ class _Coverage:
         self.cell = -(-max(extent.shape) // RASTER_CELLS)
         self.x = np.minimum(np.arange(extent.x0, extent.x1, self.cell) + (self.cell - 1) / 2, extent.x1 - 1)
         self.y = np.minimum(np.arange(extent.y0, extent.y1, self.cell) + (self.cell - 1) / 2, extent.y1 - 1)
-        once, twice = np.zeros((2, len(self.y), len(self.x)), bool)
+        times_covered = np.zeros((len(self.y), len(self.x)), np.uint8)
         for chips in exposures:
-            covered = np.zeros_like(once)
-            for chip in chips:
-                self._paint(covered, chip.mapping.outline())
-            twice |= once & covered
-            once |= covered
+            self._count(times_covered, [chip.mapping.outline() for chip in chips])
+        twice = times_covered == 2
         width = SLIVER_PX // self.cell | 1
         self.useful = ndimage.maximum_filter(ndimage.minimum_filter(twice, width, mode="constant"), width)
 
@@ -183,13 +180,25 @@ class _Coverage:
         centres = Box(floor(x[0]), floor(y[0]), ceil(x[-1]) + 1, ceil(y[-1]) + 1)
         return centres.grown(self.cell - 1).overlap(box)
 
-    def _paint(self, image: np.ndarray, outline: np.ndarray) -> None:
-        """Fill each row between its first and last crossing of a polygon."""
-        (x0, y0), (x1, y1) = outline.T, np.roll(outline, 1, axis=0).T
-        rows = slice(*np.searchsorted(self.y, [y0.min(), y0.max()]))
-        columns = slice(*np.searchsorted(self.x, [x0.min(), x0.max()]))
-        y = self.y[rows, None]
-        crosses = (y0 <= y) != (y1 <= y)
-        x = x0 + (y - y0) * (x1 - x0) / np.where(y1 == y0, 1, y1 - y0)
-        left, right = np.where(crosses, x, np.inf).min(axis=1), np.where(crosses, x, -np.inf).max(axis=1)
-        image[rows, columns] |= (self.x[columns] >= left[:, None]) & (self.x[columns] < right[:, None])
+    def _count(self, times_covered: np.ndarray, outlines: list[np.ndarray]) -> None:
+        """Add one exposure, given by its chips' polygons. The count stops at two."""
+        corners = np.concatenate(outlines)
+        rows = slice(*np.searchsorted(self.y, [corners[:, 1].min(), corners[:, 1].max()]))
+        columns = slice(*np.searchsorted(self.x, [corners[:, 0].min(), corners[:, 0].max()]))
+        counts = times_covered[rows, columns]
+        is_open = counts < 2
+        if is_open.any():
+            insides = [_inside(outline, self.x[columns], self.y[rows]) for outline in outlines]
+            counts += is_open & np.any(insides, axis=0)
+
+
+def _inside(outline: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(y, x): the points of each row between its first and last crossing of a polygon."""
+    (x0, y0), (x1, y1) = outline.T, np.roll(outline, 1, axis=0).T
+    crosses = (y0 <= y[:, None]) != (y1 <= y[:, None])  # (row, side)
+    crossings = x0 + (y[:, None] - y0) * (x1 - x0) / np.where(y1 == y0, 1, y1 - y0)
+    left = np.where(crosses, crossings, np.inf).min(axis=1)
+    right = np.where(crosses, crossings, -np.inf).max(axis=1)
+    first, beyond = np.searchsorted(x, [left, right]).astype(np.int16)  # short integers compare fastest
+    columns = np.arange(len(x), dtype=np.int16)
+    return (columns >= first[:, None]) & (columns < beyond[:, None])

@@ -54,7 +54,7 @@ def solve_together(
     """
     frames = [seen.frames[name] for name in group.names]
     errors_px = dict.fromkeys(chain.on_header, _pointing_error_px(group.links, chain, seen))
-    stars = {name: seen.stars[name] for name in group.names} | fixed
+    stars = {name: seen.stars(name) for name in group.names} | fixed
 
     def rough_solution(links: list[Link]) -> Bundle:
         bundle = Bundle(frames, chain.mappings, errors_px)
@@ -86,7 +86,7 @@ def catalog_links(
     names: list[str], mappings: dict[str, Mapping], known: Stars, seen: Observations, margins: list[float], ranked: bool
 ) -> list[Link]:
     """For those of the frames that match the catalogue near the place where ``mappings`` put them."""
-    found = (find_link((name, CATALOG), seen.stars[name], known, [mappings[name]], margins, ranked) for name in names)
+    found = (find_link((name, CATALOG), seen.stars(name), known, [mappings[name]], margins, ranked) for name in names)
     return [link for link in found if link is not None]
 
 
@@ -94,7 +94,7 @@ def _pointing_error_px(links: list[Link], chain: Chain, seen: Observations) -> f
     """By how much the headers disagree on where the same stars are. It keeps a long field from bending."""
 
     def middle(name: str, rows: np.ndarray) -> np.ndarray:
-        return chain.mappings[name].forward(seen.stars[name].xy[rows]).mean(axis=0)
+        return chain.mappings[name].forward(seen.stars(name).xy[rows]).mean(axis=0)
 
     misses = [
         middle(link.first, link.first_rows) - middle(link.second, link.second_rows)

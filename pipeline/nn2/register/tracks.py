@@ -34,17 +34,53 @@ class Tracks:
 
 def follow(placed: dict[str, Stars], widen: float = 1.0) -> Tracks:
     """Identify the sources of several lists by their place on the grid."""
-    known, ids = np.zeros((0, 2)), {}
+    known = _KnownSources(most=sum(map(len, placed.values())), lists=len(placed))
+    ids = {}
     for name, stars in placed.items():
         radius = widen * stars.radius
-        low, high = stars.xy.min(axis=0, initial=np.inf), stars.xy.max(axis=0, initial=-np.inf)
-        near = np.flatnonzero(np.all((known > low - radius) & (known < high + radius), axis=1))
-        rows, sources = pair_up(stars.xy, cKDTree(known[near], balanced_tree=False, compact_nodes=False), radius)
-        new = np.setdiff1d(np.arange(len(stars)), rows, assume_unique=True)
-        ids[name] = np.empty(len(stars), int)
-        ids[name][rows], ids[name][new] = near[sources], len(known) + np.arange(len(new))
-        known = np.concatenate([known, stars.xy[new]])
-    return Tracks(ids, len(known))
+        low, high = _box(stars.xy)
+        near = known.within(low - radius, high + radius)
+        tree = cKDTree(known.xy[near], balanced_tree=False, compact_nodes=False)
+        rows, sources = pair_up(stars.xy, tree, radius)
+        own = ids[name] = np.full(len(stars), -1)
+        own[rows] = near[sources]
+        is_new = own < 0
+        own[is_new] = known.add(stars.xy[is_new])
+    return Tracks(ids, known.count)
+
+
+class _KnownSources:
+    """Where each was first seen. They are kept by the list that brought them, so that far ones cost no time."""
+
+    def __init__(self, most: int, lists: int) -> None:
+        self.xy, self.count = np.empty((most, 2)), 0
+        self._ids: list[np.ndarray] = []
+        self._low, self._high = np.full((lists, 2), np.inf), np.full((lists, 2), -np.inf)
+
+    def add(self, xy: np.ndarray) -> np.ndarray:
+        """Returns their numbers."""
+        ids = self.count + np.arange(len(xy))
+        self.xy[ids] = xy
+        self.count += len(xy)
+        self._low[len(self._ids)], self._high[len(self._ids)] = _box(xy)
+        self._ids.append(ids)
+        return ids
+
+    def within(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The rising numbers of those in a box."""
+        lists = np.flatnonzero(_in_both((self._low < high) & (self._high > low)))
+        ids = np.concatenate([np.zeros(0, int), *(self._ids[n] for n in lists)])
+        xy = self.xy[ids]
+        return ids[_in_both((xy > low) & (xy < high))]
+
+
+def _box(xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return xy.min(axis=0, initial=np.inf), xy.max(axis=0, initial=-np.inf)
+
+
+def _in_both(by_axis: np.ndarray) -> np.ndarray:
+    """``all`` along x and y, which numpy is slow at."""
+    return by_axis[:, 0] & by_axis[:, 1]
 
 
 class Consensus:

@@ -1,7 +1,7 @@
 """Read, detrend and characterise each science frame, once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,16 +14,15 @@ from nn2.engine.step import Job
 from nn2.engine.store.products import Store
 from nn2.engine.store.sparse import SparseMask
 from nn2.errors import InputError
-from nn2.model.frame import CleanFrame, FrameSummary, Hits, Sources
+from nn2.model.frame import CleanFrame, FrameSummary, Hits
 from nn2.model.smooth import SmoothImage
 from nn2.read.images.demosaic import colour_plane
 from nn2.read.images.pixels import read_frame
 from nn2.read.inputs import FrameFile
+from nn2.register.observations import merit_of, without_sources
 from nn2.steps.detrend import load_masters
 from nn2.steps.read import FrameEdit, Inputs, relabelled, require_reference
 from nn2.steps.versions import FRAMES
-
-_NO_SOURCES = Sources(*np.zeros((len(fields(Sources)), 0)))
 
 
 @dataclass(frozen=True)
@@ -86,6 +85,8 @@ class Frames:
     summaries: dict[str, FrameSummary]
     """Without their sources, of which a survey has millions. `FrameHandle.summary` has those."""
     source_counts: dict[str, int]
+    merits: dict[str, float]
+    """For registration, which starts with the best."""
 
 
 def characterise_frames(inputs: Inputs, context: Context) -> Frames:
@@ -97,7 +98,7 @@ def characterise_frames(inputs: Inputs, context: Context) -> Frames:
         [each.file for each in absent if not context.store.has(each.product, each.key)], "reduce them again"
     )
     failures = context.cache.make(FRAMES, [_job(handle, inputs, sky_box_px) for handle in handles])
-    summaries, source_counts = {}, {}
+    summaries, source_counts, merits = {}, {}, {}
     for handle in handles:
         if handle.product in failures:
             problems.refuse_file(handle.file, failures[handle.product])
@@ -107,12 +108,13 @@ def characterise_frames(inputs: Inputs, context: Context) -> Frames:
         except InputError as error:
             problems.refuse_file(handle.file, error.cause)
             continue
-        summaries[summary.name] = replace(summary, sources=_NO_SOURCES)
+        summaries[summary.name] = without_sources(summary)
         source_counts[summary.name] = summary.sources.x.size
+        merits[summary.name] = merit_of(summary)
     problems.show_notes((name, summary.meta.notes) for name, summary in summaries.items())
     require_reference(inputs.reference, context)
     usable = {handle.file.name: handle for handle in handles if handle.file.name in summaries}
-    return Frames(inputs, usable, summaries, source_counts)
+    return Frames(inputs, usable, summaries, source_counts, merits)
 
 
 def load_frame(store: Store, product: str) -> CleanFrame:

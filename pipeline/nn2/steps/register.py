@@ -13,8 +13,9 @@ from nn2.model.grid import Grid
 from nn2.register.astrometry import SkyStars
 from nn2.register.placement import Placement
 from nn2.register.registration import Registration, Registrations
-from nn2.register.survey import register_survey
+from nn2.register.survey import references_of, register_survey
 from nn2.steps.characterise import FrameHandle, Frames
+from nn2.steps.head_start import Founding, StoredHeadStart, StoredObservations, discard_head_start, make_head_start
 from nn2.steps.inheritance import FIELDS_FOLDER, Inheritance, Places
 from nn2.steps.versions import REGISTRATION
 
@@ -53,14 +54,17 @@ class Registered:
 
 def register_frames(frames: Frames, inherited: Inheritance, context: Context) -> tuple[Registered, Inheritance]:
     """Place the frames that have no place yet, and refuse those that find none."""
-    wanted, job = _plan(frames, inherited.places, context)
+    wanted = _wanted_places(frames, context)
     is_done = wanted.made_for == inherited.places.made_for
-    if failure := context.cache.make(REGISTRATION, [] if is_done or not frames.handles else [job]).get(job.product):
+    jobs = [] if is_done or not frames.handles else [_survey_job(frames, inherited.places, wanted, context)]
+    failure = context.cache.make(REGISTRATION, jobs).get(_PRODUCT)
+    discard_head_start(context.store)
+    if failure:
         for handle in frames.handles.values():
             context.problems.refuse_file(handle.file, failure)
     if failure or not frames.handles:
         return Registered(frames, []), inherited
-    survey = inherited.places.survey if is_done else context.store.load(job.product, Registrations)
+    survey = inherited.places.survey if is_done else context.store.load(_PRODUCT, Registrations)
     for name, cause in survey.refused.items():
         context.problems.refuse_file(frames.handles[name].file, cause)
     fields = [_registered(field, frames) for field in survey.fields]
@@ -75,20 +79,30 @@ def unchanged_frames(before: Places, now: Places) -> dict[str, str]:
     return {name: names[key] for name, key in before.frames.items() if key in names}
 
 
-def _plan(frames: Frames, before: Places, context: Context) -> tuple[Places, Job]:
-    """The places that are wanted, still without their survey, and the job that makes that."""
+def _wanted_places(frames: Frames, context: Context) -> Places:
+    """Still without their survey."""
     inputs, config, handles = frames.inputs, context.config, tuple(frames.handles.values())
     contents = {h.file.name: make_key(inputs.pixel_key(h.file), h.file.meta.band) for h in handles}
     sources = {h.file.name: (h.key, h.file.meta.exposure) for h in handles}
     recipe = REGISTRATION.key(config.sky_box_px)
     made_for = REGISTRATION.key(contents, sources, inputs.reference, inputs.catalog, config.patch_px)
-    wanted = Places(frames=contents, recipe=recipe, made_for=made_for)
+    return Places(frames=contents, recipe=recipe, made_for=made_for)
+
+
+def _survey_job(frames: Frames, before: Places, wanted: Places, context: Context) -> Job:
+    """The one task that sorts the frames into fields. What can be done side by side is done here, ahead of it."""
     names = unchanged_frames(before, wanted)
     earlier = [field.renamed(names) for field in before.survey.fields]
-    previous, former = (earlier, []) if before.recipe == recipe else ([], earlier)
-    make = partial(_register, handles=handles, reference=inputs.reference, catalog=_sky_stars(frames))
-    make = partial(make, patch_px=config.patch_px, previous=previous, former=former)
-    return wanted, Job(product=_PRODUCT, key=REGISTRATION.key(made_for, previous, former), subject="", make=make)
+    previous, former = (earlier, []) if before.recipe == wanted.recipe else ([], earlier)
+    key = REGISTRATION.key(wanted.made_for, previous, former)
+    reference, catalog = frames.inputs.reference, _sky_stars(frames)
+    observed, head_start = StoredObservations.of(frames), StoredHeadStart()
+    if not context.store.has(_PRODUCT, key):
+        founding = Founding(catalog, reference, references_of(earlier))
+        observed, head_start = make_head_start(observed, previous, founding, key, context)
+    make = partial(_register, observed=observed, head_start=head_start, reference=reference, catalog=catalog)
+    make = partial(make, patch_px=context.config.patch_px, previous=previous, former=former)
+    return Job(product=_PRODUCT, key=key, subject="", make=make)
 
 
 def _sky_stars(frames: Frames) -> SkyStars | None:
@@ -102,7 +116,8 @@ def _sky_stars(frames: Frames) -> SkyStars | None:
 
 def _register(
     store: Store,
-    handles: Sequence[FrameHandle],
+    observed: StoredObservations,
+    head_start: StoredHeadStart,
     reference: str | None,
     catalog: SkyStars | None,
     patch_px: int | None,
@@ -110,12 +125,13 @@ def _register(
     former: Sequence[Registration],
 ) -> Registrations:
     return register_survey(
-        [handle.summary(store) for handle in handles],
+        observed.open(store),
         reference=reference,
         catalog=catalog,
         patch_px=patch_px,
         previous=previous,
         former=former,
+        head_start=head_start.load(store),
     )
 
 
