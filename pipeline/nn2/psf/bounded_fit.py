@@ -7,7 +7,7 @@ import numpy as np
 
 MOST_TRIALS = 20
 SETTLED = 1e-4
-"""A step that lowers χ² by less than this share, or is expected to, is the last."""
+"""A step that is expected to lower χ² by less than this share is the last."""
 FIRST_DAMPING, DAMPING_FACTOR = 1e-3, 10.0
 
 
