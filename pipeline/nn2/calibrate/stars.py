@@ -114,9 +114,11 @@ def _deblended_if_better(fluxes: np.ndarray, magnitudes: np.ndarray, plain: np.n
 def _constant_flux(photometer: Photometer, position: np.ndarray, is_own: np.ndarray | bool) -> tuple[float, float, str]:
     """The PSF flux of a star, its error, and the reason if it is not to be used."""
     is_own = np.broadcast_to(is_own, len(photometer.units))
-    if not is_own[photometer.series.covering(*position)].any():
+    covering = photometer.series.covering(*position)
+    own = covering[is_own[covering]]
+    if not len(own):
         return np.nan, np.nan, str(Unused.NOT_COVERED)
-    epochs, here = photometer.at(*position)
+    epochs, here = photometer.of(own if len(own) > 1 else covering)
     is_own = is_own[epochs]
     site = here.look(*position, refill=False)
     clean = is_own & site.usable & (site.flags == 0)

@@ -30,7 +30,8 @@ class Inset:
     def __getitem__(self, index: tuple[Any, Any]) -> np.ndarray:
         rows, columns = index
         if isinstance(rows, _WHOLE) and isinstance(columns, _WHOLE):
-            y, x = int(rows) % self.shape[0] - self.top, int(columns) % self.shape[1] - self.left
+            y = int(rows) % self.shape[0] - self.top
+            x = int(columns) % self.shape[1] - self.left
             is_inside = 0 <= y < self.part.shape[0] and 0 <= x < self.part.shape[1]
             return self.part[y, x] if is_inside else self.dtype.type(self.rest)
         if not isinstance(rows, slice):
@@ -57,7 +58,8 @@ class Inset:
         if (y1 - y0, x1 - x0) != out.shape:
             out[...] = self.rest
         if y1 > y0 and x1 > x0:
-            out[y0 - top : y1 - top, x0 - left : x1 - left] = self.part[y0:y1, x0:x1]
+            rows, columns = slice(y0 - top, y1 - top), slice(x0 - left, x1 - left)
+            out[rows, columns] = self.part[y0:y1, x0:x1]
 
 
 Image = np.ndarray | SmoothImage | Inset

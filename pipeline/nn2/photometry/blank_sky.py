@@ -84,8 +84,9 @@ class BlankSky:
             pixels = photometer.pixels(box)
             centre = photometer.space.size // 2
             # Pixels without data are exactly zero, which spares cutting the masks.
-            missing = np.any((pixels == 0)[pixels[:, centre, centre] != 0], 0)
-            images = split(photometer.space.spectra(pixels))
+            covers_centre = pixels[:, centre, centre] != 0
+            missing = np.logical_or.reduce((pixels == 0)[covers_centre])
+            images = photometer.space.planes(pixels)
             self._cache[x, y] = images, photometer.sky_weights(box, missing)[: photometer.sky_modes]
             while len(self._cache) > max(_CACHE_BYTES / images.nbytes, 1):
                 self._cache.popitem(last=False)

@@ -11,7 +11,7 @@ from nn2.numerics.polynomial import LATTICE_SIDE, spatial_terms, term_count
 from nn2.photometry import constant_stars
 from nn2.photometry.blank_noise import BlankNoise, measure_blank_noise
 from nn2.photometry.error_model import Calibration
-from nn2.photometry.fourier import flat, split
+from nn2.photometry.fourier import joined
 from nn2.photometry.photometer import Photometer
 from nn2.solver.external import fit_external
 from nn2.solver.graph import laplacian_inverse
@@ -193,16 +193,15 @@ def _log_scales(photometer: Photometer, x: float, y: float, weights: np.ndarray)
     A ratio is how much of the target's PSF the kernel makes of the other's. Unlike the kernel's sum it does not hang
     on the wings, and unlike the stars' own fluxes it is not upset by crowding.
     """
-    psfs = photometer.psfs(x, y)
+    psfs, transfers = photometer.psfs(x, y), photometer.transfers
     ratios = np.zeros_like(weights)
-    for epoch, links in enumerate(photometer.links):
+    for epoch, links in enumerate(transfers.links):
         is_convolved = ~links.is_target
         if is_convolved.any():
             targets = links.partners[is_convolved]
-            target_psfs = psfs[targets] * photometer.smoothers[links.smoothing[is_convolved], 0]
-            kernels = flat(photometer.kernels(epoch, x, y))
-            made = np.sum(kernels * flat(split(target_psfs * psfs[epoch].conj())), 1)
-            ratios[epoch, targets] = made / np.sum(np.abs(target_psfs) ** 2, 1)
+            target_psfs = psfs[targets] * transfers.smoothers[links.smoothing[is_convolved], 0]
+            made = joined(transfers.of(epoch, x, y)) * psfs[epoch]
+            ratios[epoch, targets] = np.vecdot(target_psfs, made).real / np.vecdot(target_psfs, target_psfs).real
     logs = np.log(np.where(ratios > 0, ratios, 1))
     weights = weights * ((ratios > 0) | (ratios.T > 0))
     return laplacian_inverse(weights) @ np.sum(weights * (logs - logs.T), 0)

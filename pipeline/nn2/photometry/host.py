@@ -26,8 +26,6 @@ STAR_MOTION = 0.05
 """The dipole of a star that has moved by a thirtieth of its FWHM, over its flux. Proper motion and refraction do so."""
 NEGLIGIBLE_SIGMAS = 0.3
 """Errors of the subtraction below this share of the noise are not fitted."""
-KERNEL_NOISE_REACH = 0.6
-"""Of a kernel's radius. Farther out its functions are too smooth to hold noise that looks like a star."""
 _SHIFTS = slice(1, 3)
 _VANISHED = 50
 """A Gaussian's exponent stops here, short of the tiny numbers that processors are slow with."""
@@ -87,9 +85,8 @@ def describe_host(photometer: Photometer, site: Site, pairs: Pairs) -> Host:
     core_light = np.sqrt(core_flux**2 + np.sum(core_shapes**2))
     host_flux = float(filtered.real.sum() / power.sum())
     compact = _compact_light(space.stamps(coadd), photometer.fwhm_px)
-    spill = np.sum(photometer.spill * compact)
-    reach_fwhm = KERNEL_NOISE_REACH * photometer.series.basis.radius / photometer.fwhm_px
-    within_reach = np.sum(np.exp(-((photometer.radius_fwhm / reach_fwhm) ** 2)) * photometer.window * compact)
+    spill = np.vdot(photometer.spill, compact)
+    within_reach = np.vdot(photometer.kernel_reach, compact)
     neighbour_light = max(within_reach - abs(host_flux), 0)
     compact_light, unreached = float(max(core_light, spill)), _unreached_light(photometer, site, compact)
     return Host(spectrum, psf, host_flux, compact_light, source_flux, float(neighbour_light), unreached)
@@ -100,6 +97,8 @@ def _unreached_light(photometer: Photometer, site: Site, compact: np.ndarray) ->
     series = photometer.series
     wanted_px = BLEND_FWHM * np.array([psf.fwhm_px for psf in series.psfs])
     shortfall = np.maximum(1 - series.basis.radius / wanted_px, 0)
+    if not shortfall.any():
+        return shortfall
     is_beyond = photometer.radius_fwhm * photometer.fwhm_px > series.basis.radius
     sky_from_wings = np.tensordot(photometer.cores, compact * is_beyond)  # (epoch,), per pixel at the source
     return shortfall * np.abs(sky_from_wings) / site.psf_squares
@@ -131,8 +130,9 @@ class HostModel:
         residual_images = host.spectrum * _kernel_errors(photometer, pairs)  # (error, mode)
         windowed = space.spectra(space.stamps(residual_images) * _window(photometer, site, host))
         # The first row of each is the point source. A filter weighs the data; a shape is what the data may hold.
-        filters = np.vstack([np.ones_like(host.psf), windowed / host.psf])
-        self._shapes = np.vstack([1 - site.sky.conj() * host.psf[0] / host.psf, residual_images / host.psf])
+        over_psf = 1 / host.psf
+        filters = np.vstack([np.ones_like(host.psf), windowed * over_psf])
+        self._shapes = np.vstack([1 - site.sky.conj() * (host.psf[0] * over_psf), residual_images * over_psf])
         filters[1:, fitted:] = self._shapes[1:, fitted:] = 0
         self._overlaps = pairs.overlaps(filters[:, :fitted], self._shapes[:, :fitted], space.taper)
         self._equations = HostEquations(pairs.graph, self._overlaps)

@@ -1,12 +1,13 @@
 """What the masked pixels around a position mean for each epoch's flux."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from nn2.model.flags import FILLED, UNUSABLE, PixelFlag, PointFlag
 from nn2.numerics.chance import PLAIN_SIGMAS
+from nn2_kernels.convolve import grow_mask
 
 NEAR_FWHM = 4.0
 """The surroundings of a source, in which a masked pixel may touch its flux."""
@@ -31,27 +32,38 @@ class MaskedStamps:
     """The share of the filter's weight on masked pixels."""
     usable: np.ndarray
 
+    @cached_property
+    def _bits(self) -> np.ndarray:
+        """(epoch,): all that are set anywhere on its stamp."""
+        return np.bitwise_or.reduce(self.masks.reshape(len(self.masks), -1), axis=1)
+
     @property
     def saturation_near(self) -> np.ndarray:
-        return (self.masks & self.is_near * np.uint8(PixelFlag.SATURATED)).any(axis=(1, 2))
+        saturated, is_near = np.uint8(PixelFlag.SATURATED), np.zeros(len(self.masks), bool)
+        for n in np.flatnonzero(self._bits & saturated):
+            is_near[n] = np.any(self.masks[n][self.is_near] & saturated)
+        return is_near
 
-    def of_usable(self, flags: int) -> np.ndarray:
-        """(epoch, y, x): these bits of the masks of the usable epochs."""
-        return self.masks & (self.usable * np.uint8(flags))[:, None, None]
+    def usable_with(self, flags: int) -> np.ndarray:
+        """The usable epochs that have one of these bits on their stamp."""
+        return np.flatnonzero(self.usable & (self._bits & np.uint8(flags) > 0))
 
     def lit_holes(self, coadd: np.ndarray) -> np.ndarray:
         """(epoch, y, x): the masked pixels of the epochs in which some hide light. On blank sky, any value will do.
 
         ``coadd``, (y, x), is in units of an epoch's noise.
         """
-        holes = self.of_usable(UNUSABLE | FILLED)
+        spoiled, holes = np.uint8(UNUSABLE | FILLED), np.zeros(self.masks.shape, bool)
+        epochs = self.usable_with(int(spoiled))
+        if not len(epochs):
+            return holes
+        is_lit = grow_mask((coadd > PLAIN_SIGMAS).view(np.uint8), 1, 1)
         # A saturated core is bright enough to matter from anywhere on the stamp.
-        within_reach = holes & np.where(self.is_near, holes, np.uint8(PixelFlag.SATURATED))
-        if not within_reach.any():
-            return within_reach > 0
-        is_lit = ndimage.maximum_filter(coadd, 3) > PLAIN_SIGMAS
-        hides_light = np.any(within_reach[:, is_lit], axis=1) | (self.filled > LEAST_FILLED)
-        return (holes > 0) & hides_light[:, None, None]
+        harmful = is_lit * (self.is_near * spoiled | np.uint8(PixelFlag.SATURATED))
+        for n in epochs:
+            if self.filled[n] > LEAST_FILLED or np.any(self.masks[n] & harmful):
+                holes[n] = self.masks[n] & spoiled
+        return holes
 
 
 def judge_masks(masks: np.ndarray, psfs: np.ndarray, radius_fwhm: np.ndarray) -> MaskedStamps:

@@ -43,7 +43,8 @@ def measure_positions(
         epochs, here = photometer.of(np.array(shared, int))
         blank_sky = BlankSky(here, batch.variables)
         for index in indices:
-            site, neighbours = here.look(*batch.positions[index]), companions(batch.with_others(index), 0, here.fwhm_px)
+            site = here.look(*batch.positions[index])
+            neighbours = companions(batch.with_others(index), 0, here.fwhm_px)
             curve = measure_curve(here, blank_sky, site, neighbours, method, external_fit)
             mean = measure_mean_flux(here, site, curve) if totals else None
             results[index].append(Measurement(epochs, curve, mean))

@@ -110,8 +110,8 @@ class Pairs:
         """`sums` for a source with this light curve at the origin, under the N-epoch filter."""
         first, second = self.graph.links
         model = self.graph.over_partners(self.information, flux[first] - flux[second])
-        model *= self.information
-        model *= taper / self._all_information
+        model *= self._shares
+        model *= taper
         return model
 
     def residuals(self, flux: np.ndarray, taper: np.ndarray) -> np.ndarray:
@@ -121,13 +121,13 @@ class Pairs:
 
     def own_response(self, taper: np.ndarray) -> np.ndarray:
         """(epoch, mode): what a unit source in one epoch alone adds to that epoch's sum."""
-        return self.graph.over_partners(self.information) * self.information * (taper / self._all_information)
+        return self._own_information * taper
 
     def response_to(self, light: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """`sums` for light of any shape: (epoch, mode) spectra, in which a unit point source is 1."""
         weighted = (self.information * light).astype(np.complex64, copy=False)
         partners_light = self.graph.over_partners(weighted.view(np.float32)).view(np.complex64)
-        return self.own_response(taper) * light - partners_light * (self.information * (taper / self._all_information))
+        return self.own_response(taper) * light - partners_light * (self._shares * taper)
 
     def overlaps(self, filters: np.ndarray, shapes: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """(pair, filter, shape): each pair's response to each shape, measured with each of the filters.
@@ -153,6 +153,15 @@ class Pairs:
         return replace(self, graph=graph, sums=self.sums[:, :count], information=self.information[:, :count].copy())
 
     @cached_property
+    def _shares(self) -> np.ndarray:
+        """(epoch, mode): of all the information."""
+        return self.information / self._all_information
+
+    @cached_property
+    def _own_information(self) -> np.ndarray:
+        return self.graph.over_partners(self.information) * self._shares
+
+    @cached_property
     def _all_information(self) -> np.ndarray:
         return self.information.sum(0) + np.float32(1e-30)
 
@@ -171,30 +180,30 @@ def measure_pairs(
 
     Only covariances need the grams. For an epoch that is the partner of all, they cost the square of their number.
     """
-    space, count = photometer.space, len(noise)
+    space, transfers, count = photometer.space, photometer.transfers, len(noise)
     psfs, images, sky = split(site.psfs), split(site.images), split(site.sky)
     usable = _connected(photometer, site.usable)
     passband = photometer.sky_filters[site.sky_filter if optimal else np.zeros(count, int)]  # (epoch, mode)
-    information = np.square(psfs).sum(1) * passband * (usable / noise).astype(np.float32)[:, None]
+    information = (psfs[:, 0] ** 2 + psfs[:, 1] ** 2) * passband * (usable / noise).astype(np.float32)[:, None]
     profiles = psfs * passband[:, None]
     if optimal:
         shapings = information * (space.taper / (information.sum(0) + np.float32(1e-30)))
-        factors, undoers = 1 / noise, photometer.undoers
+        factors, undoers = 1 / noise, transfers.undoers
     else:
         shapings = np.tile(space.taper, (count, 1))
-        factors, undoers = np.ones(count), np.ascontiguousarray(photometer.smoothers[:, 0])
+        factors, undoers = np.ones(count), np.ascontiguousarray(transfers.smoothers[:, 0])
     values, responses = np.zeros((2, count, count))
     blanks = np.zeros((count, count, 0 if places is None else len(places.skies)), np.float32)
     sums, own, variances = np.zeros_like(images), np.zeros_like(images), np.zeros_like(information)
     grams, signed_sum, image_and_psf = {}, np.zeros_like(site.sky), flat(np.stack([images, psfs], 1))
     for epoch in np.flatnonzero(usable).tolist():
-        links = photometer.links[epoch]
+        links = transfers.links[epoch]
         keep = usable[links.partners]
         partners = links.partners[keep]
-        kernels = photometer.kernels(epoch, site.x, site.y)
+        kernels = transfers.of(epoch, site.x, site.y)
         kernels = kernels if keep.all() else kernels[keep[~links.is_target]]
         filters, sky_factors = epoch_filters(
-            epoch, partners, links.is_target[keep], links.smoothing[keep], kernels, photometer.smoothers, undoers,
+            epoch, partners, links.is_target[keep], links.smoothing[keep], kernels, transfers.smoothers, undoers,
             profiles, shapings, factors, sky, photometer.sky_modes,
         )  # fmt: skip
         own[epoch] = add_spectra(epoch, partners, filters, images[epoch], noise[epoch], sums, variances)
@@ -222,13 +231,13 @@ def measure_pairs(
         information=information,
         blanks=(blanks.transpose(1, 0, 2) - blanks) * inverse[..., None],
         signed_sum=signed_sum,
-        sky_share=site.sky.conj() * np.mean(site.psfs / site.psfs[:, :1], axis=0),
+        sky_share=site.sky.conj() * (1 / (count * site.psfs[:, 0]) @ site.psfs),
     )
 
 
 def _connected(photometer: Photometer, usable: np.ndarray) -> np.ndarray:
     """The largest group of usable epochs that pairs join. Another group would have a zero level of its own."""
-    if usable.all() and photometer.is_connected:
+    if usable.all() and photometer.transfers.is_connected:
         return usable
     labels = components(photometer.series.linked & usable & usable[:, None])
     sizes = np.bincount(labels)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,14 @@ from nn2.model.grid import Box
 from nn2.numerics.polynomial import spatial_terms
 from nn2.numerics.statistics import median, percentiles
 from nn2.photometry.error_model import Calibration
-from nn2.photometry.fourier import StampSpace, flat, joined, split
+from nn2.photometry.fourier import StampSpace, joined
 from nn2.photometry.holes import StampModel
 from nn2.photometry.masks import judge_masks
+from nn2.photometry.transfers import Transfers
 from nn2.psf.model import MODES
-from nn2.solver.graph import components
-from nn2.subtraction.basis import gaussian_taps
 from nn2.subtraction.pairs import FEW_EPOCHS, FEW_PARTNERS, deep_and_spread, thinned
 from nn2.subtraction.series import Series
-from nn2_kernels.products import product
+from nn2_kernels.products import sparse_product
 
 SKY_REACH_FWHM = 8.0
 """Half-width of the local sky. Fitting it costs half a per cent of noise; half this width would cost two."""
@@ -30,13 +30,11 @@ SKY_SOURCE_SIGMAS = 1.5
 """Pixels where the coadd exceeds this much noise count less in the local sky: it may vary, or leave residuals."""
 SPILL, SPILL_FWHM = 0.4, 1.1
 """A kernel's errors scatter a star's light over its whole width. They scale with this share, falling off thus."""
+KERNEL_NOISE_REACH = 0.6
+"""Of a kernel's radius. Farther out its functions are too smooth to hold noise that looks like a star."""
 SKY_FILTERS_FWHM = (np.inf, 2.0, 1.2, 0.7)
 """Sigmas of the Gaussians that the sky filters take out, twice over. The first is none."""
 _KEPT_PARTS = 4
-_KERNEL_CELL_PX = 4
-_KERNEL_BYTES = 64_000_000
-_UNDO_LIMIT = 0.03
-"""Modes that a pre-convolution has damped to less than this are not brought back."""
 
 
 @dataclass(frozen=True)
@@ -75,19 +73,10 @@ class Site:
     calibration: Calibration
     """At this position."""
 
-    @property
+    @cached_property
     def psf_squares(self) -> np.ndarray:
         """(epoch,): the sum of the PSF's squared pixels. A pixel's variance over this is that of a PSF flux."""
-        return np.sum(np.abs(self.psfs) ** 2, 1)
-
-
-@dataclass(frozen=True)
-class Links:
-    """The pairs of one epoch."""
-
-    partners: np.ndarray
-    is_target: np.ndarray
-    smoothing: np.ndarray
+        return np.vecdot(self.psfs, self.psfs).real
 
 
 class Photometer:
@@ -103,19 +92,18 @@ class Photometer:
         self.sharpest_px = float(seeings.min())
         self.space = space = StampSpace(_stamp_size(series, seeings), self.sharpest_px)
         self.units = (calibration.scales * series.coadd.noise).astype(np.float32)
-        self.psf_modes = np.array([space.spectra(space.centred(psf.modes)) for psf in series.psfs])
+        self._psf_modes = np.vstack([space.spectra(space.centred(psf.modes)) for psf in series.psfs])
+        self._psf_rows = np.arange(len(self._psf_modes)).reshape(-1, MODES)
+        """(epoch, PSF mode): a part shares the modes of the whole, and picks its own rows."""
         terms = max(len(psf.variation) for psf in series.psfs)
         self._variations = np.zeros((len(series.psfs), terms, MODES))
         for padded, psf in zip(self._variations, series.psfs, strict=True):
             padded[: len(psf.variation)] = psf.variation
         self.cores = np.array([space.centred(psf.modes[0]) for psf in series.psfs]).clip(0)
-        self._functions = flat(split(space.spectra(space.centred(series.basis.images)) / space.norm))
         self.depths = series.depths
-        self._smoothings = sorted({kernel.smoothing for kernel in series.kernels.values()} | {0.0})
-        gaussians = [space.centred(np.outer(taps, taps)) for taps in map(gaussian_taps, self._smoothings)]
-        self.smoothers = split(space.spectra(np.array(gaussians)) / space.norm)
-        self.undoers = self.smoothers[:, 0] / (self.smoothers[:, 0] ** 2 + np.float32(_UNDO_LIMIT**2))
-        self._set_pairs()
+        self.transfers = Transfers(series, space, self.units)
+        self._parts = {}
+
         offsets = np.abs(np.arange(space.size) - space.size // 2)
         # Within a kernel's reach of the stamp's edge, the transform wraps around.
         edge = np.clip((space.size / 2 - 0.5 * series.basis.radius - offsets) / self.fwhm_px, 0, 1)
@@ -123,6 +111,9 @@ class Photometer:
         self.radius_fwhm = np.hypot(offsets, offsets[:, None]) / self.fwhm_px
         self.spill = (SPILL * np.exp(-self.radius_fwhm / SPILL_FWHM) * self.window).astype(np.float32)
         """(y, x): the share of each pixel's light with which the errors of a kernel scale at the centre."""
+        reach_fwhm = KERNEL_NOISE_REACH * series.basis.radius / self.fwhm_px
+        self.kernel_reach = (np.exp(-((self.radius_fwhm / reach_fwhm) ** 2)) * self.window).astype(np.float32)
+        """(y, x): how much of a kernel's noise the light of each pixel carries to the centre."""
         blur = space.k * np.float32(SKY_SMOOTHING_FWHM * self.fwhm_px)
         self.sky_modes = int(np.count_nonzero(blur < 4))
         self._sky_blur = np.exp(-(blur**2) / 2) * (blur < 4)
@@ -166,12 +157,14 @@ class Photometer:
         if not linked.any():
             return None
         other = copy.copy(self)
-        other.series = self.series.part(epochs, thinned(linked, self.depths[epochs], partners) if partners else linked)
+        if partners:
+            linked = thinned(linked, self.depths[epochs], partners)
+        other.series, other.transfers = self.series.part(epochs, linked), self.transfers.part(epochs, linked)
         other.calibration = self.calibration.of_epochs(epochs)
         other.units, other.depths = self.units[epochs], self.depths[epochs]
-        other.psf_modes, other.cores = self.psf_modes[epochs], self.cores[epochs]
+        other._psf_rows, other.cores = self._psf_rows[epochs], self.cores[epochs]
         other._variations = self._variations[epochs]
-        other._set_pairs()
+        other._parts = {}
         return other
 
     def sample_at(self, x: float, y: float) -> "tuple[np.ndarray, Photometer]":
@@ -183,49 +176,15 @@ class Photometer:
         part = self.part(sample, FEW_PARTNERS)
         return (np.arange(len(self.units)), self) if part is None else (sample, part)
 
-    def _set_pairs(self) -> None:
-        self.links = [self._links(n, partners) for n, partners in enumerate(self.series.linked)]
-        self.is_connected = len(self.links) > 1 and not components(self.series.linked).any()
-        self._coefficients = self._all_coefficients()
-        self._first_kernel = np.cumsum([0, *(np.count_nonzero(~links.is_target) for links in self.links)])
-        self._parts = {}
-        self._kept: tuple[tuple[int, int], int, int, np.ndarray] | None = None
-
-    def _links(self, epoch: int, linked: np.ndarray) -> Links:
-        partners, kernels = np.flatnonzero(linked), self.series.kernels
-        is_target = np.array([(other, epoch) in kernels for other in partners.tolist()], bool)
-        own = [kernels.get((other, epoch)) or kernels[epoch, other] for other in partners.tolist()]
-        return Links(partners, is_target, np.searchsorted(self._smoothings, [kernel.smoothing for kernel in own]))
-
-    def _all_coefficients(self) -> np.ndarray:
-        """(pair, term, function) in the common flux unit, by convolved epoch and then by target."""
-        kernels = self.series.kernels
-        count = max(len(kernel.sky) for kernel in kernels.values())
-        coefficients = np.zeros((len(kernels), count, len(self._functions)), np.float32)
-        for row, (convolved, target) in zip(coefficients, sorted(kernels), strict=True):
-            own = kernels[convolved, target].coefficients
-            row[: len(own)] = own * self.units[convolved] / self.units[target]
-        return coefficients
-
-    def kernels(self, epoch: int, x: float, y: float) -> np.ndarray:
-        """(pair, 2, mode): the transfer functions at a position of the kernels that convolve an epoch."""
-        cell = round(x / _KERNEL_CELL_PX) * _KERNEL_CELL_PX, round(y / _KERNEL_CELL_PX) * _KERNEL_CELL_PX
-        first, last = self._first_kernel[epoch : epoch + 2]
-        kept = self._kept  # read once: the threads of a dask worker share this object
-        if kept is None or kept[0] != cell or not kept[1] <= first <= last <= kept[2]:
-            # One product for many epochs reads the basis once; a long series takes its kernels in parts.
-            end = max(last, min(first + _KERNEL_BYTES // self._functions[0].nbytes, len(self._coefficients)))
-            terms = spatial_terms(*cell, self.series.shape, self._coefficients.shape[1]).astype(np.float32)
-            kept = self._kept = cell, first, end, product(terms @ self._coefficients[first:end], self._functions)
-        return kept[3][first - kept[1] : last - kept[1]].reshape(-1, 2, len(self.space.k))
-
     def psfs(self, x: float, y: float) -> np.ndarray:
         """(epoch, mode): what a point source of unit flux gives in each epoch, at its local throughput."""
         polynomials = self.calibration.throughputs
         throughput = np.exp(polynomials @ spatial_terms(x, y, self.series.shape, polynomials.shape[1]))
         terms = spatial_terms(x, y, self.series.shape, self._variations.shape[1])
-        amounts = (terms @ self._variations * throughput[:, None]).astype(np.float32)
-        return (amounts[:, None] @ self.psf_modes.view(np.float32))[:, 0].view(np.complex64)
+        amounts = terms @ self._variations * throughput[:, None]  # (epoch, PSF mode)
+        starts = MODES * np.arange(len(amounts) + 1)
+        psfs = sparse_product(starts, self._psf_rows.ravel(), amounts.ravel(), self._psf_modes.view(np.float32))
+        return np.ascontiguousarray(psfs).view(np.complex64)
 
     def pixels(self, box: Box) -> np.ndarray:
         pixels = box.cut_all([epoch.pixels for epoch in self.series.epochs])
@@ -244,7 +203,7 @@ class Photometer:
         light = np.abs(box.cut(self.series.coadd.image))
         limit = max(SKY_SOURCE_SIGMAS * self.series.coadd.noise, 2 * float(median(light[::4, ::4])))
         weights = self.window / (1 + np.square(np.square(np.minimum(light / np.float32(limit), 100))))
-        weights *= np.where(missing, np.float32(1e-3), np.float32(1))
+        np.multiply(weights, np.float32(1e-3), out=weights, where=missing)
         spectrum = self.space.spectra(weights, dx, dy) * self._sky_blur
         return spectrum / spectrum[0].real
 
@@ -261,9 +220,11 @@ class Photometer:
         coadd = box.cut(self.series.coadd.image) / self.series.coadd.noise
         if refill and masked.usable.sum() > 1 and (lit_holes := masked.lit_holes(coadd)).any():
             pixels = self.stamp_model(x, y, masked.usable / sky_variance).refilled(pixels, lit_holes)
-        is_hidden = masked.of_usable(UNUSABLE) > 0  # (epoch, y, x)
-        holes = np.logical_or.reduce(is_hidden)
-        hidden_light = np.tensordot(np.abs(pixels) * is_hidden, self.spill) if holes.any() else np.zeros(len(pixels))
+        holes, hidden_light = np.zeros(box.shape, bool), np.zeros(len(pixels))
+        for n in masked.usable_with(UNUSABLE):
+            is_hidden = masks[n] & np.uint8(UNUSABLE) > 0
+            holes |= is_hidden
+            hidden_light[n] = np.vdot(np.abs(pixels[n]) * is_hidden, self.spill)
         photons = pixels / (self.calibration.gains.astype(np.float32) * self.units)[:, None, None]
         return Site(
             x=x,
@@ -292,12 +253,11 @@ class Photometer:
         Its PSFs are what the kernels make of the sharpest one, so that what it fits also subtracts.
         """
         psfs = self.psfs(x, y)
-        kernel_counts = np.diff(self._first_kernel)
-        sharpest = int(np.argmax(kernel_counts))
-        links = self.links[sharpest]
+        sharpest = self.transfers.most_convolved
+        links = self.transfers.links[sharpest]
         is_convolved = ~links.is_target
-        transfers = joined(self.kernels(sharpest, x, y)) * self.undoers[links.smoothing[is_convolved]]
-        psfs[links.partners[is_convolved]] = transfers * psfs[sharpest]
+        kernels = joined(self.transfers.of(sharpest, x, y)) * self.transfers.undoers[links.smoothing[is_convolved]]
+        psfs[links.partners[is_convolved]] = kernels * psfs[sharpest]
         from_middle = x - round(x) + offset[0], y - round(y) + offset[1]
         return StampModel(self.space, from_middle, psfs, weights, self.sky_filters[1])
 

@@ -66,10 +66,10 @@ def shapes_under_psf(
     site: Site, space: StampSpace, passband: np.ndarray | float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """With nothing subtracted: each epoch's PSF flux, and (epoch, Mode) how the light there differs from the PSF."""
-    profiles = site.psfs * space.taper * passband
+    profiles = site.psfs * (space.taper * passband)
     filters = profiles - profiles[:, :1] * site.sky
     filtered = filters.conj() * site.images
-    response = np.sum((filters.conj() * site.psfs).real, 1)
+    response = np.vecdot(filters, site.psfs).real
     flux = filtered.real.sum(1) / response
     power = (profiles.conj() * site.psfs).real
     return flux, project_shapes(filtered, power, space) / response[:, None]
@@ -77,14 +77,11 @@ def shapes_under_psf(
 
 def project_shapes(spectra: np.ndarray, power: np.ndarray, space: StampSpace) -> np.ndarray:
     """(epoch, Mode): sums over modes against patterns orthogonal to the flux, scaled to have its noise."""
-    patterns = space.shape_patterns
-    total = power.sum(1, keepdims=True, dtype=float) + 1e-300
-    means = row_products(power, patterns[2:]) / total
-    real = spectra.real.copy()
-    odd, even = (
-        row_products(spectra.imag, patterns[:2]),
-        row_products(real, patterns[2:]) - means * real.sum(1)[:, None],
-    )
-    variances = row_products(power, patterns**2) / total
+    of_power = row_products(power, space.shape_moments)
+    total = of_power[:, :1] + 1e-300
+    means, variances = of_power[:, 1:4] / total, of_power[:, 4:] / total
     variances[:, 2:] -= means**2
+    odd = row_products(spectra.imag, space.shape_patterns[:2])
+    of_real = row_products(spectra.real, space.shape_moments[:4])
+    even = of_real[:, 1:] - means * of_real[:, :1]
     return np.hstack([odd, even]) / np.sqrt(np.maximum(variances, 1e-30))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from nn2.model.flags import PointFlag
+from nn2.model.grid import Box
 from nn2.numerics.chance import PLAIN_SIGMAS, SUSPECT_SIGMAS
 from nn2.numerics.statistics import unexplained_share
 from nn2.photometry.holes import StampModel
@@ -79,7 +80,12 @@ def _variance(photometer: Photometer, site: Site, expected: np.ndarray) -> np.nd
     """(epoch, y, x): by how much a sound pixel may miss the ``expected`` light. Infinite where none is judged."""
     seeings_px = np.array([psf.fwhm_px for psf in photometer.series.psfs])
     tolerances = np.hypot(PSF_SIGMAS * site.calibration.psf_tolerances, PHASE_ERROR / seeings_px**3)
-    light = ndimage.maximum_filter(np.abs(expected), (1, 3, 3))
-    variance = site.sky_variance[:, None, None] + site.photons.clip(0) + (tolerances[:, None, None] * light) ** 2
-    is_judged = site.usable[:, None, None] & (photometer.radius_fwhm < SURROUNDINGS_FWHM)
-    return np.where(is_judged, variance, np.inf)
+    is_near = photometer.radius_fwhm < SURROUNDINGS_FWHM
+    judged = Box.holding_true(is_near).grown(1).overlap(Box(0, 0, *is_near.shape))
+    near = np.s_[:, *judged.slices]
+    light = ndimage.maximum_filter(np.abs(expected[near]), (1, 3, 3))
+    of_noise = site.sky_variance[:, None, None] + site.photons[near].clip(0)
+    of_psf = (tolerances[:, None, None] * light) ** 2
+    variance = np.full(expected.shape, np.inf, np.float32)
+    variance[near] = np.where(site.usable[:, None, None] & is_near[judged.slices], of_noise + of_psf, np.inf)
+    return variance

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nn2.model.cover import sampled_cover
+from nn2.model.cover import covered_box, sampled_cover
 from nn2.model.flags import PixelFlag
 from nn2.model.frame import Epoch
 from nn2.psf.coadd import Coadd, epoch_depths
@@ -60,7 +60,13 @@ class Series:
         row = min(max(round(y), 0), height - 1)
         column = min(max(round(x), 0), width - 1)
         no_data = int(PixelFlag.NO_DATA)
-        return np.flatnonzero([not epoch.mask[row, column] & no_data for epoch in self.epochs])
+        x0, y0, x1, y1 = self._covered_edges
+        within = np.flatnonzero((x0 <= column) & (column < x1) & (y0 <= row) & (row < y1))
+        return within[[not self.epochs[n].mask[row, column] & no_data for n in within.tolist()]]
+
+    @cached_property
+    def _covered_edges(self) -> np.ndarray:
+        return np.transpose([covered_box(epoch).edges for epoch in self.epochs])
 
     def groups_at(self, x: float, y: float) -> list[np.ndarray]:
         """The covering epochs, split into the groups that kernels join. Usually there is one.
