@@ -31,6 +31,7 @@ from nn2.steps.read import Inputs, read_inputs, separate_colours
 from nn2.steps.register import Registered, register_frames
 from nn2.steps.registry import open_registry
 from nn2.steps.repair import repair_frames
+from nn2.steps.settled import settle_detections
 from nn2.steps.sky import classify_sources, stack_and_catalogue
 from nn2.steps.stamps import choose_all_stamps, free_new_variables
 from nn2.steps.subtract import subtract_all_pairs
@@ -94,7 +95,8 @@ def look_everywhere(tile: Tile, context: Context) -> Tile:
     """From there to all of its detections."""
     if tile.has_freed:  # its kernels are fitted again
         tile = subtract_and_search(tile, context)
-    return vet_peaks(tile, context)  # vet/: fit each position, reject artefacts
+    tile = vet_peaks(tile, context)  # vet/: fit each position, reject artefacts
+    return settle_detections(tile, context)  # vet/: what the next night need not judge again
 
 
 def subtract_and_search(tile: Tile, context: Context) -> Tile:

@@ -17,6 +17,7 @@ from nn2.register.registration import Registration, Registrations
 from nn2.steps.series_products import SERIES_FOLDER
 from nn2.subtraction.setup import KernelSetup
 from nn2.subtraction.stamps import NO_POSITIONS
+from nn2.vet.detection import Detection
 from nn2.warp.batches import DefectBatch
 
 log = logging.getLogger(__name__)
@@ -51,8 +52,19 @@ class FreedVariables:
 
 
 @dataclass(frozen=True)
+class Settled:
+    """The detections of a series that need not be judged again while new epochs show nothing there."""
+
+    recipe: str = ""
+    """A key of the stamps and the settings that they were judged under."""
+    epochs: tuple[str, ...] = ()
+    """The keys of those that the series had, in the order in which the detections number them."""
+    detections: tuple[Detection, ...] = ()
+
+
+@dataclass(frozen=True)
 class SeriesState:
-    """What keeps the old kernels of a series good when it gets new epochs."""
+    """What keeps the old kernels and verdicts of a series good when it gets new epochs."""
 
     template: dict[str, str] = field(default_factory=dict)
     """The identifier and key of each epoch of its coadd."""
@@ -63,6 +75,9 @@ class SeriesState:
     """A key of the recipe and the epochs that the setup was last found to serve."""
     later_variables: np.ndarray = field(default_factory=NO_POSITIONS.copy)
     """Those that added epochs showed on its stamps. They too change only the kernels that show them."""
+    settled: Settled = field(default_factory=Settled)
+    settled_before: Settled = field(default_factory=Settled)
+    """What the run that left ``settled`` took over."""
 
 
 @dataclass(frozen=True)

@@ -34,14 +34,17 @@ class Tile:
     bumps: dict[str, np.ndarray] = field(default_factory=dict)
     """(bump, epoch): the shapes in time that were sought. All bands have the same, each at its own times."""
     detections: dict[str, list[Detection]] = field(default_factory=dict)
-    evidence: dict[str, np.ndarray] = field(default_factory=dict)
-    """(detection, kind of hit): for a flare against each; NaN where that was not weighed."""
     has_freed: bool = False
     """A variable has helped to fix its own kernels, and is free now."""
 
     @property
     def epoch_count(self) -> int:
         return sum(len(handle.epochs) for handle in self.bands)
+
+    @property
+    def seeing_px(self) -> float:
+        """The typical FWHM of all bands."""
+        return float(np.median([epoch.fwhm_px for handle in self.bands for epoch in handle.epochs]))
 
     def with_states(self, states: dict[str, SeriesState]) -> "Tile":
         return replace(self, states=self.states | states)
@@ -51,12 +54,13 @@ def plan_tiles(fields: Sequence[Field], inherited: Inheritance, context: Context
     """One for each patch on which some band has two epochs."""
     named = locate([each for each in requests_of(context.config) if not each.target], fields, quiet=True)
     named += all_targets(context.config, context.store, fields)
-    x, y, numbers = np.reshape([(each.x, each.y, each.field) for each in named], (-1, 3)).T
+    x, y = np.reshape([(each.x, each.y) for each in named], (-1, 2)).T
+    field_numbers = np.array([each.field for each in named], int)
     tiles = []
     for bands in Reduction(tuple(fields), plan_series(fields)).series_by_patch().values():
-        here = np.flatnonzero((numbers == bands[0].field) & bands[0].patch.box.contains(x, y))
+        is_here = (field_numbers == bands[0].field) & bands[0].patch.box.contains(x, y)
         states = {handle.folder: inherited.of(handle) for handle in bands}
-        tiles.append(Tile(tuple(bands), states, tuple(named[n] for n in here)))
+        tiles.append(Tile(tuple(bands), states, tuple(named[n] for n in np.flatnonzero(is_here))))
     return tiles
 
 

@@ -22,7 +22,8 @@ def vet_with_companions(vet: Vet, peaks: Peaks, index: int) -> list[Detection]:
     whole = vet(peaks, index)
     if whole is None:
         return []
-    best, parts, members = [whole], [whole], [index]
+    x, y = peaks.xy[index].tolist()
+    best, parts, members = [replace(whole, start=(x, y))], [whole], [index]
     while len(members) < MOST_NEIGHBOURS and (wanting := [each for each in parts if each.companion]):
         peaks = _with_companion(peaks, members, parts, wanting[0])
         members.append(len(peaks) - 1)

@@ -98,3 +98,5 @@ class Detection:
     """The chance that a source in the sky varies there."""
     companion: tuple[float, float] | None = None
     """Where its residuals show a second variable, if they do."""
+    start: tuple[float, float] | None = None
+    """The peak that its fit started from."""

@@ -45,13 +45,20 @@ def steering_peaks(bands: Sequence[Peaks], setups: Sequence[KernelSetup], coadds
 
 
 def possible_hits(detections: Sequence[Detection], threshold: float) -> dict[int, list[int]]:
-    """For each epoch of a series, the indices of the detections that rest on it and are not rejected for a cause."""
+    """For each epoch of a series, the indices of the detections that rest on it and are yet to be weighed."""
     by_epoch = defaultdict(list)
     for n, found in enumerate(detections):
         may_pass = found.reason in ("", Reason.FAINT) or found.significance >= threshold
-        if may_pass and _rests_on_one_epoch(found, threshold):
+        is_weighed = bool(found.features.speck_evidence)
+        if may_pass and not is_weighed and _rests_on_one_epoch(found, threshold):
             by_epoch[found.peak_epoch].append(n)
     return by_epoch
+
+
+def with_evidence(detection: Detection, evidence: Sequence[float]) -> Detection:
+    """``evidence`` is from `nn2.vet.hits.flare_evidence`."""
+    features = replace(detection.features, flare_evidence=evidence[0], speck_evidence=tuple(evidence[1:]))
+    return replace(detection, features=features)
 
 
 def judge_series(detections: Sequence[Detection], fwhm_px: float, area_px: float, threshold: float) -> list[Detection]:
@@ -59,20 +66,15 @@ def judge_series(detections: Sequence[Detection], fwhm_px: float, area_px: float
     return give_verdicts(with_epoch_features(give_verdicts(detections, threshold), fwhm_px, area_px), threshold)
 
 
-def list_sources(
-    reduction: Reduction,
-    detections: Mapping[str, Sequence[Detection]],
-    evidence: Mapping[str, np.ndarray],
-    threshold: float,
-) -> Reduction:
+def list_sources(reduction: Reduction, detections: Mapping[str, Sequence[Detection]], threshold: float) -> Reduction:
     """Give the verdicts, keep one entry for each source of all bands and patches, and link the movers.
 
     Parameters
     ----------
     reduction
         With its series.
-    detections, evidence
-        By the folder of each series. The evidence is that of `nn2.vet.hits.flare_evidence`, or NaN.
+    detections
+        By the folder of each series.
     threshold
         Least significance of a candidate, in Gaussian sigmas.
 
@@ -83,11 +85,8 @@ def list_sources(
     """
     sources: dict[Source, _Sighting | None] = {}
     for handle in reduction.series:
-        weighed = [
-            replace(each, features=replace(each.features, flare_evidence=own[0], speck_evidence=tuple(own[1:])))
-            for each, own in zip(detections[handle.folder], evidence[handle.folder].tolist(), strict=True)
-        ]
-        judged = judge_series(weighed, handle.seeing_px, math.prod(handle.patch.core.shape), threshold)
+        area_px = math.prod(handle.patch.core.shape)
+        judged = judge_series(detections[handle.folder], handle.seeing_px, area_px, threshold)
         sources |= _on_grid(handle, judged, threshold)
     seeing_px = {field: reduction.seeing_px(field) for field in sorted({handle.field for handle in reduction.series})}
     merged = merge_bands(list(sources), seeing_px, threshold)
@@ -123,13 +122,14 @@ def _on_grid(handle: SeriesHandle, detections: Sequence[Detection], threshold: f
 def _movers(own: dict[Source, _Sighting], field: Field, fwhm_px: float, first_track: int) -> dict[Source, Source]:
     """Those of a field's sources that lie on tracks, and what they become."""
     whole = Box.holding([patch.box for patch in field.grid.patches])
+    extents = [each.epoch.extent or whole for each in own.values()]
     seen = Sightings(
         xy=np.array([(source.x, source.y) for source in own]).reshape(-1, 2) / fwhm_px,
         mjd=np.array([each.epoch.mjd for each in own.values()], float),
         band=np.array([each.epoch.band for each in own.values()]),
         flux=np.array([each.flux for each in own.values()]),
         starlike=np.array([source.reason in _MAY_MOVE for source in own], bool),
-        extent=np.reshape([(each.epoch.extent or whole).edges for each in own.values()], (-1, 2, 2)) / fwhm_px,
+        extent=np.reshape([box.edges for box in extents], (-1, 2, 2)) / fwhm_px,
     )
     epoch_px = float(np.median([math.prod((epoch.extent or whole).shape) for epoch in field.epochs]))
     epoch_px = field.grid.area_px if field.is_one_pointing else min(epoch_px, field.grid.area_px)

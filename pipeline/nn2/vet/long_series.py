@@ -15,6 +15,7 @@ from nn2.photometry.photometer import Photometer, Site
 from nn2.subtraction.pairs import FEW_EPOCHS, FEW_PARTNERS, SAMPLED_EPOCHS, deep_and_spread
 from nn2.vet.detection import Detection, Reason
 from nn2.vet.judge import vet_peak
+from nn2.vet.settled import renumbered
 
 
 def vet_in_series(
@@ -37,7 +38,7 @@ def _vet_in_group(
 ) -> Detection | None:
     def vet_on(epochs: np.ndarray, part: Photometer, least_sigmas: float = threshold) -> Detection | None:
         found = vet_peak(part, peaks, index, bumps[:, epochs], least_sigmas, optimal)
-        return found and _renumbered(found, epochs)
+        return found and renumbered(found, epochs.tolist())
 
     if len(covering) <= FEW_EPOCHS:
         return vet_on(*photometer.of(covering))
@@ -94,9 +95,3 @@ def _is_plain_artefact(found: Detection, standouts: np.ndarray, threshold: float
     # If the exact filter finds nothing in the epochs that stand out most, the map has erred. A faint residual settles
     # nothing: the sample may lack the eclipses of a star.
     return found.significance < UNLIKELY_SIGMAS and bool(np.all(standouts >= 0))
-
-
-def _renumbered(found: Detection, epochs: np.ndarray) -> Detection:
-    """A detection in some of the epochs, with their indices in the whole series."""
-    epoch, peak_epoch = (int(epochs[n]) if n >= 0 else -1 for n in (found.epoch, found.peak_epoch))
-    return replace(found, epoch=epoch, peak_epoch=peak_epoch)
