@@ -21,6 +21,7 @@ SKY, READ_NOISE, FULL_WELL_ADU = 3000.0, 5.0, 60000
 DITHERS_PX = [(0, 0), (22, 14), (-16, 26), (13, -21), (-24, -12)]
 STARS_PER_CHIP, FIRST_EXPOSURE = 60, 600100
 BETA, STAMP_RADIUS = 3.0, 16
+TRANSIENT_MARGIN_PX = 50
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,17 @@ def write_cfh12k(
     exposures=3,
     fringes=0.02,
     chips=range(12),
+    transient_chips=range(12),
     seed=1,
 ):
     """Write ``folder/images`` and ``folder/catalog.csv``, and return the `Truth`.
 
     `elixir` writes processed frames and no calibrations, `trimmed` without their zeroed overscans; `split` writes
-    one file for each chip. `fringes` is their amplitude in raw frames, as a share of the sky.
+    one file for each chip. `fringes` is their amplitude in raw frames, as a share of the sky. The transients lie in the
+    rectangle that holds the `transient_chips`.
     """
     rng = np.random.default_rng(seed)
-    truth = _draw_truth(rng, Path(folder), nights)
+    truth = _draw_truth(rng, Path(folder), nights, transient_chips)
     truth.images.mkdir(parents=True, exist_ok=True)
     np.savetxt(
         truth.catalog,
@@ -112,13 +115,16 @@ def fringe_pattern(chip):
     return np.sin(np.hypot(x + 150 + 20 * chip, y - 40 * chip) / 7 + np.sin(x / 70))
 
 
-def _draw_truth(rng, folder, nights):
+def _draw_truth(rng, folder, nights, transient_chips):
     half = np.array([3 * (WIDTH + GAP), HEIGHT + GAP]) + 40
     # A jittered grid keeps the sources apart, so that each one's flux can be checked.
     step = np.sqrt(HEIGHT * WIDTH / STARS_PER_CHIP)
     places = np.mgrid[-half[0] : half[0] : step, -half[1] : half[1] : step].reshape(2, -1).T
     places = rng.permutation(places + rng.uniform(-0.3, 0.3, places.shape) * step)
-    inside = np.flatnonzero((np.abs(places) < half - 90).all(axis=1))[:8]
+    middles = np.array([_middle(chip) for chip in transient_chips])
+    reach = (np.array([WIDTH, HEIGHT]) + GAP) / 2 - TRANSIENT_MARGIN_PX
+    is_inside = (places > middles.min(axis=0) - reach) & (places < middles.max(axis=0) + reach)
+    inside = np.flatnonzero(is_inside.all(axis=1))[:8]
     ra, dec = _tangent(CENTRE).wcs_pix2world(places, 0).T
     is_star = ~np.isin(np.arange(len(places)), inside)
     fading = np.linspace(1, 0, nights)
@@ -162,8 +168,12 @@ def _on_detector(sky, pointing, rotation_deg):
 def _place(chip):
     """Whether x runs east and y north, and the 0-based pixel of the optical axis on the trimmed chip."""
     signs = np.array([-1 if chip in (2, 3) else 1, -1 if chip < 6 else 1])
-    middle = np.array([(chip % 6 - 2.5) * (WIDTH + GAP), (0.5 if chip < 6 else -0.5) * (HEIGHT + GAP)])
-    return signs, (np.array([WIDTH, HEIGHT]) - 1) / 2 - signs * middle
+    return signs, (np.array([WIDTH, HEIGHT]) - 1) / 2 - signs * _middle(chip)
+
+
+def _middle(chip):
+    """Pixels east and north of the optical axis."""
+    return np.array([(chip % 6 - 2.5) * (WIDTH + GAP), (0.5 if chip < 6 else -0.5) * (HEIGHT + GAP)])
 
 
 def _draw_stars(xy, electrons, fwhm_px):

@@ -25,7 +25,8 @@ def assert_recovered(run, truth, within_arcsec):
 
 
 def test_raw_frames_with_a_catalogue(tmp_path):
-    truth = write_cfh12k(tmp_path, nights=3, exposures=2)
+    chips = 3, 4, 9, 10  # a square with each of the camera's orientations: mirrored, turned and upright
+    truth = write_cfh12k(tmp_path, nights=3, exposures=2, chips=chips, transient_chips=chips)
     assert command("run", truth.images, "-o", tmp_path / "run", "--catalog", truth.catalog, "--jobs", 1).returncode == 0
     assert_recovered(nn2.open_run(tmp_path / "run"), truth, 0.05)
 
