@@ -21,6 +21,8 @@ from plain_series import command
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FEW_EPOCHS = 1, 4, 7, 15
+"""Of the demo: before its brightest supernova, at the peak, on the decline and after."""
 SPECS = {
     "candidates": CANDIDATES,
     "new": NEWS,
@@ -93,13 +95,21 @@ def examples(page):
     return [shlex.split(line) for line in commands], script
 
 
+def keep_few_epochs(images):
+    for epoch, path in enumerate(sorted(images.iterdir()), 1):
+        if epoch not in FEW_EPOCHS:
+            path.unlink()
+
+
 def test_examples_run_on_the_demo(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(runner, "default_jobs", lambda: 1)  # the other core runs tests too
     assert command("demo").returncode == 0
-    by_page = [examples(page) for page in PAGES]
-    assert sum(len(commands) for commands, _ in by_page) > 8
-    for commands, script in by_page:
+    by_page = {page.name: examples(page) for page in PAGES}
+    assert sum(len(commands) for commands, _ in by_page.values()) > 8
+    for name, (commands, script) in by_page.items():
+        if name == "tutorial.md":  # all epochs have been reduced twice, and the last pages would do so thrice more
+            keep_few_epochs(tmp_path / "nn2-demo" / "images")
         for arguments in commands:
             done = command(*arguments)
             assert done.returncode == 0, f"{arguments}\n{done.stderr}"

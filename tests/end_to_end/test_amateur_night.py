@@ -11,7 +11,7 @@ from plain_series import nearest, tables_of, work_of
 
 
 def test_a_raw_night_gives_its_two_variables_and_nothing_else(tmp_path):
-    night = AmateurNight(tmp_path / "night", seed=2, epochs=8)
+    night = AmateurNight(tmp_path / "night", seed=2, shape=(210, 280), epochs=8)
     first = min((night.folder / "LIGHT").iterdir())
     run = nn2.run(night.folder, tmp_path / "run", reference=first, jobs=1)
     assert run.epochs["used"].sum() == 8

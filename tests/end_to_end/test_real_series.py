@@ -5,11 +5,12 @@ import shutil
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.stats import mad_std
 from astropy.table import Table, join
 
 import nn2
-from plain_series import nearest
+from plain_series import nearest, without
 
 KMTNET_STARS = """ra,dec,B
 00:56:49.70,-37:01:38.31,16.32
@@ -85,10 +86,22 @@ def test_the_decam_transient_is_found_with_times_from_a_manifest(real_data, tmp_
     assert curve["flux"][late].min() > curve["flux"][~late].max() + 3 * curve["fluxerr"].max()
 
 
+def cutouts(paths, folder, margin_px):
+    """The frames less a margin on every side. In a crowded field, the stars around one are enough to measure it."""
+    folder.mkdir()
+    for path in paths:
+        pixels, header = fits.getdata(path, header=True)
+        inner = pixels[margin_px:-margin_px, margin_px:-margin_px]
+        fits.writeto(folder / path.name, inner, without(header, "BIASSEC", "TRIMSEC"), output_verify="silentfix")
+    return sorted(folder.iterdir())
+
+
 def test_the_saao_variable_is_found_in_a_crowded_field_with_no_wcs(real_data, tmp_path):
-    frames = sorted((real_data / "saao-kb13475").rglob("*.fit*"))[::5]
-    run = nn2.run(frames, tmp_path, reference=frames[0], jobs=1)
-    assert run.epochs["used"].all() and np.ma.is_masked(nearest(run, 253, 252, 2)["ra"])
+    margin_px = 128
+    frames = cutouts(sorted((real_data / "saao-kb13475").rglob("*.fit*"))[::5], tmp_path / "frames", margin_px)
+    run = nn2.run(frames, tmp_path / "run", reference=frames[0], jobs=1)
+    variable = nearest(run, 253 - margin_px, 252 - margin_px, 2)
+    assert run.epochs["used"].all() and np.ma.is_masked(variable["ra"])
 
 
 def test_nothing_varies_between_the_two_toros_frames(real_data, tmp_path):

@@ -79,44 +79,47 @@ def test_a_position_is_measured_on_whichever_field_holds_it(survey, tmp_path):
 
 def test_a_second_run_does_nothing_and_lost_products_come_back_the_same_on_two_workers(survey, tmp_path):
     folder = shutil.copytree(survey.folder, tmp_path / "run")
-    settings = {"catalog": survey.folder.parent / "stars.csv", "patch_px": 250, "jobs": 1}
-    again = nn2.run(survey.folder.parent / "images", folder, **settings)
+    images, catalog = survey.folder.parent / "images", survey.folder.parent / "stars.csv"
+    again = nn2.run(images, folder, catalog=catalog, patch_px=250, jobs=1)
     assert not {"Registering fields", "Warping", "Fitting kernels", "Vetting detections"} & work_of(again)
     for path in (folder / "products").rglob("*.npz"):
         if path.stem != "inherited":
             path.unlink()
-    nn2.run(survey.folder.parent / "images", folder, **settings | {"jobs": 2})
+    (tmp_path / "nn2.toml").write_text("patch_px = 250")
+    done = command("run", images, "-o", folder, "--catalog", catalog, "--config", tmp_path / "nn2.toml", "--jobs", 2)
+    assert done.returncode == 0, done.stderr
     assert tables_of(folder) == tables_of(survey.folder)
 
 
 def test_new_nights_and_new_sky_are_searched_and_ids_stay(tmp_path):
     settings = {"catalog": SKY.write_catalog(tmp_path / "stars.csv"), "jobs": 1}
-    images = SKY.observe(tmp_path / "images", "AC", range(3))
+    images = SKY.observe(tmp_path / "images", "AC", range(1, 3))
     before = nn2.run(images, tmp_path / "run", **settings)
     ids = {name: SKY.row_of(before, name)["id"] for name in ("A", "AB", "C")}
-    SKY.observe(images, "AC", range(3, 5))
-    SKY.observe(images, "BD", range(1, 5))
+    SKY.observe(images, "AC", [3])
+    SKY.observe(images, "BD", range(1, 4))
     after = nn2.run(images, tmp_path / "run", **settings)
     assert after.epochs["used"].all() and len(after.candidates) == 4
     assert {name: SKY.row_of(after, name)["id"] for name in ids} == ids
-    for name, points in {"AB": 9, "D": 4}.items():
+    for name, points in {"AB": 6, "D": 3}.items():
         curve = after.lightcurve(SKY.row_of(after, name)["id"])
         assert len(curve) == points
         assert_true(curve)
 
 
 def test_without_a_wcs_the_stars_tell_the_fields_apart(tmp_path):
-    run = nn2.run(SKY.observe(tmp_path / "images", has_wcs=False), tmp_path / "run", jobs=1)
+    run = nn2.run(SKY.observe(tmp_path / "images", nights=range(1, 4), has_wcs=False), tmp_path / "run", jobs=1)
     fields = {
         name: {row["field"] for row in run.epochs if f"{name}{row['file'][-6]}." in row["file"]} for name in "ABC"
     }
     assert run.epochs["used"].all() and fields == {"A": {1}, "B": {1}, "C": {2}}
-    assert sorted(len(run.lightcurve(id)) for id in run.candidates["id"]) == [5, 5, 10]
+    assert sorted(len(run.lightcurve(id)) for id in run.candidates["id"]) == [3, 3, 6]
 
 
 def test_stacking_by_night_keeps_overlapping_pointings_right(tmp_path):
     catalog = SKY.write_catalog(tmp_path / "stars.csv")
-    run = nn2.run(SKY.observe(tmp_path / "images", "AB"), tmp_path / "run", catalog=catalog, stack="night", jobs=1)
+    images = SKY.observe(tmp_path / "images", "AB", range(1, 4))
+    run = nn2.run(images, tmp_path / "run", catalog=catalog, stack="night", jobs=1)
     assert len(run.candidates) == 2 and not run.doubts
     for name in ("A", "AB"):
         assert_true(run.lightcurve(SKY.row_of(run, name)["id"]))
