@@ -12,7 +12,7 @@ from simulators import cases
 from simulators.small_series import CURVE, Field, Record, write_series
 from simulators.verdict import check
 
-CAUSES = "brightest_source", "bright_host", "many_galaxies", "fringes", "wide_psf", "throughput_slope", "proper_motion"
+CAUSES = "brightest_source", "bright_host", "many_galaxies", "fringes", "wide_psf"
 SWEEP = 1, 2, 3, 4, 125, 1001, 2039, 4110
 """In 2039 faint stars would blunt the kernels; in 4110 three stars of a frame match by chance."""
 
@@ -27,6 +27,14 @@ def run_and_judge(folder, **settings):
 @pytest.mark.parametrize("name", CAUSES)
 def test_the_curve_is_right(name, tmp_path):
     cases.draw(name, tmp_path, 2)
+    run_and_judge(tmp_path)
+
+
+def test_the_curve_is_right_on_a_slope_of_throughput_among_stars_that_move(tmp_path):
+    field = Field(2)
+    cases.case_throughput_slope(field, field.rng)
+    cases.case_proper_motion(field, field.rng)
+    write_series(field, "slope and motion", tmp_path)
     run_and_judge(tmp_path)
 
 

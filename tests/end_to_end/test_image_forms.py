@@ -84,17 +84,29 @@ def no_times(n, pixels, header):
     return pixels, without(header, "MJD*")
 
 
-@pytest.mark.parametrize(
-    "change",
-    [sky_subtracted, per_second, blank_borders, no_wcs, wrong_wcs, undeclared_saturation, wrapped_integers,
-     bias_pedestal, sky_gradient, smoothed, no_times],
-)  # fmt: skip
-def test_the_same_photons_in_another_form_give_the_same_curve(tmp_path, clean, change):
-    curve = only_curve(reduce(tmp_path, [change(n, *frame) for n, frame in enumerate(draw())]))
+FORMS = [
+    (sky_subtracted, wrong_wcs),
+    (per_second, no_times),
+    (bias_pedestal, no_wcs),
+    (blank_borders,),
+    (undeclared_saturation,),
+    (wrapped_integers,),
+    (sky_gradient,),
+    (smoothed,),
+]
+"""A change of the header's WCS or time shares its run with a change of the pixels."""
+
+
+@pytest.mark.parametrize("changes", FORMS, ids=lambda changes: "-".join(change.__name__ for change in changes))
+def test_the_same_photons_in_another_form_give_the_same_curve(tmp_path, clean, changes):
+    frames = draw()
+    for change in changes:
+        frames = [change(n, *frame) for n, frame in enumerate(frames)]
+    curve = only_curve(reduce(tmp_path, frames))
     expected = clean.lightcurve(1)
     assert np.abs(pulls(curve, expected["flux"])).max() < 1
     assert np.allclose(curve["fluxerr"], expected["fluxerr"], rtol=0.25)
-    assert np.ma.getmaskarray(curve["mjd"]).all() == (change is no_times)
+    assert np.ma.getmaskarray(curve["mjd"]).all() == (no_times in changes)
 
 
 TURNED = {1: View((3, 4), 37, pixel=1.3), 2: View((-2, 5), 200, True), 3: View((0, 0), 90, True, 0.8, (270, 250))}

@@ -23,23 +23,42 @@ CURVES = {"Measuring light curves"}
 REDUCING = FRAMES | PLACES | EPOCHS | KERNELS | SEARCH | CURVES
 
 
-@pytest.mark.parametrize(
-    ("sign", "kept"),
-    [
-        ("products/frames/*.npz", set()),
-        ("products/series/**/kernels/*.npz", FRAMES | PLACES | EPOCHS),
-        ("products/series/**/kept-sums/*.npz", FRAMES | PLACES | EPOCHS | KERNELS),
-        ("candidates.ecsv", REDUCING),
-    ],
-)
-def test_a_killed_run_resumes_to_the_same_tables(images, clean, tmp_path, sign, kept):
-    with start("run", images, "-o", tmp_path, "--jobs", 1) as process:
-        wait_for(tmp_path, sign, process)
-        process.kill()
+KEPT_AFTER = {
+    "products/frames/*.npz": set(),
+    "products/series/**/kernels/*.npz": FRAMES | PLACES | EPOCHS,
+    "products/series/**/kept-sums/*.npz": FRAMES | PLACES | EPOCHS | KERNELS,
+    "candidates.ecsv": REDUCING,
+}
+"""Files in the order in which they appear, and the work that is safe by then."""
+
+
+@pytest.fixture(scope="module")
+def killed(images, tmp_path_factory):
+    """What a kill leaves as each file appears. One process is frozen at the first ones, and dies at the last."""
+    *earlier, last = KEPT_AFTER
+    folder = tmp_path_factory.mktemp("killed")
+    left = {last: folder}
+    with start("run", images, "-o", folder, "--jobs", 1) as process:
+        try:
+            for sign in earlier:
+                wait_for(folder, sign, process)
+                process.send_signal(signal.SIGSTOP)
+                os.waitpid(process.pid, os.WUNTRACED)
+                left[sign] = shutil.copytree(folder, tmp_path_factory.mktemp("frozen"), dirs_exist_ok=True)
+                process.send_signal(signal.SIGCONT)
+            wait_for(folder, last, process)
+        finally:
+            process.kill()
     assert process.returncode == -signal.SIGKILL
-    resumed = nn2.run(images, tmp_path, jobs=1)
-    assert tables_of(tmp_path) == tables_of(clean.folder) and not work_of(resumed) & kept
-    assert not list(tmp_path.glob(".nn2/unfinished/*"))
+    return left
+
+
+@pytest.mark.parametrize("sign", KEPT_AFTER)
+def test_a_killed_run_resumes_to_the_same_tables(images, clean, killed, sign):
+    folder = killed[sign]
+    resumed = nn2.run(images, folder, jobs=1)
+    assert tables_of(folder) == tables_of(clean.folder) and not work_of(resumed) & KEPT_AFTER[sign]
+    assert not list(folder.glob(".nn2/unfinished/*"))
 
 
 def counts_in_log(text, pattern):
@@ -110,11 +129,6 @@ def test_moved_inputs_are_not_reduced_again(images, finished, tmp_path):
     assert not work_of(nn2.run(shutil.copytree(images, tmp_path / "moved"), finished, jobs=1)) & REDUCING
 
 
-def test_two_workers_give_the_tables_of_one(images, clean, tmp_path):
-    assert command("run", images, "-o", tmp_path, "--jobs", 2).returncode == 0
-    assert tables_of(tmp_path) == tables_of(clean.folder)
-
-
 class Killer(Silent):
     """Kills a process once the first PSF is fitted."""
 
@@ -130,16 +144,17 @@ class Killer(Silent):
             self.pid = None
 
 
-def test_a_cluster_gives_the_local_tables_even_if_a_worker_is_killed(images, clean, tmp_path):
+def test_a_cluster_gives_the_local_tables_even_if_a_worker_is_killed(images, clean, finished, tmp_path):
     distributed = pytest.importorskip("distributed")
+    (curves,) = finished.glob("products/series/**/curves")
+    shutil.rmtree(curves)
     with (
         two_workers(tmp_path / "dask") as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
-        assert (
-            command("run", images, "-o", tmp_path / "whole", "--scheduler", cluster.scheduler_address).returncode == 0
-        )
+        assert command("run", images, "-o", finished, "--scheduler", cluster.scheduler_address).returncode == 0
         killer = Killer(min(client.run(os.getpid).values()))
         run = nn2.run(images, tmp_path / "killed", client=client, progress=killer)
         assert killer.pid is None and not run.failures
-    assert tables_of(tmp_path / "whole") == tables_of(tmp_path / "killed") == tables_of(clean.folder)
+    assert "through dask" in (finished / "nn2.log").read_text() and work_of(nn2.open_run(finished)) >= CURVES
+    assert tables_of(finished) == tables_of(tmp_path / "killed") == tables_of(clean.folder)

@@ -1,5 +1,6 @@
 """A run folder of every released format opens, whole. The stored runs are never made again."""
 
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -14,11 +15,26 @@ from plain_series import DITHERS, View, draw, write
 DRAWN_FLUX = [0, 60, 100]
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
-def folder(request, tmp_path):
-    with zipfile.ZipFile(Path(__file__).parent / f"version{request.param}.zip") as archive:
-        archive.extractall(tmp_path)
-    return tmp_path
+@pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1))
+def version(request):
+    return request.param
+
+
+def unpack(version, folder):
+    with zipfile.ZipFile(Path(__file__).parent / f"version{version}.zip") as archive:
+        archive.extractall(folder)
+    return folder
+
+
+@pytest.fixture
+def folder(version, tmp_path):
+    return unpack(version, tmp_path)
+
+
+@pytest.fixture(scope="module")
+def measured(version, tmp_path_factory):
+    """The stored run with one more position, which is candidate 3. Tests take a copy."""
+    return nn2.measure_at(unpack(version, tmp_path_factory.mktemp("measured")), at_pixel=[(30.0, 40.0)])
 
 
 def stored_marks(folder):
@@ -57,13 +73,15 @@ def test_opening_writes_nothing(folder):
     assert {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()} == before
 
 
-def four_frames(folder):
-    return write(folder, draw(views={n: View(tuple(DITHERS[n]), shape=(130, 150)) for n in range(4)}))
+@pytest.fixture(scope="module")
+def images(tmp_path_factory):
+    """The three frames of the stored runs, and a fourth."""
+    views = {n: View(tuple(DITHERS[n]), shape=(130, 150)) for n in range(4)}
+    return write(tmp_path_factory.mktemp("images"), draw(views=views))
 
 
-def test_a_new_night_is_added_with_all_ids_marks_and_positions(folder, tmp_path_factory):
-    images = four_frames(tmp_path_factory.mktemp("images"))
-    nn2.measure_at(folder, at_pixel=[(30.0, 40.0)])
+def test_a_new_night_is_added_with_all_ids_marks_and_positions(measured, images, tmp_path):
+    folder = shutil.copytree(measured.folder, tmp_path, dirs_exist_ok=True)
     before = nn2.mark(folder, real=1, bogus=3).candidates
     with pytest.raises(nn2.NN2Error, match=r"3 files of earlier nights must be there.*frame0.fits.*frame2.fits"):
         nn2.add(folder, images / "frame3.fits", jobs=1)
@@ -74,9 +92,9 @@ def test_a_new_night_is_added_with_all_ids_marks_and_positions(folder, tmp_path_
     assert not (folder / "products/identities.npz").exists()
 
 
-def test_a_new_epoch_keeps_the_ids(folder, tmp_path_factory):
-    images = four_frames(tmp_path_factory.mktemp("images"))
-    before = nn2.measure_at(folder, at_pixel=[(30.0, 40.0)]).candidates
+def test_a_new_epoch_keeps_the_ids(measured, images, tmp_path):
+    folder = shutil.copytree(measured.folder, tmp_path, dirs_exist_ok=True)
+    before = measured.candidates
     after = nn2.run(images, folder, jobs=1)
     assert after.candidates["id"].tolist() == [1, 3] and len(after.lightcurve(1)) == 4
     np.testing.assert_allclose(after.candidates["ra"], before["ra"][[0, 2]], atol=2e-5, rtol=0)
@@ -88,8 +106,7 @@ def test_a_new_epoch_keeps_the_ids(folder, tmp_path_factory):
 
 
 def test_ids_that_an_older_folder_has_lost_are_taken_from_its_table(tmp_path):
-    with zipfile.ZipFile(Path(__file__).parent / "version4.zip") as archive:
-        archive.extractall(tmp_path)
+    unpack(4, tmp_path)
     (tmp_path / "products/identities.npz").write_text("damaged")
     published = (tmp_path / "lightcurves.ecsv").read_text()
     marked = nn2.mark(tmp_path, bogus=2).candidates

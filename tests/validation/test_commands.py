@@ -68,16 +68,14 @@ def too_low_scales(*arguments):
     return replace(reduction, scales=tuple(replace(each, factor=each.factor / 1.1) for each in reduction.scales))
 
 
-@pytest.mark.parametrize(
-    ("name", "faulty"), [("steps.psf.fit_psf", too_bright_psf), ("pipeline.set_flux_scales", too_low_scales)]
-)
-def test_an_error_of_the_psf_or_the_scale_shows_as_a_bias(validated, tmp_path, monkeypatch, name, faulty):
-    """Fakes that were drawn with this same PSF and scale would come back without any."""
-    monkeypatch.setattr(f"nn2.{name}", faulty)
+def test_errors_of_the_psf_and_the_scale_both_show_as_a_bias(validated, tmp_path, monkeypatch):
+    """Fakes that were drawn with this same PSF, or on this same scale, would come back without its share."""
+    monkeypatch.setattr("nn2.steps.psf.fit_psf", too_bright_psf)
+    monkeypatch.setattr("nn2.pipeline.set_flux_scales", too_low_scales)
     frames = sorted(validated[1][1].glob("*.fits"))[2:]
     nn2("validate", *frames, "-o", tmp_path, "--fakes", 12, "--magnitudes", "21,22")
     (sample,) = json.loads((tmp_path / "summary.json").read_text())["samples"]
-    assert sample["optimal"]["bias"] == pytest.approx(1 / 1.1 - 1, abs=0.025)
+    assert sample["optimal"]["bias"] == pytest.approx(1 / 1.1**2 - 1, abs=0.025 / 1.1)
 
 
 def test_the_same_command_again_plays_no_round(validated):
