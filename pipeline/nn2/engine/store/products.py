@@ -67,8 +67,11 @@ class Store:
             _verified[path] = state, _verified_key(path)
         return _verified[path][1]
 
-    def load(self, name: str, cls: type[T]) -> T:
-        """Read a slot without verifying it. Arrays are read-only, and large ones are mapped."""
+    def load(self, name: str, cls: type[T], *, keep: bool = True) -> T:
+        """Read a slot without verifying it. Arrays are read-only, and large ones are mapped.
+
+        With ``keep``, it stays among the recent products of this process.
+        """
         path = self.path(name)
         if not os.path.lexists(path):  # another machine may just have written it
             self.refresh(name)
@@ -79,7 +82,8 @@ class Store:
                 if (product := recent_products.get(identity)) is None:
                     archive = Archive(file)
                     product = decode(archive.description["value"], cls, archive.array)
-                    recent_products.keep(identity, product, status.st_size)
+                    if keep:
+                        recent_products.keep(identity, product, status.st_size)
                 return product
         except FileNotFoundError as error:
             raise StoreError(f"{path}: is missing. Repeat the `nn2 run` command to make it again.") from error
