@@ -2,15 +2,14 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from nn2 import __version__
+from nn2.engine.folder_update import FolderUpdate
 from nn2.engine.problems import Problems
 from nn2.engine.schedule.runner import Failure, Runner
 from nn2.engine.step import Job, Step
 from nn2.engine.store.folder import RunFolder
-from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.engine.store.visibility import wait_for
 from nn2.errors import StoreError
@@ -18,11 +17,6 @@ from nn2.errors import StoreError
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class _Written:
-    keys: dict[str, str]
 
 
 class Cache:
@@ -74,23 +68,12 @@ class Cache:
         self, label: str, folder: str, write: Callable[..., None], contents: dict[str, Any], per_task: int
     ) -> None:
         """Bring a folder of the run up to date: ``write(files, {name: content})`` writes those that changed."""
-        files, record = self._folder.files, f"written/{folder}"
-        keys = {name: make_key(__version__, content) for name, content in contents.items()}
-        before = self._store.load(record, _Written).keys if self._store.key_of(record) is not None else {}
-        if not keys and not before:
-            return
-        kept = {name: key for name, key in keys.items() if before.get(name) == key and (files.root / name).exists()}
-        self._store.save(record, make_key(kept), _Written(kept))
-        new = [name for name in keys if name not in kept]
-        chunks = [{name: contents[name] for name in new[n : n + per_task]} for n in range(0, len(new), per_task)]
-        results = self._runner.map(label, write, [(files, chunk) for chunk in chunks])
-        for chunk, result in zip(chunks, results, strict=True):
-            if isinstance(result, Failure):
-                self._problems.fail(label, result)
-            else:
-                kept |= {name: keys[name] for name in chunk}
-        self._store.save(record, make_key(kept), _Written(kept))
-        files.remove_stale(folder, keys)
+        with self.updating(folder) as update:
+            update.write(label, write, contents, per_task)
+
+    def updating(self, folder: str) -> FolderUpdate:
+        """For files whose contents are too many to hold at once."""
+        return FolderUpdate(self._folder, self._runner, self._problems, folder)
 
     def discard_unneeded(self, folder: str) -> None:
         for name in set(self._store.names(folder)) - self.needed:
