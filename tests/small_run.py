@@ -9,8 +9,8 @@ import numpy as np
 import nn2
 from nn2.engine.context import open_context
 from nn2.model.reduction import REDUCTION, Reduction
-from nn2.output.ecsv import read_tables
-from nn2.output.matrices import read_matrices
+from nn2.output.ecsv import OF_CURVES, read_tables
+from nn2.output.written_curves import WrittenCurves
 from nn2.steps.report import write_report
 from nn2.validation.simulation import Truth, draw_field
 
@@ -51,8 +51,8 @@ def report_again(folder, change=lambda reduction: reduction):
     """Write the report from the folder's tables as they now are. Returns how many tasks that took."""
     with open_context(folder, nn2.Config(jobs=1), create=False) as context:
         root = context.folder.root
-        tables, matrices = read_tables(root), read_matrices(root / "matrices.fits")
-        write_report(change(context.store.load(REDUCTION, Reduction)), tables, matrices, context)
+        tables, curves = read_tables(root, but=OF_CURVES), WrittenCurves(root)
+        write_report(change(context.store.load(REDUCTION, Reduction)), tables, curves, context)
         assert not context.problems.failures
         return sum(timing.tasks for timing in context.runner.timings.values())
 

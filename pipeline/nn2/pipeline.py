@@ -37,7 +37,7 @@ from nn2.steps.subtract import subtract_all_pairs
 from nn2.steps.tiles import Tile, each_tile, handed_on, plan_tiles
 from nn2.steps.versions import FIRST_LOOK, SECOND_LOOK
 from nn2.steps.vet import list_detections, vet_peaks, vet_peaks_on_stamps
-from nn2.steps.write import keep_inheritance, write_results
+from nn2.steps.write import draw_results, keep_inheritance, write_results
 
 
 def run_pipeline(paths: Sequence[Path], context: Context) -> None:
@@ -108,8 +108,9 @@ def measure_and_write(reduction: Reduction, registry: Registry, given: Record, c
     """From positions to the files of the run folder. `nn2 measure` repeats this with more positions."""
     listing = list_sources(reduction, registry, context)  # identify/: targets, ids and marks
     sources = listing.numbered.sources
-    curves = measure_light_curves(reduction, sources, context)  # photometry/: A and E; solver/: V, zero level
-    checked = check_results(curves, context)  # checks/: can these curves be trusted?
-    sky = stack_and_catalogue(checked.measured, context)  # sky/: deep stacks, stars and galaxies
-    descriptions = classify_sources(checked.measured, sky, context)  # classify/: hosts, peaks, periods, classes
-    write_results(checked, sky, descriptions, listing, given, context)  # output/: tables, plots, report
+    with measure_light_curves(reduction, sources, context) as curves:  # photometry/: A and E; solver/: V, zero level
+        checked = check_results(curves, context)  # checks/: can these curves be trusted?
+        sky = stack_and_catalogue(curves, context)  # sky/: deep stacks, stars and galaxies
+        descriptions = classify_sources(curves, sky, context)  # classify/: hosts, peaks, periods, classes
+        tables = write_results(curves, checked, sky, descriptions, listing, given, context)  # output/: the tables
+    draw_results(reduction, tables, checked, sky, context)  # output/: stacks, plots, report

@@ -12,7 +12,7 @@ from astropy.table import Table
 
 from nn2.engine.store.commit import record_of_whole_results
 from nn2.engine.store.products import Store
-from nn2.errors import StoreError, UsageError
+from nn2.errors import UsageError
 from nn2.model.reduction import REDUCTION, Reduction, SeriesHandle
 from nn2.output.curves import source_curves
 from nn2.output.difference import Subtraction
@@ -22,7 +22,9 @@ from nn2.output.export.request import Request, as_numbers, parse_words
 from nn2.output.figure import draw_figure, save_figure
 from nn2.output.finder import drawing
 from nn2.output.finder.chart import make_chart
-from nn2.output.matrices import Matrices, read_matrices
+from nn2.output.matrices import Matrices, MatricesFile
+from nn2.output.result_file import changed
+from nn2.output.rows_by_id import RowsById
 from nn2.register.frame_wcs import frame_wcs
 from nn2.steps import series_products as products
 from nn2.steps.cutouts import cut_stamps
@@ -35,6 +37,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
+
+LARGE_BYTES = 20_000_000
+"""A larger file of curves or matrices is read only as far as it is asked for."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,7 @@ class Run:
             Its rows of ``lightcurves``. Flux 1 is magnitude 25, unless ``zp`` is masked.
         """
         self._candidate(id)
-        rows = self.lightcurves[self.lightcurves["id"] == id]
+        rows = self._points_of(id)
         return rows if band is None else rows[rows["band"] == band]
 
     def plot(
@@ -303,9 +308,12 @@ class Run:
             raise UsageError(f"{self.folder}: has no candidate {id}; see candidates.ecsv.")
         return self.candidates[rows[0]]
 
+    def _points_of(self, id: int) -> Table:
+        return self.lightcurves[self.lightcurves["id"] == id]
+
     def _band(self, id: int, band: str | None) -> str:
         self._candidate(id)
-        bands = [name for number, name in self._matrices if number == id]
+        bands = [str(name) for name in self.zero_levels["band"][self.zero_levels["id"] == id]]
         if band in bands or (band is None and len(bands) == 1):
             return band or bands[0]
         raise UsageError(f"Candidate {id} was measured in these bands: {', '.join(bands) or 'none'}. Name one.")
@@ -315,8 +323,9 @@ class Run:
         return Store(self.folder)
 
     @cached_property
-    def _matrices(self) -> dict[tuple[int, str], Matrices]:
-        return self._of_these_tables(lambda: read_matrices(self.folder / "matrices.fits"))
+    def _matrices(self) -> Mapping[tuple[int, str], Matrices]:
+        matrices = self._of_these_tables(lambda: MatricesFile(self.folder / "matrices.fits"))
+        return matrices if matrices.file.size > LARGE_BYTES else dict(matrices)
 
     @cached_property
     def _reduction(self) -> Reduction:
@@ -328,7 +337,7 @@ class Run:
         value = read()
         is_same = revision == self.record.get("revision") or self._has_same_curves()
         if not is_same or record_of_whole_results(self.folder).get("revision") != revision:
-            raise _changed(self.folder)
+            raise changed(self.folder)
         return value
 
     def _has_same_curves(self) -> bool:
@@ -338,8 +347,29 @@ class Run:
         return all(present[name].tolist() == self.lightcurves[name].tolist() for name in names)
 
 
-def _changed(folder: Path) -> StoreError:
-    return StoreError(f"{folder}: has new results since it was opened. Open it again.")
+class _LargeRun(Run):
+    """Reads the whole table of light curves only if `lightcurves` is used. Until then, the file must not change."""
+
+    _unread: RowsById | None = None
+
+    @staticmethod
+    def open(root: Path, record: dict[str, Any]) -> Run:
+        run = _LargeRun(root, record, lightcurves=Table(), **read_tables(root, but=["lightcurves"]))
+        del vars(run)["lightcurves"]  # which uncovers the property
+        vars(run)["_unread"] = RowsById(root / "lightcurves.ecsv")
+        return run
+
+    @cached_property
+    def lightcurves(self) -> Table:  # type: ignore[override]
+        table = self._of_these_tables(lambda: read_table(self.folder, "lightcurves"))
+        vars(self)["_unread"] = None
+        return table
+
+    def _points_of(self, id: int) -> Table:
+        return super()._points_of(id) if self._unread is None else self._unread.of([id])
+
+    def _has_same_curves(self) -> bool:
+        return super()._has_same_curves() if self._unread is None else self._unread.file.is_unchanged()
 
 
 def open_run(folder: str | Path) -> Run:
@@ -357,7 +387,9 @@ def open_run(folder: str | Path) -> Run:
     """
     root = Path(realpath(folder))  # Path.resolve raises RuntimeError on a loop of links
     record = record_of_whole_results(root)
-    tables = read_tables(root)
+    curves = root / "lightcurves.ecsv"
+    is_large = curves.is_file() and curves.stat().st_size > LARGE_BYTES
+    run = _LargeRun.open(root, record) if is_large else Run(root, record, **read_tables(root))
     if record_of_whole_results(root).get("revision") != record.get("revision"):
-        raise _changed(root)
-    return Run(root, record, **tables)
+        raise changed(root)
+    return run

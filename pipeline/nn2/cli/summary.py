@@ -39,7 +39,7 @@ def _summary(run: Run, folder: Path, only_forced: bool) -> list[str]:
     shown = [*targets, *asked[-BEST:]] if only_forced else [*targets, *found[:BEST], *asked[:BEST]]
     lines = [
         "",
-        *map(_target_line, source_curves(targets, run.lightcurves, run.zero_levels), targets),
+        *(_target_line(_curves_of(run, row["id"]), row) for row in targets),
         f"Candidates: {np.sum(~forced)} found, {forced.sum()} forced, {len(run.rejected)} rejected. "
         f"Inputs: {run.epochs['used'].sum()} of {len(run.epochs)} used.",
         *_class_counts(run.candidates[~forced]),
@@ -101,6 +101,11 @@ def _doubt_line(run: Run) -> str:
         return "The run passed its own checks."
     flagged = int(np.count_nonzero(run.candidates["flags"] & SourceFlag.UNRELIABLE))
     return f"The run has {counted(len(run.doubts), 'doubt')} (above). UNRELIABLE: {counted(flagged, 'source')}."
+
+
+def _curves_of(run: Run, id: int) -> SourceCurves:
+    candidate, zero_levels = (table[table["id"] == id] for table in (run.candidates, run.zero_levels))
+    return source_curves(candidate, run.lightcurve(id), zero_levels)[0]
 
 
 def _target_line(source: SourceCurves, row: Row) -> str:

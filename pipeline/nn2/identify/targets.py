@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from nn2.calibrate.light_curves import LightCurve
 from nn2.model.flags import PointFlag, SourceFlag
@@ -58,39 +59,45 @@ def join_targets(targets: Sequence[Source], refitted: dict[Source, Source], redu
     return [*placed, *(source for source in reduction.found if source not in detections)]
 
 
-def warn_of_positions(sources: Sequence[Source], curves: Sequence[list[LightCurve]], reduction: Reduction) -> None:
-    """Say which given positions have no light curve, and which lie just beside a variable."""
-    found = [source for source in sources if not source.forced]
+def warn_of_curves(sources: Sequence[Source], curves: Sequence[list[LightCurve]], reduction: Reduction) -> None:
+    """Say which given positions have no curve or lie just beside a variable, and which zero levels are uncertain."""
     lost: dict[str, list[str]] = {}
-    beside = []
+    measured, uncertain = [], []
     for source, bands in zip(sources, curves, strict=True):
-        if not source.forced:
-            continue
-        if not any(np.isfinite(each.curve.flux).any() for each in bands):
+        if any(each.curve.flags & SourceFlag.UNCERTAIN_ZERO for each in bands):
+            uncertain.append(source.name or str(source.id))
+        if source.forced and any(np.isfinite(each.curve.flux).any() for each in bands):
+            measured.append(source)
+        elif source.forced:
             lost.setdefault(_why_no_curve(bands), []).append(label(source))
-        elif variable := _nearest(source, found, BESIDE_FWHM[1], reduction):
-            distance_px = _distance_px(source, variable)
-            if distance_px > BESIDE_FWHM[0] * reduction.seeing_px(source.field):
-                beside.append(f"{label(source)} is {distance_px:.1f} px from candidate {variable.id}")
-        elif source.target and (rejected := _nearest(source, reduction.rejected, REACH_FWHM, reduction)):
-            log.warning("At the target %s the search rejected a detection: %s.", label(source), rejected.reason)
     for cause, labels in lost.items():
         log.warning("No light curve, since %s: %s.", cause, list_names(labels))
+    _warn_of_neighbours(measured, [source for source in sources if not source.forced], reduction)
+    if uncertain:
+        log.warning("The zero level is uncertain, since no epoch is surely without the source: %s. See the rule in "
+                    "zero_levels.ecsv; a frame of another season settles it.", list_names(uncertain))  # fmt: skip
+
+
+def _warn_of_neighbours(given: Sequence[Source], found: Sequence[Source], reduction: Reduction) -> None:
+    beside = []
+    for field in sorted({source.field for source in given}):
+        positions = [source for source in given if source.field == field]
+        variables = [source for source in found if source.field == field]
+        least_px, most_px = np.multiply(BESIDE_FWHM, reduction.seeing_px(field))
+        distances_px, nearest = KDTree(_xy(variables)).query(_xy(positions))
+        for source, distance_px, n in zip(positions, distances_px.tolist(), nearest.tolist(), strict=True):
+            if least_px < distance_px <= most_px:
+                beside.append(f"{label(source)} is {distance_px:.1f} px from candidate {variables[n].id}")
+            is_lone_target = source.target and distance_px > most_px
+            if is_lone_target and (rejected := _nearest(source, reduction.rejected, REACH_FWHM, reduction)):
+                log.warning("At the target %s the search rejected a detection: %s.", label(source), rejected.reason)
     if beside:
         log.warning("Measured just beside a variable, whose flux it gets in part: %s. --target refits a position that "
                     "is within a FWHM.", list_names(beside))  # fmt: skip
 
 
-def warn_of_zero_levels(sources: Sequence[Source], curves: Sequence[list[LightCurve]]) -> None:
-    """Say which sources have the flag `UNCERTAIN_ZERO`."""
-    uncertain = [
-        source.name or str(source.id)
-        for source, bands in zip(sources, curves, strict=True)
-        if any(each.curve.flags & SourceFlag.UNCERTAIN_ZERO for each in bands)
-    ]
-    if uncertain:
-        log.warning("The zero level is uncertain, since no epoch is surely without the source: %s. See the rule in "
-                    "zero_levels.ecsv; a frame of another season settles it.", list_names(uncertain))  # fmt: skip
+def _xy(sources: Sequence[Source]) -> np.ndarray:
+    return np.reshape([(source.x, source.y) for source in sources], (-1, 2))
 
 
 def _why_no_curve(bands: list[LightCurve]) -> str:

@@ -216,6 +216,15 @@ class Reduction:
         """The series, one for each band, to which a position belongs."""
         return [each for each in self.series if each.field == field and each.patch.core.contains(x, y)]
 
+    def series_at_each(self, fields: np.ndarray, x: np.ndarray, y: np.ndarray) -> list[list[SeriesHandle]]:
+        """`series_at` for many positions. Those on one patch share their list."""
+        found: list[list[SeriesHandle]] = [[]] * len(fields)
+        for handles in self.series_by_patch().values():
+            is_inside = (fields == handles[0].field) & handles[0].patch.core.contains(x, y)
+            for n in np.flatnonzero(is_inside).tolist():
+                found[n] = handles
+        return found
+
     def epochs(self, field: int, band: str) -> list[EpochInfo]:
         """The subtracted epochs of a band, in order of time."""
         return [e for e in self.fields[field].epochs if e.band == band and e.id not in self.dropped]

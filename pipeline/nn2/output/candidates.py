@@ -1,6 +1,6 @@
 """The table of candidates: where each is, what it is, and what its curve says."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,14 +48,20 @@ def candidate_table(
     curves: Sequence[list[LightCurve]],
     descriptions: Sequence[Description],
     constant_sky: Table,
+    unreliable: Container[int],
 ) -> Table:
-    """``constant_sky`` is the table in which `Description.host` counts the rows of each field."""
+    """``constant_sky`` is the table in which `Description.host` counts the rows of each field.
+
+    ``unreliable`` holds the ids of the sources that the checks doubt.
+    """
     first_rows = np.searchsorted(constant_sky["field"], np.arange(len(reduction.fields)) + 1)
     rows = []
     for source, (ra, dec), bands, described in zip(
         sources, sky_positions(reduction, sources), curves, descriptions, strict=True
     ):
         row = _of_source(source, bands) | {"ra": ra, "dec": dec} | _of_curve(described, bands)
+        if source.id in unreliable:
+            row["flags"] |= SourceFlag.UNRELIABLE
         if described.host >= 0:
             host = constant_sky[first_rows[source.field] + described.host]
             pixel_arcsec = reduction.fields[source.field].grid.pixel_scale_arcsec if np.isfinite(ra) else None

@@ -1,7 +1,6 @@
 """The tables of sources and light curves."""
 
-from collections.abc import Mapping, Sequence
-from itertools import accumulate
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from nn2.calibrate.light_curves import LightCurve
 from nn2.calibrate.magnitudes import limits, magnitudes
 from nn2.model.reduction import OUTPUT_ZERO_POINT, Reduction, Source
 from nn2.output.barycentre import bjd_tdb
+from nn2.output.ecsv import ROWS_PER_PART
 from nn2.read.passbands import magnitude_system
 from nn2.register.coordinates import to_sky
 
@@ -138,34 +138,48 @@ def rejected_table(reduction: Reduction, labels: Sequence[str]) -> Table:
     return build_table(REJECTED, rows)
 
 
-def lightcurve_table(
+def lightcurve_parts(
     reduction: Reduction,
     sources: Sequence[Source],
-    curves: Sequence[list[LightCurve]],
+    curves: Iterable[list[LightCurve]],
     zpsys: str | None,
     baseline: str,
-) -> Table:
-    """With no ``zpsys``, each band has the system that is its custom."""
+) -> Iterator[Table]:
+    """The table in parts, at least one. With no ``zpsys``, each band has the system that is its custom."""
     numbers = reduction.epoch_numbers()
-    parts: dict[str, list[Any]] = {name: [] for name in (*LIGHTCURVES, "ra", "dec")}
+    meta = {"baseline": baseline, "calibration": reduction.describe_scales()}
+    waiting: list[dict[str, Any]] = []
+    points = 0
     for source, (ra, dec), bands in zip(sources, sky_positions(reduction, sources), curves, strict=True):
         for each in bands:
-            values = {"id": source.id, "ra": ra, "dec": dec, "epoch": [numbers[epoch.id] for epoch in each.epochs]}
-            values |= _band_values(each, zpsys) | _point_values(each)
-            for name, part in parts.items():
-                part.append(values.get(name))
-    counts = [len(each.epochs) for bands in curves for each in bands]
-    columns = {name: _joined(own, counts, (LIGHTCURVES | POSITION)[name][0]) for name, own in parts.items()}
+            names = {"id": source.id, "ra": ra, "dec": dec, "epoch": [numbers[epoch.id] for epoch in each.epochs]}
+            waiting.append(names | _band_values(each, zpsys) | _point_values(each))
+            points += len(each.epochs)
+        if points >= ROWS_PER_PART:
+            yield _lightcurve_part(waiting, meta)
+            waiting, points = [], 0
+    yield _lightcurve_part(waiting, meta)
+
+
+def _lightcurve_part(curves: Sequence[dict[str, Any]], meta: dict[str, Any]) -> Table:
+    counts = [len(curve["epoch"]) for curve in curves]
+    spec = LIGHTCURVES | {name: POSITION[name] for name in ("ra", "dec")}
+    columns = {}
+    for name, (kind, _, _) in spec.items():
+        columns[name] = _joined([curve.get(name) for curve in curves], counts, kind)
     columns["bjd_tdb"] = bjd_tdb(columns["mjd"], columns["ra"], columns["dec"])
-    return table_of_columns(LIGHTCURVES, columns, baseline=baseline, calibration=reduction.describe_scales())
+    return table_of_columns(LIGHTCURVES, columns, **meta)
 
 
-def _joined(parts: Sequence[Any], counts: Sequence[int], kind: type) -> np.ndarray:
+def _joined(values: Sequence[Any], counts: Sequence[int], kind: type) -> np.ndarray:
     """One column. Each curve has a value for each of its points, one for them all, or None."""
-    column = np.full(sum(counts), "", object) if kind is str else np.full(sum(counts), np.nan)
-    for part, count, end in zip(parts, counts, accumulate(counts), strict=True):
-        if part is not None:
-            column[end - count : end] = part
+    points = sum(counts)
+    column = np.full(points, "", object) if kind is str else np.full(points, np.nan)
+    start = 0
+    for of_curve, count in zip(values, counts, strict=True):
+        if of_curve is not None:
+            column[start : start + count] = of_curve
+        start += count
     return column
 
 
@@ -200,14 +214,17 @@ def _point_values(each: LightCurve) -> dict[str, Any]:
     return columns
 
 
-def zero_level_table(sources: Sequence[Source], curves: Sequence[list[LightCurve]]) -> Table:
-    rows = [
-        (source.id, each.scale.band, each.zero.level, each.zero.error, each.zero.used.sum(), each.zero.rule,
-         each.constant, each.constant_error)
-        for source, bands in zip(sources, curves, strict=True)
-        for each in bands
-    ]  # fmt: skip
-    return build_table(ZERO_LEVELS, rows)
+def zero_level_parts(sources: Sequence[Source], curves: Iterable[list[LightCurve]]) -> Iterator[Table]:
+    """The table in parts, at least one."""
+    rows = []
+    for source, bands in zip(sources, curves, strict=True):
+        for each in bands:
+            zero = each.zero.level, each.zero.error, each.zero.used.sum(), each.zero.rule
+            rows.append((source.id, each.scale.band, *zero, each.constant, each.constant_error))
+        if len(rows) >= ROWS_PER_PART:
+            yield build_table(ZERO_LEVELS, rows)
+            rows = []
+    yield build_table(ZERO_LEVELS, rows)
 
 
 def calibration_table(reduction: Reduction) -> Table:

@@ -63,12 +63,13 @@ def _measure(
     keys = tuple(make_key(recipe, *own) for own in zip(batch.positions, batch.beside, strict=True))
     known: dict[str, Measurement] = {}
     if (store.key_of(name) or "").startswith(recipe):
-        before = store.load(name, BatchCurves)
+        before = store.load(name, BatchCurves, keep=False)
         known.update(zip(before.keys, before.measurements, strict=True))
     new = [n for n, key in enumerate(keys) if key not in known]
-    photometer = products.load_photometer(store, handle)
-    measured = measure_positions(photometer, batch.only(new), config.method, config.external_fit, totals)
+    if new:
+        photometer = products.load_photometer(store, handle)
+        measured = measure_positions(photometer, batch.only(new), config.method, config.external_fit, totals)
+        known.update(zip((keys[n] for n in new), measured, strict=True))
     log.info("%s: measured %d positions, kept %d", handle.label, len(new), len(keys) - len(new))
-    known.update(zip((keys[n] for n in new), measured, strict=True))
     measurements, zeroing = tuple(known[key] for key in keys), Zeroing(handle, config.baseline)
     return BatchCurves(measurements, keys, tuple(map(zeroing.of, measurements)), zeroing.key)

@@ -3,8 +3,9 @@
 import logging
 import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from nn2.warp.nights import group_epochs
 from nn2.wording import counted
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 # CPU seconds of all stages, from the runs of scripts/benchmark.py. A factor of two does not matter here.
 START_S = 2.0
@@ -40,6 +43,8 @@ NOTABLE_CHANGE = 1.3
 
 NOTABLE_S = 60
 MANY_POSITIONS = 100
+SOURCES_WORTH_A_BAR = 2000
+"""To go through fewer takes a second or two."""
 LONG_S = 600
 """Longer than anyone watches a progress bar."""
 
@@ -105,6 +110,17 @@ def announce_positions(positions: int, reduction: Reduction, context: Context) -
     wall_s = positions * covered_px / sky_px * POINT_S / context.runner.jobs
     if wall_s > NOTABLE_S:
         context.announce(f"From scratch, {counted(positions, 'position')} take {_roughly(wall_s)}.")
+
+
+def with_progress(label: str, items: Sequence[T], sources: int, context: Context) -> Iterator[T]:
+    """The items, for a loop of the main process that serves so many sources. If that takes long, it gets a bar."""
+    if sources < SOURCES_WORTH_A_BAR or not items:
+        yield from items
+        return
+    context.progress.start(label, len(items))
+    for item in items:
+        yield item
+        context.progress.advance()
 
 
 def _covered_px(handle: SeriesHandle, context: Context) -> float:

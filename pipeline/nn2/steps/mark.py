@@ -12,10 +12,10 @@ from nn2.errors import StoreError
 from nn2.identify.registry import Registry
 from nn2.model.marks import NO_MARK, REAL, label_text
 from nn2.model.reduction import REDUCTION, Reduction
-from nn2.output.ecsv import read_table, read_tables
-from nn2.output.matrices import read_matrices
+from nn2.output.ecsv import OF_CURVES, read_table, read_tables
 from nn2.output.report.checks import HeldOutStars
 from nn2.output.tables import set_marks
+from nn2.output.written_curves import WrittenCurves
 from nn2.steps.registry import registry_writers
 from nn2.steps.report import write_report
 from nn2.steps.series_products import verify_series
@@ -74,12 +74,13 @@ def _refresh_page(context: Context) -> None:
         # Reading every product takes long, and only a run that did not finish can have replaced any.
         for handle in reduction.series if record.get("begun") else ():
             verify_series(store, handle)
+        curves = WrittenCurves(context.folder.root)
     except StoreError as error:
         log.warning("The tables have the marks, but the report does not yet. %s", error)
         return
     context.problems.failures.extend(record["failures"])
-    tables, matrices = read_tables(context.folder.root), read_matrices(context.folder.root / "matrices.fits")
-    write_report(reduction, tables, matrices, context, record["doubts"], _held_out_stars(reduction, store))
+    tables = read_tables(context.folder.root, but=OF_CURVES)
+    write_report(reduction, tables, curves, context, record["doubts"], _held_out_stars(reduction, store))
 
 
 def _held_out_stars(reduction: Reduction, store: Store) -> list[HeldOutStars]:

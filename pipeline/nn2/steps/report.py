@@ -11,17 +11,15 @@ from nn2.classify.classes import SourceClass
 from nn2.engine.context import Context
 from nn2.model.flags import PointFlag, SourceFlag
 from nn2.model.reduction import OUTPUT_ZERO_POINT, Reduction
-from nn2.output.curves import source_curves
-from nn2.output.matrices import MatricesByCurve
 from nn2.output.report import overview, sources
-from nn2.output.report.band_curves import band_curves
 from nn2.output.report.checks import HeldOutStars, held_out_rows
 from nn2.output.report.compass import compasses
 from nn2.output.report.footprints import footprints
-from nn2.output.report.page import render, write_text
+from nn2.output.report.page import write_page
+from nn2.output.written_curves import WrittenCurves
 from nn2.steps.report_fields import write_field_pictures
 from nn2.steps.report_hosts import write_host_pictures
-from nn2.steps.report_stamps import write_source_files
+from nn2.steps.report_sources import draw_sources
 
 REPORT = "report.html"
 REJECTED_WITH_STAMPS = 300
@@ -31,16 +29,18 @@ REJECTED_WITH_STAMPS = 300
 def write_report(
     reduction: Reduction,
     tables: dict[str, Table],
-    matrices: MatricesByCurve,
+    curves: WrittenCurves,
     context: Context,
     doubts: Sequence[str] = (),
     stars: Sequence[HeldOutStars] = (),
 ) -> None:
-    """``tables`` and ``matrices`` are those of the run folder."""
+    """Write the page, and the files of each source. ``tables`` are those of the run folder, but for its curves."""
     catalog = context.folder.record.get("settings", {}).get("catalog")
-    page = render(
+    write_page(
+        context.folder.files,
+        REPORT,
         "report.html",
-        data=_of_sources(reduction, tables, matrices, context) | _of_run(reduction, tables, stars, context),
+        data=_of_sources(reduction, tables, curves, context) | _of_run(reduction, tables, stars, context),
         version=__version__,
         config=context.config,
         zero_points=overview.zero_point_origins(reduction, catalog),
@@ -52,28 +52,25 @@ def write_report(
         failures=context.problems.failures,
         doubts=doubts,
     )
-    write_text(context.folder.files, REPORT, page)
 
 
 def _of_sources(
-    reduction: Reduction, tables: dict[str, Table], matrices: MatricesByCurve, context: Context
+    reduction: Reduction, tables: dict[str, Table], curves: WrittenCurves, context: Context
 ) -> dict[str, Any]:
     """Write the files of the sources, and return the lists that lead to them."""
-    whole_curves = source_curves(tables["candidates"], tables["lightcurves"], tables["zero_levels"])
-    candidates = sources.candidate_rows(tables["candidates"], whole_curves, tables["sources"])
+    candidates = sources.candidate_rows(tables["candidates"], tables["sources"])
     rejected = sources.rejected_rows(tables["rejected"])
     stamped = candidates + [row for n, row in enumerate(rejected) if n < REJECTED_WITH_STAMPS or row["mark"]]
     _add_compasses(stamped, reduction)
-    epoch_ids = {number: epoch for epoch, number in reduction.epoch_numbers().items()}
-    curves = band_curves(tables["lightcurves"], tables["zero_levels"], matrices, epoch_ids)
+    versions = draw_sources(reduction, tables["candidates"], stamped, curves, context)
     return {
         "candidates": candidates,
         "news": sources.news_rows(tables.get("new", Table())),
         "rejected": rejected,
         "tracks": sources.track_rows(tables["movers"], rejected),
-        "versions": write_source_files(reduction, stamped, curves, context),
+        "versions": versions,
         "cutouts": write_host_pictures(reduction, candidates, context),
-        "columns": tables["lightcurves"].colnames,
+        "columns": curves.lightcurves.colnames,
         "classes": list(SourceClass),
         "sourceFlags": overview.flag_words(SourceFlag),
         "pointFlags": overview.flag_words(PointFlag),

@@ -14,10 +14,11 @@ from nn2.engine.store.files import OutputFiles
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
 from nn2.model.grid import Box, Patch
-from nn2.model.reduction import Reduction
+from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.output.report.pictures import colour_picture
 from nn2.output.stacks import read_stack
 from nn2.read.passbands import passband_of
+from nn2.steps.report_stamps import series_of_rows
 from nn2.steps.sky import sky_product
 from nn2.steps.stack_files import stack_file
 
@@ -49,11 +50,39 @@ class _Cutout:
         return all((root / name).exists() for name in self.files)
 
 
+@dataclass(frozen=True)
+class _Stacks:
+    """Those of one patch."""
+
+    patch: Patch
+    key: str
+    files: dict[str, str]
+    """By band."""
+    calibrated: set[str]
+    seeing_px: float
+    """Of the sharpest band."""
+
+    @staticmethod
+    def of(handles: Sequence[SeriesHandle], reduction: Reduction, store: Store) -> "_Stacks | None":
+        patch = handles[0].patch
+        key = store.key_of(sky_product(patch.name))
+        if key is None:
+            return None
+        files = {handle.band: stack_file(handle, reduction) for handle in handles}
+        calibrated = {handle.band for handle in handles if reduction.scale_of(handle).calibrated}
+        return _Stacks(patch, key, files, calibrated, min(handle.seeing_px for handle in handles))
+
+
 def write_host_pictures(
     reduction: Reduction, candidates: Sequence[dict[str, Any]], context: Context
 ) -> dict[str, dict[str, Any]]:
     """Returns, by the key of each candidate that has a picture: its file, its box on the grid, and its bands."""
-    cutouts = {row["key"]: cutout for row in candidates if (cutout := _cutout(row, reduction, context.store))}
+    stacks = {name: _Stacks.of(own, reduction, context.store) for name, own in reduction.series_by_patch().items()}
+    cutouts = {
+        row["key"]: _cutout(row, own)
+        for row, handles in zip(candidates, series_of_rows(candidates, reduction), strict=True)
+        if handles and (own := stacks[handles[0].patch.name])
+    }
     names = {key: f"{_FOLDER}/{key}-{make_key(cutout)[:8]}.jpg" for key, cutout in cutouts.items()}
     root = context.folder.root
     files = {names[key]: cutout for key, cutout in cutouts.items()}
@@ -78,21 +107,16 @@ def colour_bands(bands: Sequence[str]) -> tuple[str, ...]:
     return tuple(ordered[middle - 1 : middle + 2])
 
 
-def _cutout(row: dict[str, Any], reduction: Reduction, store: Store) -> _Cutout | None:
-    handles = reduction.series_at(row["field"] - 1, row["x"], row["y"])
-    stacks_key = store.key_of(sky_product(handles[0].patch.name)) if handles else None
-    if stacks_key is None:
-        return None
-    reach_px = _LEAST_REACH_FWHM * min(handle.seeing_px for handle in handles)
+def _cutout(row: dict[str, Any], stacks: _Stacks) -> _Cutout:
+    reach_px = _LEAST_REACH_FWHM * stacks.seeing_px
     if host := row["host"]:
         offset_px = math.hypot(host["x"] - row["x"], host["y"] - row["y"])
         reach_px = max(reach_px, offset_px + _HOST_RADII * (host["radius"] or 0))
     box = Box.around(row["x"], row["y"], 2 * round(min(reach_px, _MOST_REACH_PX)) + 1)
-    covering = [handle.band for handle in handles if handle.band in row["bands"]]
-    bands = colour_bands(covering or [handle.band for handle in handles])
-    is_calibrated = all(reduction.scale(handles[0].field, band).calibrated for band in bands)
-    files = tuple(stack_file(handle, reduction) for band in bands for handle in handles if handle.band == band)
-    return _Cutout(handles[0].patch, stacks_key, box, bands, files, is_calibrated)
+    covering = [band for band in stacks.files if band in row["bands"]]
+    bands = colour_bands(covering or list(stacks.files))
+    files = tuple(stacks.files[band] for band in bands)
+    return _Cutout(stacks.patch, stacks.key, box, bands, files, stacks.calibrated.issuperset(bands))
 
 
 def _draw_cutouts(files: OutputFiles, cutouts: dict[str, _Cutout]) -> None:

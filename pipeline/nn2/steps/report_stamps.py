@@ -7,7 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nn2.engine.context import Context
+import numpy as np
+
+from nn2.engine.folder_update import FolderUpdate
 from nn2.engine.store.files import OutputFiles
 from nn2.engine.store.keys import make_key
 from nn2.engine.store.products import Store
@@ -16,7 +18,8 @@ from nn2.output.report.encoding import png_address, source_script, to_json
 from nn2.output.report.pictures import stamp_sheet, strongest_difference
 from nn2.steps.cutouts import cut_stamps
 
-_FOLDER = "report/sources"
+SOURCES_FOLDER = "report/sources"
+CUTTING = "Cutting stamps"
 _FILES_PER_TASK = 64
 _EDGE_PX = 2
 """A rejected detection may lie this far outside every core."""
@@ -51,26 +54,37 @@ def write_source_files(
     reduction: Reduction,
     rows: Sequence[dict[str, Any]],
     curves: Mapping[int, Mapping[str, dict[str, Any]]],
-    context: Context,
+    update: FolderUpdate,
 ) -> dict[str, str]:
     """Returns the version of each source that has a file, by its key. ``curves`` go by candidate and band."""
-    sources = [_source(row, curves.get(row.get("id", 0), {}), reduction) for row in rows]
+    sources = [
+        _source(row, handles, curves.get(row.get("id", 0), {}), reduction)
+        for row, handles in zip(rows, series_of_rows(rows, reduction), strict=True)
+    ]
     by_series = sorted((each for each in sources if each.bands), key=lambda each: (each.bands[0].folder, each.y))
-    files = {f"{_FOLDER}/{source.key}.js": source for source in by_series}
-    draw = partial(_draw_sources, replace(reduction, found=(), rejected=()))
-    context.cache.write_files("Cutting stamps", _FOLDER, draw, files, _FILES_PER_TASK)
-    return {source.key: source.version for name, source in files.items() if (context.folder.root / name).exists()}
+    files = {f"{SOURCES_FOLDER}/{source.key}.js": source for source in by_series}
+    draw = partial(_draw_sources, replace(reduction, found=(), rejected=(), calibration_stars=()))
+    update.write(CUTTING, draw, files, _FILES_PER_TASK)
+    return {source.key: source.version for name, source in files.items() if update.has(name)}
 
 
-def _source(row: dict[str, Any], curves: Mapping[str, dict[str, Any]], reduction: Reduction) -> _Source:
+def series_of_rows(rows: Sequence[dict[str, Any]], reduction: Reduction) -> list[list[SeriesHandle]]:
+    """For each source of the page, the series to which it belongs."""
+    fields, x, y = np.reshape([(row["field"] - 1, row["x"], row["y"]) for row in rows], (-1, 3)).T
+    return reduction.series_at_each(fields, x, y)
+
+
+def _source(
+    row: dict[str, Any], handles: list[SeriesHandle], curves: Mapping[str, dict[str, Any]], reduction: Reduction
+) -> _Source:
     is_rejected = "reason" in row
-    handles = reduction.series_at(row["field"] - 1, row["x"], row["y"])
     if is_rejected:
         handles = [each for each in handles if each.band == row["band"]] or _beside(reduction, row)
-    bands = tuple(
-        _Band(each.folder, each.errors_key, to_json(curves.get(each.band, {"band": each.band}))) for each in handles
-    )
-    return _Source(row["key"], row["x"], row["y"], bands, is_rejected)
+    bands = []
+    for handle in handles:
+        curve = curves.get(handle.band.strip(), {"band": handle.band})  # a table's cells have no padding
+        bands.append(_Band(handle.folder, handle.errors_key, to_json(curve)))
+    return _Source(row["key"], row["x"], row["y"], tuple(bands), is_rejected)
 
 
 def _beside(reduction: Reduction, row: dict[str, Any]) -> list[SeriesHandle]:

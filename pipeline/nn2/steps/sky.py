@@ -15,6 +15,7 @@ from nn2.model.reduction import SeriesHandle
 from nn2.sky.sources import SkySources, catalogue, join_patches
 from nn2.sky.stack import Blot, Stack, Stacker, Variables
 from nn2.steps import series_products as products
+from nn2.steps.forecast import with_progress
 from nn2.steps.photometry import Measurements
 from nn2.steps.versions import STACKS
 from nn2.vet.detection import Reason
@@ -82,7 +83,8 @@ def classify_sources(measured: Measurements, sky: ConstantSky, context: Context)
     reduction, descriptions = measured.reduction, []
     finders = [HostFinder(own, field.grid.area_px) for own, field in zip(sky.sources, reduction.fields, strict=True)]
     seeing_px = {field: reduction.seeing_px(field) for field in {handle.field for handle in reduction.series}}
-    for source, curves in zip(measured.sources, measured.curves, strict=True):
+    shown = with_progress("Classifying", measured.sources, len(measured.sources), context)
+    for source, curves in zip(shown, measured.curves, strict=True):
         around = finders[source.field].at(source.x, source.y)
         descriptions.append(describe(source, curves, around, seeing_px.get(source.field, 0), context.config.threshold))
     return descriptions
@@ -90,17 +92,13 @@ def classify_sources(measured: Measurements, sky: ConstantSky, context: Context)
 
 def _recipe(handle: SeriesHandle, measured: Measurements) -> StackRecipe:
     reduction, box = measured.reduction, handle.patch.box
-    varying = [
-        (source, curve)
-        for source, curves in measured.within(handle.field, box)
-        if source.target or not source.forced
-        for curve in curves
-        if curve.scale.band == handle.band
-    ]
-    flux = [np.append(curve.curve.flux, np.nan)[curve.rows_of(handle.epochs)] for _, curve in varying]
-    variables = Variables(
-        handle.positions_of(source for source, _ in varying), np.reshape(flux, (-1, len(handle.epochs)))
-    )
+    varying, flux = [], []
+    for row in measured.rows_within(handle.field, box):
+        source = measured.sources[row]
+        if (source.target or not source.forced) and (each := measured.curve_in(row, handle.band)):
+            varying.append(source)
+            flux.append(np.append(each.curve.flux, np.nan)[each.rows_of(handle.epochs)])
+    variables = Variables(handle.positions_of(varying), np.reshape(flux, (-1, len(handle.epochs))))
     numbers = {epoch.id: n for n, epoch in enumerate(handle.epochs)}
     blots = tuple(
         Blot(numbers[each.epoch], each.x - box.x0, each.y - box.y0, each.significance)

@@ -1,7 +1,8 @@
 """Fill the package's templates, and write a page of headings, paragraphs, tables and images."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -36,19 +37,35 @@ class Section:
 def write_simple_page(files: OutputFiles, name: str, title: str, sections: Sequence[Section]) -> Path:
     """Write the page ``name``, which needs no script and no file but its pictures."""
     shown = [{"heading": each.heading, "blocks": [_describe(block) for block in each.blocks]} for each in sections]
-    return write_text(files, name, render("simple.html", title=title, sections=shown))
+    return write_page(files, name, "simple.html", title=title, sections=shown)
 
 
-def render(template: str, **values: Any) -> str:
-    """Fill a template. Every value is escaped, so text from headers stays text."""
+def write_page(files: OutputFiles, name: str, template: str, /, **values: Any) -> Path:
+    """Fill a template, piece by piece. Every value is escaped, so text from headers stays text."""
     loader = jinja2.FileSystemLoader(_ASSETS)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.get_template(template).render(asset=_asset, **values)
+    pieces = environment.get_template(template).generate(asset=_asset, json_pieces=_json_pieces, **values)
+    return files.write(name, partial(_write_pieces, pieces))
 
 
-def write_text(files: OutputFiles, name: str, text: str) -> Path:
+def _write_pieces(pieces: Iterable[str], path: Path) -> None:
     """Write UTF-8, even if a file name in the text is not."""
-    return files.write(name, lambda path: path.write_bytes(text.encode("utf-8", "backslashreplace")))
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        file.writelines(pieces)
+
+
+def _json_pieces(data: Mapping[str, Any]) -> Iterator[str]:
+    """JSON that is safe within a script element. Lists go row by row, since one may have 200,000."""
+    dumps = partial(jinja2.utils.htmlsafe_json_dumps, sort_keys=True)
+    for n, (name, value) in enumerate(sorted(data.items())):
+        yield f"{', ' if n else '{'}{dumps(name)}: "
+        if isinstance(value, list):
+            yield "["
+            yield from (f"{', ' if row else ''}{dumps(item)}" for row, item in enumerate(value))
+            yield "]"
+        else:
+            yield dumps(value)
+    yield "}"
 
 
 def _asset(name: str) -> str:

@@ -20,18 +20,15 @@ _PEAK_FIGURES = {
 }
 
 
-def candidate_rows(candidates: Table, curves: Sequence[SourceCurves], constant_sky: Table) -> list[dict[str, Any]]:
-    """``curves`` has the same order as ``candidates``."""
+def candidate_rows(candidates: Table, constant_sky: Table) -> list[dict[str, Any]]:
+    """Without their `curve_summaries`."""
     ids = candidates["id"].tolist()
-    rows = records(
+    return records(
         key=[f"c{id}" for id in ids],
         id=ids,
         name=texts(candidates["name"]),
         forced=candidates["forced"].tolist(),
         target=candidates["target"].tolist(),
-        star=[source.is_star for source in curves],
-        quantity=[best_quantity(source) for source in curves],
-        bands=[[band.band for band in source.bands] for source in curves],
         flags=candidates["flags"].tolist(),
         kind=texts(optional(candidates, "class")),
         why=texts(optional(candidates, "class_reason")),
@@ -41,10 +38,17 @@ def candidate_rows(candidates: Table, curves: Sequence[SourceCurves], constant_s
         periodError=numbers(optional(candidates, "period_err"), 2),
         **_of_any_source(candidates),
     )
-    return [
-        row | brightness_of(source, peak, row["significance"] or 0)
-        for row, source, peak in zip(rows, curves, _peaks(candidates), strict=True)
-    ]
+
+
+def curve_summaries(candidates: Table, curves: Sequence[SourceCurves]) -> list[dict[str, Any]]:
+    """What the list shows of the curves of some candidates. ``curves`` has their order."""
+    significances = _places(candidates)["significance"]
+    summaries = []
+    for source, peak, significance in zip(curves, _peaks(candidates), significances, strict=True):
+        bands = [band.band for band in source.bands]
+        summary = {"star": source.is_star, "quantity": best_quantity(source), "bands": bands}
+        summaries.append(summary | brightness_of(source, peak, significance or 0))
+    return summaries
 
 
 def news_rows(new: Table) -> list[dict[str, Any]] | None:
