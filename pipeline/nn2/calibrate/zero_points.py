@@ -170,20 +170,25 @@ def _patch_offsets(values: np.ndarray, errors: np.ndarray, patches: np.ndarray) 
 
 def colour_slope(values: np.ndarray, errors: np.ndarray, colours: np.ndarray) -> tuple[float, float] | None:
     """The slope of the stars' zero points with their colours, and its error. None if they are too few."""
-    from scipy.stats import theilslopes  # slow to import, and needed only with a catalogue
-
     known = np.isfinite(colours)
     values, errors, colours = values[known], errors[known], colours[known]
     if len(np.unique(colours)) < LEAST_COLOUR_STARS:
         return None
     few = slice(None, None, -(-len(colours) // _MOST_ROBUST_STARS))
-    rough_residuals = values - theilslopes(values[few], colours[few]).slope * colours
+    rough_residuals = values - _median_slope(values[few], colours[few]) * colours
     kept = _clipped_mean(rough_residuals, errors)[2]
     if len(np.unique(colours[kept])) < LEAST_COLOUR_STARS:
         return None
     scatter = np.hypot(errors, robust_sigma(rough_residuals))[kept]
     (slope, _), covariance = np.polyfit(colours[kept], values[kept], 1, w=1 / scatter, cov=True)
     return float(slope), float(np.sqrt(covariance[0, 0]))
+
+
+def _median_slope(values: np.ndarray, colours: np.ndarray) -> float:
+    """Of the lines through all pairs of stars (Theil–Sen). scipy's takes half a second to import."""
+    rises, runs = values[:, None] - values, colours[:, None] - colours
+    is_redder = runs > 0
+    return float(np.median(rises[is_redder] / runs[is_redder]))
 
 
 def _clipped_mean(values: np.ndarray, errors: np.ndarray) -> tuple[float, float | None, np.ndarray]:
