@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,11 +29,11 @@ class Points:
     @staticmethod
     def of(curves: Sequence[LightCurve]) -> "Points":
         """Those that have a time and a flux."""
-        parts = [
-            np.broadcast_arrays(each.mjd, n, each.curve.flux, each.error, each.zero.error)
-            for n, each in enumerate(curves)
-        ]
-        columns = np.hstack([np.zeros((5, 0)), *parts])
+        parts = [np.zeros((5, 0))]
+        for n, each in enumerate(curves):
+            ones = np.ones(len(each.curve.flux))
+            parts.append(np.array([each.mjd, n * ones, each.curve.flux, each.error, each.zero.error * ones]))
+        columns = np.concatenate(parts, axis=1)
         columns = columns[:, np.isfinite(columns).all(axis=0) & (columns[3] > 0)]
         mjd, band, flux, error, level_error = columns[:, np.argsort(columns[0], kind="stable")]
         return Points(mjd, band.astype(int), flux, error, level_error)
@@ -41,22 +42,36 @@ class Points:
         return len(self.mjd)
 
     @property
+    def total_error(self) -> np.ndarray:
+        return np.hypot(self.error, self.level_error)
+
+    @property
     def pulls(self) -> np.ndarray:
         """Above the zero level."""
-        return self.flux / np.hypot(self.error, self.level_error)
+        return self.flux / self.total_error
 
     @property
     def nights(self) -> np.ndarray:
         """A number for each point's night, from 0. A watch that never pauses, as from space, has one for each day."""
-        is_after_pause = np.diff(self.mjd, prepend=-np.inf) > NIGHT_GAP_DAYS
-        watch_start = self.mjd[is_after_pause][np.cumsum(is_after_pause) - 1]
-        is_new_day = np.diff(np.floor(self.mjd - watch_start), prepend=0) > 0
-        return np.cumsum(is_after_pause | is_new_day) - 1
+        return _nights(tuple(self.mjd.tolist()))
 
     @property
     def night_pulls(self) -> np.ndarray:
         """(night,): all points of each together."""
-        return np.bincount(self.nights, self.pulls) / np.sqrt(np.bincount(self.nights))
+        nights = self.nights
+        return np.bincount(nights, self.pulls) / np.sqrt(np.bincount(nights))
+
+
+@lru_cache(maxsize=256)
+def _nights(times: tuple[float, ...]) -> np.ndarray:
+    """Most sources of a long table have the same times as another."""
+    mjd = np.array(times, float)
+    is_after_pause = np.diff(mjd, prepend=-np.inf) > NIGHT_GAP_DAYS
+    watch_start = mjd[is_after_pause][np.cumsum(is_after_pause) - 1]
+    is_new_day = np.diff(np.floor(mjd - watch_start), prepend=0) > 0
+    nights = np.cumsum(is_after_pause | is_new_day) - 1
+    nights.setflags(write=False)
+    return nights
 
 
 def first_detection(points: Points) -> float:
