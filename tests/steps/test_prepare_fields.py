@@ -264,6 +264,22 @@ def test_a_long_series_is_told_what_few_partners_would_save(folder, caplog):
     assert few < everything / 4
 
 
+@pytest.mark.parametrize(("step_px", "pointings"), [(1, 1), (500, 40)])
+def test_the_first_forecast_tells_a_wide_survey_from_a_long_series(folder, caplog, step_px, pointings):
+    lines = []
+    context = SimpleNamespace(config=Config(), runner=SimpleNamespace(jobs=1), announce=lines.append)
+    (first, *_), _ = find_frames([folder / "images"], context.config)
+    files = []
+    for n in range(480):
+        cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 0.0, "CRVAL2": 60.0, "CD1_1": -1e-4}
+        cards |= {"CD2_2": 1e-4, "CRPIX1": step_px * (n % 8), "CRPIX2": step_px * (n // 8 % 5)}
+        meta = replace(first.meta, wcs=fits.Header(cards).tostring())
+        files.append(replace(first, name=f"{n}.fits", meta=meta, shape=(512, 512)))
+    forecast.announce_plan(files, context)
+    assert lines[1].endswith({1: "up to 114,960 pairs", 40: "about 40 pointings and 2,640 pairs"}[pointings])
+    assert ("--partners" in caplog.text + "".join(lines)) == (pointings == 1)
+
+
 @pytest.mark.parametrize(("sources", "word"), [(2000, "rich"), (5, "sparse"), (forecast.USUAL_SOURCES, None)])
 def test_the_forecast_is_corrected_once_the_sources_are_counted(folder, caplog, sources, word):
     context = SimpleNamespace(config=Config(), runner=SimpleNamespace(jobs=1))

@@ -14,6 +14,7 @@ from nn2.model.cover import sampled_cover
 from nn2.model.grid import Grid
 from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.read.inputs import FrameFile
+from nn2.steps.header_pointings import by_pointing
 from nn2.steps.series_products import load_epochs
 from nn2.subtraction.pairs import SAMPLED_EPOCHS
 from nn2.subtraction.stamps import MAX_STAMPS
@@ -73,11 +74,12 @@ class _Band:
 
 def announce_plan(files: Sequence[FrameFile], context: Context) -> None:
     """Say how many frames, epochs and pairs there are, and how long they take."""
-    bands = _bands(files, {}, context)
+    bands = _bands_by_headers(files, context)
     context.announce(f"{_frames(files)}; {counted(context.runner.jobs, 'worker')}")
     for name, band in sorted(bands.items()):
         pairs = counted(band.pairs(context.config.partners), "pair")
-        context.announce(f"Band {name}: {counted(band.epochs, 'epoch')}, up to {pairs}")
+        extent = f"up to {pairs}" if band.pointings == 1 else f"about {band.pointings} pointings and {pairs}"
+        context.announce(f"Band {name}: {counted(band.epochs, 'epoch')}, {extent}")
     log.info("forecast: %.0f s of CPU", _cpu_s(files, bands, context.config.partners))
     _announce_time("From scratch it takes", files, bands, context)
 
@@ -90,15 +92,17 @@ def revise_plan(
     sky_px = sum(grid.area_px for grid in grids)
     bands = {
         name: replace(band, pointings=int(np.clip(sky_px // band.pixels, 1, max(band.epochs // 2, 1))))
-        for name, band in _bands(files, sources, context).items()
+        for name, band in _bands([_science(files)], sources, context).items()
     }
-    cpu_s, before_s = _cpu_s(files, bands, partners), _cpu_s(files, _bands(files, {}, context), partners)
+    cpu_s = _cpu_s(files, bands, partners)
     log.info("forecast with the sources counted: %.0f s of CPU", cpu_s)
-    is_survey = any(band.pointings > 1 for band in bands.values())
-    if is_survey or not 1 / NOTABLE_CHANGE < cpu_s / before_s < NOTABLE_CHANGE:
-        field = "rich" if cpu_s > before_s else "sparse"
-        opening = "Over all its pointings" if is_survey else f"In so {field} a field"
-        _announce_time(f"{opening}, a run from scratch takes", files, bands, context)
+    if any(band.pointings > 1 for band in bands.values()):
+        _announce_time("Over all its pointings, a run from scratch takes", files, bands, context)
+        return
+    change = cpu_s / _cpu_s(files, _bands_by_headers(files, context), partners)
+    if not 1 / NOTABLE_CHANGE < change < NOTABLE_CHANGE:
+        field = "rich" if change > 1 else "sparse"
+        _announce_time(f"In so {field} a field, a run from scratch takes", files, bands, context)
 
 
 def announce_positions(positions: int, reduction: Reduction, context: Context) -> None:
@@ -129,12 +133,29 @@ def _covered_px(handle: SeriesHandle, context: Context) -> float:
     return float(cover.mean(axis=1).sum()) * math.prod(handle.patch.core.shape)
 
 
-def _bands(files: Sequence[FrameFile], sources: Mapping[str, int], context: Context) -> dict[str, _Band]:
+def _bands_by_headers(files: Sequence[FrameFile], context: Context) -> dict[str, _Band]:
+    return _bands(by_pointing(_science(files)), {}, context)
+
+
+def _science(files: Sequence[FrameFile]) -> list[FrameFile]:
+    return [file for file in files if file.meta.kind == "science"]
+
+
+def _bands(pointings: Sequence[Sequence[FrameFile]], sources: Mapping[str, int], context: Context) -> dict[str, _Band]:
     sizes: dict[str, list[tuple[int, int]]] = defaultdict(list)
-    for chips, *_ in group_epochs([file for file in files if file.meta.kind == "science"], context.config.stack):
-        pixels = sum(chip.shape[0] * chip.shape[1] for chip in chips)
-        sizes[chips[0].meta.band].append((pixels, sum(sources.get(chip.name, USUAL_SOURCES) for chip in chips)))
-    return {name: _Band(len(epochs), *np.median(epochs, axis=0).tolist()) for name, epochs in sizes.items()}
+    visits: dict[str, Counter[int]] = defaultdict(Counter)
+    for pointing, files in enumerate(pointings):
+        for chips, *_ in group_epochs(files, context.config.stack):
+            pixels = sum(chip.shape[0] * chip.shape[1] for chip in chips)
+            sizes[chips[0].meta.band].append((pixels, sum(sources.get(chip.name, USUAL_SOURCES) for chip in chips)))
+            visits[chips[0].meta.band][pointing] += 1
+    bands = {}
+    for name, epochs in sizes.items():
+        typical_pixels, typical_sources = np.median(epochs, axis=0).tolist()
+        # So many equal pointings would have as many pairs. A few strays make no second one.
+        equal_pointings = len(epochs) ** 2 / sum(count**2 for count in visits[name].values())
+        bands[name] = _Band(len(epochs), typical_pixels, typical_sources, round(equal_pointings))
+    return bands
 
 
 def _cpu_s(files: Sequence[FrameFile], bands: dict[str, _Band], partners: int | None) -> float:
