@@ -16,6 +16,7 @@ from nn2.steps.calibrate import set_flux_scales
 from nn2.steps.changes import warn_of_changes
 from nn2.steps.characterise import characterise_frames
 from nn2.steps.checks import check_results
+from nn2.steps.classify import classify_sources
 from nn2.steps.detect import find_peaks_in_differences
 from nn2.steps.detrend import build_masters
 from nn2.steps.differences import write_differences
@@ -31,7 +32,7 @@ from nn2.steps.read import Inputs, read_inputs, separate_colours
 from nn2.steps.register import Registered, register_frames
 from nn2.steps.registry import open_registry
 from nn2.steps.repair import repair_frames
-from nn2.steps.sky import classify_sources, stack_and_catalogue
+from nn2.steps.sky import stack_and_catalogue
 from nn2.steps.stamps import choose_all_stamps, free_new_variables
 from nn2.steps.subtract import subtract_all_pairs
 from nn2.steps.tiles import Tile, each_tile, handed_on, plan_tiles

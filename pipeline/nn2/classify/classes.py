@@ -46,8 +46,23 @@ class Description:
     """In days, with its error."""
 
 
+class CurveFits:
+    """The two parts of a description that take time."""
+
+    def peak(self, points: Points) -> Peak | None:
+        return fit_peak(points)
+
+    def period(self, points: Points) -> tuple[float, float] | None:
+        return find_period(points)
+
+
 def describe(
-    source: Source, curves: Sequence[LightCurve], around: Surroundings, fwhm_px: float, threshold: float
+    source: Source,
+    curves: Sequence[LightCurve],
+    around: Surroundings,
+    fwhm_px: float,
+    threshold: float,
+    fits: CurveFits | None = None,
 ) -> Description:
     """Classify a source, and read its curve.
 
@@ -61,16 +76,19 @@ def describe(
         The typical seeing.
     threshold
         The least significance of a variation.
+    fits
+        For a caller that may have them already.
     """
-    significance, points = significance_of(source, curves), Points.of(curves)
+    significance = significance_of(source, curves)
     if source.forced and significance < threshold:
         return Description(SourceClass.UNCLEAR, "it does not vary significantly", around.host)
+    points, fits = Points.of(curves), fits or CurveFits()
     position_error_fwhm = POSITION_ERROR_FWHM / max(significance, 1)
     is_central = around.offset_px < fwhm_px * np.hypot(CENTRE_FWHM, 2 * position_error_fwhm)
     kind, reason = _class_of(source, curves, points, around, bool(is_central))
     if kind == SourceClass.VARIABLE_STAR:
-        return Description(kind, reason, period=find_period(points))
-    peak = None if source.epoch else fit_peak(points)
+        return Description(kind, reason, period=fits.period(points))
+    peak = None if source.epoch else fits.peak(points)
     return Description(kind, reason, around.host, first_detection(points), peak)
 
 

@@ -136,8 +136,10 @@ class Stacker:
         images, total = np.zeros((len(xy), size * size), np.float32), np.zeros(len(xy))
         for epoch, psf, merit in zip(self._series.epochs, self._series.psfs, self._merits, strict=True):
             weights = merit / epoch.variance[rows, columns] * _shares_of_weight(epoch, rows, columns)
-            amounts = spatial_terms(xy[:, 0], xy[:, 1], shape, len(psf.variation)) @ psf.variation
-            images += (amounts * weights[:, None]).astype(np.float32) @ _cropped(psf, size)
+            terms = spatial_terms(xy[:, 0], xy[:, 1], shape, len(psf.variation))  # (place, term)
+            amounts = terms @ psf.variation  # (place, mode)
+            weighted = (amounts * weights[:, None]).astype(np.float32)
+            images += weighted @ _cropped(psf, size)
             total += weights
         return (images / total[:, None].astype(np.float32)).reshape(-1, size, size)
 
@@ -153,8 +155,11 @@ class Stacker:
             if np.isnan(flux):
                 _spoil(weights, x - part.x0, y - part.y0, 2 * BLOT_FWHM * psf.fwhm_px)
                 continue
-            throughput = np.exp(polynomial @ spatial_terms(x, y, self._series.shape, len(polynomial)))
-            pixels[in_part] -= flux * throughput * psf.stamp(x, y)[inside.moved(-box.x0, -box.y0).slices]
+            terms = spatial_terms(x, y, self._series.shape, len(polynomial))
+            throughput = np.exp(polynomial @ terms)
+            in_stamp = inside.moved(-box.x0, -box.y0).slices
+            unit_source = psf.stamp(x, y)[in_stamp]
+            pixels[in_part] -= flux * throughput * unit_source
 
     def _gain(self, sky_variance: float) -> float:
         """A source adds as many times the sky's variance to the stack as it does to a typical epoch."""

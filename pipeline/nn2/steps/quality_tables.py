@@ -1,14 +1,17 @@
 """``epochs.ecsv`` and ``pairs.ecsv``: what was measured of every input and every subtraction."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import astuple
+from functools import partial
 
 import numpy as np
 from astropy.table import Table
 
 from nn2.calibrate.depths import OnPatch, epoch_qualities
+from nn2.engine.remembered import Remembered
 from nn2.engine.store.products import Store
-from nn2.model.reduction import Reduction
+from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.output.tables import Spec, build_table
 from nn2.steps import series_products as products
 
@@ -60,13 +63,25 @@ def epoch_table(reduction: Reduction, store: Store) -> Table:
 
 
 def _measure_epochs(reduction: Reduction, store: Store) -> dict[str, tuple[float, ...]]:
+    remembered = Remembered(store, "depths")
     on_patches: dict[str, list[OnPatch]] = defaultdict(list)
     for handle in reduction.series:
-        calibration, psfs = products.load_calibration(store, handle), products.load_psfs(store, handle, handle.epochs)
-        units = calibration.scales / reduction.scale_of(handle).factor
-        for n, (info, epoch) in enumerate(zip(handle.epochs, products.load_epochs(store, handle), strict=True)):
-            on_patches[info.id].append(OnPatch.of(info, epoch, psfs[n], units[n], calibration.noise_factors[n]))
+        factor = reduction.scale_of(handle).factor
+        epochs = [(epoch.keys[handle.patch.name], epoch.scale) for epoch in handle.epochs]
+        measure = partial(_on_patch, handle, factor, store)
+        numbers = remembered.numbers((handle.errors_key, epochs, factor), measure)
+        for epoch, figures in zip(handle.epochs, np.reshape(numbers, (len(epochs), -1)), strict=True):
+            on_patches[epoch.id].append(OnPatch(*figures))
+    remembered.save()
     return {epoch: astuple(quality) for epoch, quality in epoch_qualities(on_patches, reduction).items()}
+
+
+def _on_patch(handle: SeriesHandle, factor: float, store: Store) -> Iterator[float]:
+    """The fields of `OnPatch`, epoch after epoch."""
+    calibration, psfs = products.load_calibration(store, handle), products.load_psfs(store, handle, handle.epochs)
+    units = calibration.scales / factor
+    for n, (info, epoch) in enumerate(zip(handle.epochs, products.load_epochs(store, handle), strict=True)):
+        yield from OnPatch.of(info, epoch, psfs[n], units[n], calibration.noise_factors[n])
 
 
 def pair_table(reduction: Reduction, store: Store) -> Table:

@@ -1,4 +1,4 @@
-"""The deep stacks and the constant sources of each patch, and from them what each candidate is."""
+"""The deep stacks and the constant sources of each patch."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,16 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from nn2.classify.classes import Description, describe
-from nn2.classify.hosts import HostFinder
 from nn2.engine.context import Context
 from nn2.engine.step import Job
+from nn2.engine.store.atomic import scratch_folder
 from nn2.engine.store.products import Store
 from nn2.model.reduction import SeriesHandle
 from nn2.sky.sources import SkySources, catalogue, join_patches
 from nn2.sky.stack import Blot, Stack, Stacker, Variables
 from nn2.steps import series_products as products
-from nn2.steps.forecast import with_progress
 from nn2.steps.photometry import Measurements
 from nn2.steps.versions import STACKS
 from nn2.vet.detection import Reason
@@ -26,7 +24,7 @@ _PASSING = Reason.MOVER, Reason.COSMIC_RAY, Reason.LIKE_A_HIT, Reason.TRAIL, Rea
 
 @dataclass(frozen=True)
 class PatchSky:
-    """The product of one patch. Its stacks are quick to make and large to keep, so only ``stacks/`` holds them."""
+    """The product of one patch. Its stacks are large, so only ``stacks/`` holds them."""
 
     sources: SkySources
 
@@ -40,10 +38,32 @@ class StackRecipe:
     variables: Variables
     blots: tuple[Blot, ...]
 
+    @property
+    def content(self) -> tuple[object, ...]:
+        """For a key."""
+        return self.handle.errors_key, self.factor, self.variables, self.blots
+
     def make(self, store: Store) -> tuple[Stacker, Stack]:
         series, calibration = products.load_series(store, self.handle), products.load_calibration(store, self.handle)
         stacker = Stacker(series, calibration, self.factor)
         return stacker, stacker.stack(self.variables, self.blots, self.handle.patch.own_core)
+
+    def put_by(self, stack: Stack, store: Store) -> None:
+        """Its file may be written only after the tables. Until then it waits in the scratch folder."""
+        _waiting(store).save(self.handle.folder, STACKS.key(self.content), stack)
+
+    def take(self, store: Store) -> Stack:
+        """The stack that this run has put by; or, if there is none, a new one."""
+        waiting, name = _waiting(store), self.handle.folder
+        if not waiting.has(name, STACKS.key(self.content)):
+            return self.make(store)[1]
+        stack = waiting.load(name, Stack, keep=False)
+        waiting.discard(name)
+        return stack
+
+
+def _waiting(store: Store) -> Store:
+    return Store(scratch_folder(store.root) / "stacks")
 
 
 @dataclass(frozen=True)
@@ -67,7 +87,7 @@ def stack_and_catalogue(measured: Measurements, context: Context) -> ConstantSky
     bands, jobs, recipes = reduction.bands, {}, {}
     for name, handles in reduction.series_by_patch().items():
         inputs = recipes[name] = [_recipe(handle, measured) for handle in handles]
-        key = STACKS.key([(each.handle.errors_key, each.factor, each.variables, each.blots) for each in inputs], bands)
+        key = STACKS.key([each.content for each in inputs], bands)
         make = partial(_make_sky, inputs=inputs, bands=bands)
         jobs[name] = [Job(product=sky_product(name), key=key, subject=f"patch {name}", make=make)]
     made = {name: own[0].sources for name, own in context.cache.gather(STACKS, jobs, PatchSky).items() if own}
@@ -76,18 +96,6 @@ def stack_and_catalogue(measured: Measurements, context: Context) -> ConstantSky
         for field in reduction.fields
     ]
     return ConstantSky(bands, sources, [recipe for name in made for recipe in recipes[name]])
-
-
-def classify_sources(measured: Measurements, sky: ConstantSky, context: Context) -> list[Description]:
-    """For each source: its host, its class, and what its curve says."""
-    reduction, descriptions = measured.reduction, []
-    finders = [HostFinder(own, field.grid.area_px) for own, field in zip(sky.sources, reduction.fields, strict=True)]
-    seeing_px = {field: reduction.seeing_px(field) for field in {handle.field for handle in reduction.series}}
-    shown = with_progress("Classifying", measured.sources, len(measured.sources), context)
-    for source, curves in zip(shown, measured.curves, strict=True):
-        around = finders[source.field].at(source.x, source.y)
-        descriptions.append(describe(source, curves, around, seeing_px.get(source.field, 0), context.config.threshold))
-    return descriptions
 
 
 def _recipe(handle: SeriesHandle, measured: Measurements) -> StackRecipe:
@@ -112,4 +120,5 @@ def _make_sky(store: Store, inputs: Sequence[StackRecipe], bands: Sequence[str])
     stackers, stacks, patch = {}, {}, inputs[0].handle.patch
     for each in inputs:
         stackers[each.handle.band], stacks[each.handle.band] = each.make(store)
+        each.put_by(stacks[each.handle.band], store)
     return PatchSky(catalogue(stackers, stacks, bands, patch))

@@ -44,5 +44,5 @@ def write_stacks(reduction: Reduction, sky: ConstantSky, context: Context) -> No
 
 def _write(files: OutputFiles, wanted: dict[str, _Wanted]) -> None:
     for name, each in wanted.items():
-        _, stack = each.recipe.make(Store(files.root))
+        stack = each.recipe.take(Store(files.root))
         files.write(name, partial(write_stack, stack=stack, handle=each.recipe.handle, scale=each.scale, wcs=each.wcs))
