@@ -53,7 +53,8 @@ class Run:
     record
         The content of ``run.json``.
     candidates, rejected, lightcurves, zero_levels, epochs, pairs, calibration, movers, sources : `~astropy.table.Table`
-        The ECSV files of these names. Each column has its unit and description.
+        The ECSV files of these names. Each column has its unit and description. A very large ``lightcurves``
+        is read when it is first used; `lightcurve` reads only one candidate's rows of it.
     new : `~astropy.table.Table`
         The candidates that the latest frames brought or saw rise, the best first.
     """
@@ -360,7 +361,7 @@ class _LargeRun(Run):
         return run
 
     @cached_property
-    def lightcurves(self) -> Table:  # type: ignore[override]
+    def lightcurves(self) -> Table:
         table = self._of_these_tables(lambda: read_table(self.folder, "lightcurves"))
         vars(self)["_unread"] = None
         return table

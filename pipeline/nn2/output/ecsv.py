@@ -17,7 +17,7 @@ OF_CURVES = "lightcurves", "zero_levels"
 """These have several rows for each candidate, so a run writes and reads them in parts."""
 
 ROWS_PER_PART = 10_000
-"""As text in Python's strings, so many take 15 MB."""
+"""Each of their cells is a Python string while they are written."""
 
 
 def write_table(table: Table, path: Path) -> None:

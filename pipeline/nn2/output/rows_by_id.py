@@ -46,7 +46,7 @@ class RowsById:
         return dict(zip(ids.tolist(), sizes.tolist(), strict=True))
 
     def of(self, ids: Sequence[int]) -> Table:
-        """Their rows, in the order of the file. astropy would take four times as long to parse them."""
+        """Their rows, in the order of the file."""
         spans, pieces = self._spans, []
         with self.file.open() as file:
             for n in np.flatnonzero(np.isin(spans.ids, ids)):
