@@ -15,7 +15,7 @@ from nn2.errors import StoreError
 from nn2.output import ecsv, tables
 from nn2.photometry.measure import Measurement
 from nn2.sky.stack import Stacker
-from nn2.steps import quality_tables, report_sources, stack_files
+from nn2.steps import curve_file, quality_tables, report_sources, stack_files
 
 RESULTS = "*.ecsv", "matrices.fits", "report.html", "plots/*", "stacks/*", "report/*/*"
 
@@ -49,6 +49,7 @@ def folder(settled, tmp_path):
 def test_the_results_do_not_depend_on_the_size_of_the_parts(settled, folder, monkeypatch):
     for name in ("plots", "report"):
         shutil.rmtree(folder / name)
+    monkeypatch.setattr(curve_file, "MOST_HELD_BYTES", 10_000)
     monkeypatch.setattr(tables, "ROWS_PER_PART", 3)
     monkeypatch.setattr(ecsv, "ROWS_PER_PART", 3)
     monkeypatch.setattr(report_sources, "PART_BYTES", 1)
@@ -64,6 +65,7 @@ def test_no_curve_is_held_and_none_that_is_unchanged_is_fitted_again(settled, fo
         revise(*arguments, **fields)
 
     monkeypatch.setattr(RunFolder, "revise", counting)
+    monkeypatch.setattr(curve_file, "MOST_HELD_BYTES", 0)
     for module, name in ((classes, "fit_peak"), (classes, "find_period"), (quality_tables, "_on_patch")):
         monkeypatch.setattr(module, name, lambda *arguments: pytest.fail("this was worked out before"))
     run = write_again(folder)

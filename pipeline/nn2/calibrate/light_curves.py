@@ -88,11 +88,12 @@ def finish_curve(
     rows = {handle.epochs[n].id: row for row, n in enumerate(measured.epochs)}
     origins = np.array([rows.get(epoch.id, -1) for epoch in epochs])
     one_or_nan = np.where(origins >= 0, 1, np.nan)  # blanks what the index −1 of an unmeasured epoch picks
+    of_pairs = np.outer(one_or_nan, one_or_nan)
 
     def spread(values: np.ndarray, factor: float = scale.factor) -> np.ndarray:
         """From the measured epochs to the listed ones, along each axis."""
         picked = factor * values[origins]
-        return picked * one_or_nan if values.ndim == 1 else picked[:, origins] * np.outer(one_or_nan, one_or_nan)
+        return picked * one_or_nan if values.ndim == 1 else picked[:, origins] * of_pairs
 
     flux, covariance = spread(curve.flux), spread(curve.covariance, scale.factor**2)
     used = zero.used[origins] & (origins >= 0)

@@ -10,7 +10,10 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
-from nn2.output.result_file import ResultFile
+from nn2.output.result_file import ResultFile, reading
+
+Cells = dict[str, Sequence[str]]
+"""The text of some rows, by column. An empty cell is masked."""
 
 
 class _Spans(NamedTuple):
@@ -47,16 +50,23 @@ class RowsById:
 
     def of(self, ids: Sequence[int]) -> Table:
         """Their rows, in the order of the file."""
+        return self.parse(self.cells_of(ids), self.colnames)
+
+    def cells_of(self, ids: Sequence[int]) -> Cells:
         spans, pieces = self._spans, []
         with self.file.open() as file:
             for n in np.flatnonzero(np.isin(spans.ids, ids)):
                 file.seek(spans.starts[n])
                 pieces.append(file.read(spans.ends[n] - spans.starts[n]))
             if not pieces:
-                return self._empty.copy()
+                return dict.fromkeys(self.colnames, ())
             rows = csv.reader(io.StringIO(b"".join(pieces).decode(), newline=""), delimiter=" ")
-            by_column = zip(*rows, strict=True)
-            columns = [_parsed(cells, like) for cells, like in zip(by_column, self._empty.itercols(), strict=True)]
+            return dict(zip(self.colnames, zip(*rows, strict=True), strict=True))
+
+    def parse(self, cells: Cells, names: Sequence[str]) -> Table:
+        """These columns, with their types."""
+        with reading(self.file.path):
+            columns = [_parsed(cells[name], self._empty[name]) for name in names]
         return Table(columns, meta=dict(self._empty.meta), copy=False)
 
     @cached_property
@@ -84,7 +94,6 @@ def _rows(file: BinaryIO) -> Iterator[bytes]:
 
 
 def _parsed(cells: Sequence[str], like: Column) -> Column:
-    """An empty cell is masked."""
     texts = np.array(cells, object)
     is_masked = texts == ""
     if like.dtype.kind == "U":

@@ -1,4 +1,4 @@
-"""The finished curves of a run wait in a scratch file, so that the process holds one source's at a time.
+"""The finished curves of a run wait in a scratch file, so that the process holds only a few of them.
 
 They are measured in batches of neighbours, but the tables list them in the order of their sources.
 """
@@ -17,6 +17,11 @@ from nn2.calibrate.light_curves import LightCurve
 from nn2.engine.store.atomic import explained, scratch_folder
 from nn2.model.reduction import Reduction
 
+MOST_HELD_BYTES = 40_000_000
+"""The first curves stay in memory, which spares a usual run the time to read them again and again."""
+_OBJECT_BYTES = 2500
+"""What a curve takes beside its four matrices."""
+
 
 class CurveFile(Sequence[list[LightCurve]]):
     """For each source, its curve in each band. All are put in before any is read."""
@@ -25,8 +30,14 @@ class CurveFile(Sequence[list[LightCurve]]):
         self._file, self._root = file, root
         self._epochs = {epoch.id: epoch for field in reduction.fields for epoch in field.epochs}
         self._starts = np.full(count, -1)
+        self._held: dict[int, list[LightCurve]] = {}
+        self._bytes = 0
 
-    def put(self, row: int, bands: Sequence[LightCurve]) -> None:
+    def put(self, row: int, bands: list[LightCurve]) -> None:
+        self._bytes += sum(_OBJECT_BYTES + 4 * each.curve.covariance.nbytes for each in bands)
+        if self._bytes <= MOST_HELD_BYTES:
+            self._held[row] = bands
+            return
         packed = [([epoch.id for epoch in each.epochs], replace(each, epochs=[])) for each in bands]
         with explained(self._root):
             self._starts[row] = self._file.tell()
@@ -38,7 +49,7 @@ class CurveFile(Sequence[list[LightCurve]]):
 
     def __getitem__(self, row: int) -> list[LightCurve]:  # type: ignore[override]
         if self._starts[row] < 0:
-            return []
+            return self._held.get(row, [])
         self._file.seek(self._starts[row])
         bands = []
         for ids, each in pickle.load(self._file):

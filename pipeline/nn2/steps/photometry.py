@@ -32,7 +32,7 @@ class Measurements:
     reduction: Reduction
     sources: list[Source]
     curves: Sequence[list[LightCurve]]
-    """They are read from the disk each time. Whoever goes through them should keep little of each."""
+    """Most of a long list are read from the disk each time. Whoever goes through them should keep little of each."""
 
     def rows_within(self, field: int, box: Box) -> list[int]:
         """Those of the sources on a part of a field's grid."""

@@ -13,7 +13,7 @@ from nn2.engine.folder_update import FolderUpdate
 from nn2.model.reduction import Reduction
 from nn2.output.curves import source_curves
 from nn2.output.plots import draw_curves
-from nn2.output.report.band_curves import band_curves
+from nn2.output.report.band_curves import DRAWN_COLUMNS, band_curves
 from nn2.output.report.sources import curve_summaries
 from nn2.output.written_curves import WrittenCurves
 from nn2.steps.report_stamps import CUTTING, SOURCES_FOLDER, series_of_rows, write_source_files
@@ -66,7 +66,9 @@ class _Drawing:
         listed = part[part < len(self.candidates)]
         candidates = self.candidates[listed]
         ids = candidates["id"].tolist()
-        lightcurves, zero_levels = self.curves.lightcurves.of(ids), self.curves.zero_levels.of(ids)
+        cells = self.curves.lightcurves.cells_of(ids)
+        lightcurves = self.curves.lightcurves.parse(cells, DRAWN_COLUMNS)
+        zero_levels = self.curves.zero_levels.of(ids)
 
         sources = source_curves(candidates, lightcurves, zero_levels)
         for n, summary in zip(listed, curve_summaries(candidates, sources), strict=True):
@@ -75,5 +77,5 @@ class _Drawing:
         self.plots.write(_PLOTTING, draw_curves, plots, _PLOTS_PER_TASK)
 
         epoch_ids = {number: epoch for epoch, number in self.reduction.epoch_numbers().items()}
-        shown = band_curves(lightcurves, zero_levels, self.curves.matrices, epoch_ids)
+        shown = band_curves(lightcurves, cells, zero_levels, self.curves.matrices, epoch_ids)
         self.versions.update(write_source_files(self.reduction, [self.rows[n] for n in part], shown, self.files))

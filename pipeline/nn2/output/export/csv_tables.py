@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 from types import SimpleNamespace
 
@@ -25,25 +26,24 @@ def csv_files(run: FinishedRun, request: Request) -> dict[str, str]:
 
 
 def format_csv(table: Table) -> str:
-    return "".join(csv_lines(table))
+    rows = zip(*map(_cells, table.itercols()), strict=True)
+    return "".join(csv_lines([table.colnames, *rows]))
 
 
-def csv_lines(table: Table) -> list[str]:
-    """The column names, and then each row."""
+def csv_lines(rows: Iterable[Iterable[object]]) -> list[str]:
     lines: list[str] = []
-    writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\n")
-    writer.writerows([table.colnames, *zip(*map(_cells, table.itercols()), strict=True)])
+    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\n").writerows(rows)
     return lines
 
 
 def _cells(column: Column) -> list[object]:
     values, is_masked = np.asarray(column).tolist(), np.ma.getmaskarray(column).tolist()
     if column.dtype.kind not in "biuf":
-        values = map(_harmless, column.tolist())
+        values = map(harmless, column.tolist())
     return [None if gone else value for value, gone in zip(values, is_masked, strict=True)]
 
 
 @lru_cache(maxsize=256, typed=True)
-def _harmless(cell: object) -> object:
+def harmless(cell: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     return re.sub(r"^(?=\s*[-+=@])", "'", cell) if isinstance(cell, str) else cell

@@ -9,15 +9,27 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from nn2.output.export.csv_tables import csv_lines
+from nn2.output.export.csv_tables import csv_lines, harmless
 from nn2.output.matrices import Matrices
 from nn2.output.report.encoding import floats, numbers, records, texts, triangle
+from nn2.output.rows_by_id import Cells
+from nn2.output.tables import LIGHTCURVES
+
+DRAWN_COLUMNS = "id", "mjd", "band", "flux", "fluxerr", "zp", "zpsys", "epoch", "flags", "baseline"
+_TEXT_COLUMNS = {name for name, (kind, _, _) in LIGHTCURVES.items() if kind is str}
 
 
 def band_curves(
-    lightcurves: Table, zero_levels: Table, matrices: Mapping[tuple[int, str], Matrices], epoch_ids: Mapping[int, str]
+    lightcurves: Table,
+    cells: Cells,
+    zero_levels: Table,
+    matrices: Mapping[tuple[int, str], Matrices],
+    epoch_ids: Mapping[int, str],
 ) -> dict[int, dict[str, dict[str, Any]]]:
-    """By candidate and band. ``epoch_ids`` holds the identifier of each epoch, by its number."""
+    """By candidate and band. ``epoch_ids`` holds the identifier of each epoch, by its number.
+
+    ``lightcurves`` needs only the `DRAWN_COLUMNS`, and ``cells`` has the same rows in full.
+    """
     groups: dict[tuple[int, str], list[int]] = {}
     for row, group in enumerate(_keys(lightcurves)):
         groups.setdefault(group, []).append(row)
@@ -27,7 +39,7 @@ def band_curves(
         "error": numbers(lightcurves["fluxerr"]),
         "flags": lightcurves["flags"].tolist(),
         "baseline": lightcurves["baseline"].tolist(),
-        "csv": _csv_around_epoch(lightcurves),
+        "csv": _csv_around_epoch(cells),
     }
     systems = texts(lightcurves["zpsys"])
     calibrated = np.isfinite(floats(lightcurves["zp"])).tolist()
@@ -43,12 +55,12 @@ def band_curves(
     return curves
 
 
-def _csv_around_epoch(lightcurves: Table) -> list[tuple[str, str]]:
+def _csv_around_epoch(cells: Cells) -> list[tuple[str, str]]:
     """Each row as CSV: the cells before the epoch's number, and those after it."""
-    names = lightcurves.colnames
-    split = names.index("epoch")
-    before = csv_lines(lightcurves[names[:split]])[1:]
-    after = csv_lines(lightcurves[names[split + 1 :]])[1:]
+    columns = [map(harmless, own) if name in _TEXT_COLUMNS else own for name, own in cells.items()]
+    split = list(cells).index("epoch")
+    before = csv_lines(zip(*columns[:split], strict=True))
+    after = csv_lines(zip(*columns[split + 1 :], strict=True))
     return [(start.removesuffix("\n"), end) for start, end in zip(before, after, strict=True)]
 
 
