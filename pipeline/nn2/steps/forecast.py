@@ -36,8 +36,10 @@ SOURCE_S = 0.02
 POINTING_S = 6.0
 """In each band: its coadd, the screening of its stamps, its errors and its self-checks. Like `SOURCE_S`, it is
 for a series that is long enough for those to take a full sample of its epochs."""
-POINT_S = 0.003
+POINT_S = 0.006
 """One epoch of one light curve."""
+POSITION_S = 0.03
+"""Its rows, its plot, its stamps and the picture of its host."""
 USUAL_SOURCES = 60
 """In a frame, until they are counted."""
 NOTABLE_CHANGE = 1.3
@@ -111,7 +113,8 @@ def announce_positions(positions: int, reduction: Reduction, context: Context) -
         return
     sky_px = sum(field.grid.area_px for field in reduction.fields)
     covered_px = sum(_covered_px(handle, context) for handle in reduction.series)
-    wall_s = positions * covered_px / sky_px * POINT_S / context.runner.jobs
+    points = covered_px / sky_px  # of a typical position
+    wall_s = positions * (POSITION_S + points * POINT_S) / context.runner.jobs
     if wall_s > NOTABLE_S:
         context.announce(f"From scratch, {counted(positions, 'position')} take {_roughly(wall_s)}.")
 
