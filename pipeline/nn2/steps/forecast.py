@@ -3,8 +3,9 @@
 import logging
 import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from nn2.model.cover import sampled_cover
 from nn2.model.grid import Grid
 from nn2.model.reduction import Reduction, SeriesHandle
 from nn2.read.inputs import FrameFile
+from nn2.steps.header_pointings import by_pointing
 from nn2.steps.series_products import load_epochs
 from nn2.subtraction.pairs import SAMPLED_EPOCHS
 from nn2.subtraction.stamps import MAX_STAMPS
@@ -20,6 +22,8 @@ from nn2.warp.nights import group_epochs
 from nn2.wording import counted
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 # CPU seconds of all stages, from the runs of scripts/benchmark.py. A factor of two does not matter here.
 START_S = 2.0
@@ -32,14 +36,18 @@ SOURCE_S = 0.02
 POINTING_S = 6.0
 """In each band: its coadd, the screening of its stamps, its errors and its self-checks. Like `SOURCE_S`, it is
 for a series that is long enough for those to take a full sample of its epochs."""
-POINT_S = 0.003
+POINT_S = 0.006
 """One epoch of one light curve."""
+POSITION_S = 0.03
+"""Its rows, its plot, its stamps and the picture of its host."""
 USUAL_SOURCES = 60
 """In a frame, until they are counted."""
 NOTABLE_CHANGE = 1.3
 
 NOTABLE_S = 60
 MANY_POSITIONS = 100
+SOURCES_WORTH_A_BAR = 2000
+"""To go through fewer takes a second or two."""
 LONG_S = 600
 """Longer than anyone watches a progress bar."""
 
@@ -68,11 +76,12 @@ class _Band:
 
 def announce_plan(files: Sequence[FrameFile], context: Context) -> None:
     """Say how many frames, epochs and pairs there are, and how long they take."""
-    bands = _bands(files, {}, context)
+    bands = _bands_by_headers(files, context)
     context.announce(f"{_frames(files)}; {counted(context.runner.jobs, 'worker')}")
     for name, band in sorted(bands.items()):
         pairs = counted(band.pairs(context.config.partners), "pair")
-        context.announce(f"Band {name}: {counted(band.epochs, 'epoch')}, up to {pairs}")
+        extent = f"up to {pairs}" if band.pointings == 1 else f"about {band.pointings} pointings and {pairs}"
+        context.announce(f"Band {name}: {counted(band.epochs, 'epoch')}, {extent}")
     log.info("forecast: %.0f s of CPU", _cpu_s(files, bands, context.config.partners))
     _announce_time("From scratch it takes", files, bands, context)
 
@@ -85,15 +94,17 @@ def revise_plan(
     sky_px = sum(grid.area_px for grid in grids)
     bands = {
         name: replace(band, pointings=int(np.clip(sky_px // band.pixels, 1, max(band.epochs // 2, 1))))
-        for name, band in _bands(files, sources, context).items()
+        for name, band in _bands([_science(files)], sources, context).items()
     }
-    cpu_s, before_s = _cpu_s(files, bands, partners), _cpu_s(files, _bands(files, {}, context), partners)
+    cpu_s = _cpu_s(files, bands, partners)
     log.info("forecast with the sources counted: %.0f s of CPU", cpu_s)
-    is_survey = any(band.pointings > 1 for band in bands.values())
-    if is_survey or not 1 / NOTABLE_CHANGE < cpu_s / before_s < NOTABLE_CHANGE:
-        field = "rich" if cpu_s > before_s else "sparse"
-        opening = "Over all its pointings" if is_survey else f"In so {field} a field"
-        _announce_time(f"{opening}, a run from scratch takes", files, bands, context)
+    if any(band.pointings > 1 for band in bands.values()):
+        _announce_time("Over all its pointings, a run from scratch takes", files, bands, context)
+        return
+    change = cpu_s / _cpu_s(files, _bands_by_headers(files, context), partners)
+    if not 1 / NOTABLE_CHANGE < change < NOTABLE_CHANGE:
+        field = "rich" if change > 1 else "sparse"
+        _announce_time(f"In so {field} a field, a run from scratch takes", files, bands, context)
 
 
 def announce_positions(positions: int, reduction: Reduction, context: Context) -> None:
@@ -102,9 +113,21 @@ def announce_positions(positions: int, reduction: Reduction, context: Context) -
         return
     sky_px = sum(field.grid.area_px for field in reduction.fields)
     covered_px = sum(_covered_px(handle, context) for handle in reduction.series)
-    wall_s = positions * covered_px / sky_px * POINT_S / context.runner.jobs
+    points = covered_px / sky_px  # of a typical position
+    wall_s = positions * (POSITION_S + points * POINT_S) / context.runner.jobs
     if wall_s > NOTABLE_S:
         context.announce(f"From scratch, {counted(positions, 'position')} take {_roughly(wall_s)}.")
+
+
+def with_progress(label: str, items: Sequence[T], sources: int, context: Context) -> Iterator[T]:
+    """The items, for a loop of the main process that serves so many sources. If that takes long, it gets a bar."""
+    if sources < SOURCES_WORTH_A_BAR or not items:
+        yield from items
+        return
+    context.progress.start(label, len(items))
+    for item in items:
+        yield item
+        context.progress.advance()
 
 
 def _covered_px(handle: SeriesHandle, context: Context) -> float:
@@ -113,12 +136,29 @@ def _covered_px(handle: SeriesHandle, context: Context) -> float:
     return float(cover.mean(axis=1).sum()) * math.prod(handle.patch.core.shape)
 
 
-def _bands(files: Sequence[FrameFile], sources: Mapping[str, int], context: Context) -> dict[str, _Band]:
+def _bands_by_headers(files: Sequence[FrameFile], context: Context) -> dict[str, _Band]:
+    return _bands(by_pointing(_science(files)), {}, context)
+
+
+def _science(files: Sequence[FrameFile]) -> list[FrameFile]:
+    return [file for file in files if file.meta.kind == "science"]
+
+
+def _bands(pointings: Sequence[Sequence[FrameFile]], sources: Mapping[str, int], context: Context) -> dict[str, _Band]:
     sizes: dict[str, list[tuple[int, int]]] = defaultdict(list)
-    for chips, *_ in group_epochs([file for file in files if file.meta.kind == "science"], context.config.stack):
-        pixels = sum(chip.shape[0] * chip.shape[1] for chip in chips)
-        sizes[chips[0].meta.band].append((pixels, sum(sources.get(chip.name, USUAL_SOURCES) for chip in chips)))
-    return {name: _Band(len(epochs), *np.median(epochs, axis=0).tolist()) for name, epochs in sizes.items()}
+    visits: dict[str, Counter[int]] = defaultdict(Counter)
+    for pointing, files in enumerate(pointings):
+        for chips, *_ in group_epochs(files, context.config.stack):
+            pixels = sum(chip.shape[0] * chip.shape[1] for chip in chips)
+            sizes[chips[0].meta.band].append((pixels, sum(sources.get(chip.name, USUAL_SOURCES) for chip in chips)))
+            visits[chips[0].meta.band][pointing] += 1
+    bands = {}
+    for name, epochs in sizes.items():
+        typical_pixels, typical_sources = np.median(epochs, axis=0).tolist()
+        # So many equal pointings would have as many pairs. A few strays make no second one.
+        equal_pointings = len(epochs) ** 2 / sum(count**2 for count in visits[name].values())
+        bands[name] = _Band(len(epochs), typical_pixels, typical_sources, round(equal_pointings))
+    return bands
 
 
 def _cpu_s(files: Sequence[FrameFile], bands: dict[str, _Band], partners: int | None) -> float:
