@@ -5,7 +5,6 @@ import pytest
 from astropy.table import Table
 from astropy.time import Time
 
-import nn2
 from changed_runs import with_columns
 from nn2.errors import NN2Error, UsageError
 from nn2.model.flags import SourceFlag
@@ -97,19 +96,6 @@ def test_a_filter_is_not_guessed(sure, tmp_path, caplog):
     numbers = {"V": "12", "Rc": "13", "W-J-B": "11", "rp": "22", "sdssz": "24"}
     numbers |= dict.fromkeys(["r", "v", "TG", "CV", "Ha", "ZTF_g", "g.00000", "zs", "R narrow", "unknown"])
     assert {band: standard_filter(band) for band in numbers} == numbers
-
-
-def test_new_sources_have_the_limit_of_their_report(small):
-    run = nn2.open_run(small.folder)
-    limited = 0
-    for row in run.new:
-        limit = (found := discovery_of(row, run.lightcurve(row["id"]))) and found.limit
-        assert np.ma.is_masked(row["limit_mjd"]) == (limit is None)
-        if limit:
-            assert (row["limit_mjd"], row["limit_band"]) == (limit.point["mjd"], limit.point["band"])
-            assert row["limit_mag"] == pytest.approx(limit.mag)
-            limited += 1
-    assert limited
 
 
 def discovery(mjd, flux, error, first_mjd):

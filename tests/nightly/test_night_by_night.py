@@ -43,8 +43,7 @@ def test_a_survey_night_by_night(tmp_path):
         for row in run.new[run.new["status"] == "new"]:
             before = run.lightcurve(row["id"])[-2]
             assert row["limit_mjd"] == before["mjd"] == pytest.approx(MJD[night - 1], abs=0.01)
-            most_flux = max(before["flux"], 0) + 10 ** (0.4 * (25 - before["limit"]))
-            assert (row["limit_band"], row["limit_flux"]) == ("r", pytest.approx(most_flux))
+            assert (row["limit_band"], row["limit_mag"]) == ("r", pytest.approx(before["limit"]))
             assert 25 - 2.5 * np.log10(row["limit_flux"]) == pytest.approx(row["limit_mag"])
         if not marks:
             marks = {"A": "real", "AB": "bogus"}

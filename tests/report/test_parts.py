@@ -8,6 +8,7 @@ import pytest
 
 import nn2
 from nn2.api import results
+from nn2.api.summarised import only_summarised
 from nn2.calibrate.light_curves import LightCurve
 from nn2.classify import classes
 from nn2.engine.store.folder import RunFolder
@@ -96,11 +97,13 @@ def test_a_stack_that_cannot_be_written_leaves_no_old_one_to_draw_from(folder, m
     assert not list(folder.glob("stacks/*")) and not list(folder.glob("report/hosts/*"))
 
 
-def test_a_large_run_reads_only_the_curves_that_are_asked_for(folder, monkeypatch):
+def test_a_command_reads_only_the_curves_that_it_asks_for_and_a_script_all(folder, monkeypatch):
     whole = nn2.open_run(folder)
     matrices = whole.matrices(1, "i")
     monkeypatch.setattr(results, "LARGE_BYTES", 0)
-    large, loaded = nn2.open_run(folder), nn2.open_run(folder)
+    of_script = nn2.open_run(folder)
+    with only_summarised():
+        large, loaded = nn2.open_run(folder), nn2.open_run(folder)
     nn2.mark(folder, real=1)
     assert loaded.lightcurves.as_array().tolist() == whole.lightcurves.as_array().tolist()
     for name in whole.lightcurves.colnames:
@@ -109,7 +112,7 @@ def test_a_large_run_reads_only_the_curves_that_are_asked_for(folder, monkeypatc
     assert "lightcurves" not in vars(large)
 
     write_again(folder)
-    for read in (lambda: large.lightcurves, lambda: large.lightcurve(1), lambda: large.matrices(1, "i")):
+    for read in (lambda: large.lightcurves, lambda: large.lightcurve(1)):
         with pytest.raises(StoreError, match="has new results since it was opened"):
             read()
-    assert len(loaded.lightcurve(1)) == len(whole.lightcurve(1))
+    assert len(loaded.lightcurve(1)) == len(of_script.lightcurve(1)) == len(whole.lightcurve(1))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from astropy.table import Table
 
+from nn2.api.summarised import is_only_summarised
 from nn2.engine.store.commit import record_of_whole_results
 from nn2.engine.store.products import Store
 from nn2.errors import UsageError
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 LARGE_BYTES = 20_000_000
-"""A larger file of curves or matrices is read only as far as it is asked for."""
+"""For a summary, a larger table of light curves is read only as far as it is asked for."""
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,7 @@ class Run:
     record
         The content of ``run.json``.
     candidates, rejected, lightcurves, zero_levels, epochs, pairs, calibration, movers, sources : `~astropy.table.Table`
-        The ECSV files of these names. Each column has its unit and description. A very large ``lightcurves``
-        is read when it is first used; `lightcurve` reads only one candidate's rows of it.
+        The ECSV files of these names. Each column has its unit and description.
     new : `~astropy.table.Table`
         The candidates that the latest frames brought or saw rise, the best first.
     """
@@ -324,9 +324,8 @@ class Run:
         return Store(self.folder)
 
     @cached_property
-    def _matrices(self) -> Mapping[tuple[int, str], Matrices]:
-        matrices = self._of_these_tables(lambda: MatricesFile(self.folder / "matrices.fits"))
-        return matrices if matrices.file.size > LARGE_BYTES else dict(matrices)
+    def _matrices(self) -> dict[tuple[int, str], Matrices]:
+        return self._of_these_tables(lambda: dict(MatricesFile(self.folder / "matrices.fits")))
 
     @cached_property
     def _reduction(self) -> Reduction:
@@ -390,7 +389,10 @@ def open_run(folder: str | Path) -> Run:
     record = record_of_whole_results(root)
     curves = root / "lightcurves.ecsv"
     is_large = curves.is_file() and curves.stat().st_size > LARGE_BYTES
-    run = _LargeRun.open(root, record) if is_large else Run(root, record, **read_tables(root))
+    if is_large and is_only_summarised.get():
+        run = _LargeRun.open(root, record)
+    else:
+        run = Run(root, record, **read_tables(root))
     if record_of_whole_results(root).get("revision") != record.get("revision"):
         raise changed(root)
     return run

@@ -42,13 +42,9 @@ class Points:
         return len(self.mjd)
 
     @property
-    def total_error(self) -> np.ndarray:
-        return np.hypot(self.error, self.level_error)
-
-    @property
     def pulls(self) -> np.ndarray:
         """Above the zero level."""
-        return self.flux / self.total_error
+        return self.flux / np.hypot(self.error, self.level_error)
 
     @property
     def nights(self) -> np.ndarray:

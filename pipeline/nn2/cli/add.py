@@ -21,11 +21,12 @@ def command(
       nn2 add out tonight/
     """
     from nn2.api.nightly import add
+    from nn2.api.summarised import only_summarised
     from nn2.cli.terminal import Terminal
     from nn2.engine.schedule.resources import tune_process
 
     tune_process()
-    with Terminal(quiet=quiet, verbose=verbose) as terminal:
+    with Terminal(quiet=quiet, verbose=verbose) as terminal, only_summarised():
         result = add(folder, inputs or (), progress=terminal, jobs=jobs, scheduler=scheduler)
     from nn2.cli.summary import conclude
 

@@ -22,10 +22,11 @@ def command(
         raise UsageError("Say where to measure, with --target, --at, --at-pixel or --positions.")
 
     from nn2.api.run import measure_at
+    from nn2.api.summarised import only_summarised
     from nn2.cli.summary import conclude
     from nn2.cli.terminal import Terminal
 
-    with Terminal(quiet=quiet, verbose=verbose) as terminal:
+    with Terminal(quiet=quiet, verbose=verbose) as terminal, only_summarised():
         result = measure_at(
             folder, progress=terminal, target=target, at=at, at_pixel=at_pixel, positions=positions, jobs=jobs
         )

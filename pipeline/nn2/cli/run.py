@@ -39,11 +39,12 @@ def command(
       nn2 run frames/ -o out --target "AT 2015cx=00:57:03.19,-37:02:23.6" --catalog apass
     """
     from nn2.api.run import run
+    from nn2.api.summarised import only_summarised
     from nn2.cli.terminal import Terminal
     from nn2.engine.schedule.resources import tune_process
 
     tune_process()
-    with Terminal(quiet=quiet, verbose=verbose) as terminal:
+    with Terminal(quiet=quiet, verbose=verbose) as terminal, only_summarised():
         result = run(
             inputs, output, config, progress=terminal, reference=reference, at=at, at_pixel=at_pixel,
             positions=positions, catalog=catalog, manifest=manifest, baseline=baseline, method=method, stack=stack,

@@ -7,16 +7,15 @@ import numpy as np
 from astropy.table import Table
 
 from nn2.calibrate.light_curves import LightCurve
+from nn2.calibrate.magnitudes import LIMIT_SIGMAS, limits
 from nn2.classify.news import is_rising, last_limit
-from nn2.classify.points import Points
-from nn2.model.reduction import OUTPUT_ZERO_POINT
 from nn2.output.tables import Spec, build_table
 
 NEW, RISING = "new", "rising"
 NEWS: Spec = {
     "status": (str, None, "new: first found with the latest frames; rising: brighter in them than the night before"),
-    "limit_mjd": (float, None, "Of the last non-detection, as in a TNS report; masked if the data support none"),
-    "limit_mag": (float, "mag", "Of its flux, if positive, plus 3 sigma; masked without a calibration"),
+    "limit_mjd": (float, None, "Of the last point before first_mjd that is no detection; masked if there is none"),
+    "limit_mag": (float, "mag", "Its 3 sigma limit; masked without a calibration"),
     "limit_flux": (float, None, "The same in the unit of the light curves"),
     "limit_band": (str, None, "Its filter"),
 }
@@ -40,8 +39,7 @@ def new_table(
     first_mjd = _filled(candidates, "first_mjd", np.nan)
     order = sorted(statuses, key=lambda row: (-scores[row], -significance[row]))
     table = candidates[np.array(order, int)]
-    flags = candidates["flags"].tolist()
-    news = build_table(NEWS, [(statuses[row], *_limit(curves[row], first_mjd[row], flags[row])) for row in order])
+    news = build_table(NEWS, [(statuses[row], *_limit(curves[row], first_mjd[row])) for row in order])
     table.add_columns(list(news.itercols()))
     return table
 
@@ -50,13 +48,10 @@ def _filled(table: Table, name: str, value: float) -> np.ndarray:
     return np.asarray(np.ma.filled(table[name], value))
 
 
-def _limit(curves: Sequence[LightCurve], first_mjd: float, flags: int) -> tuple[Any, ...]:
-    # Counts cannot be compared with calibrated fluxes.
-    comparable = [each for each in curves if each.scale.calibrated] or curves
-    points = Points.of(comparable)
-    limit = last_limit(points.mjd, points.flux, points.total_error, first_mjd, flags)
+def _limit(curves: Sequence[LightCurve], first_mjd: float) -> tuple[Any, ...]:
+    limit = last_limit(curves, first_mjd)
     if limit is None:
         return None, None, None, None
-    scale = comparable[points.band[limit.point]].scale
-    magnitude = OUTPUT_ZERO_POINT - 2.5 * np.log10(limit.flux) if scale.calibrated else None
-    return points.mjd[limit.point], magnitude, limit.flux, scale.band
+    scale = curves[limit.band].scale
+    magnitude = float(limits(np.array(limit.error))) if scale.calibrated else None
+    return limit.mjd, magnitude, LIMIT_SIGMAS * limit.error, scale.band
