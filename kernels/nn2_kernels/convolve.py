@@ -58,7 +58,13 @@ def _weighted_sum(source: np.ndarray, start: int, stride: int, weights: np.ndarr
 
 
 def correlate_basis(
-    source: np.ndarray, filters: np.ndarray, reach: np.ndarray, degrees: np.ndarray, mix: np.ndarray, out: np.ndarray
+    source: np.ndarray,
+    filters: np.ndarray,
+    reach: np.ndarray,
+    degrees: np.ndarray,
+    mix: np.ndarray,
+    out: np.ndarray,
+    parts: np.ndarray | None = None,
 ) -> None:
     """Correlate one image with many spatially varying kernels that share a separable basis.
 
@@ -77,12 +83,17 @@ def correlate_basis(
     mix : (strip, block of rows, kernel, basis function)
         The coefficients.
     out : (kernel, height, width)
+    parts : (kernel, 4)
+        x0, y0, x1 and y1 of the pixels of ``out`` that each kernel must fill. Default: all.
     """
     if degrees.max() > HIGHEST_DEGREE:
         raise ValueError(f"a basis may have polynomials up to degree {HIGHEST_DEGREE}")
     ring_rows = 1 << (filters.shape[1] + _BAND_ROWS).bit_length()
     across = aligned(len(filters) * ring_rows * STRIP).reshape(len(filters), ring_rows, STRIP)
-    _correlate_basis(source, filters, reach, degrees, mix, across, aligned(_BAND_ROWS * mix.shape[3] * STRIP), out)
+    basis = aligned(_BAND_ROWS * mix.shape[3] * STRIP)
+    if parts is None:
+        parts = np.full((len(out), 4), (0, 0, out.shape[2], out.shape[1]))
+    _correlate_basis(source, filters, reach, degrees, mix, parts, across, basis, out)
 
 
 @vector_kernel
@@ -92,6 +103,7 @@ def _correlate_basis(
     reach: np.ndarray,
     degrees: np.ndarray,
     mix: np.ndarray,
+    parts: np.ndarray,
     across: np.ndarray,
     basis: np.ndarray,
     out: np.ndarray,
@@ -117,11 +129,13 @@ def _correlate_basis(
                     function += count
                 first += degree + 1
             block = (strip * mix.shape[1] + top // BLOCK_ROWS) * kernels
+            left = strip * STRIP
             for y in range(top, bottom):
                 row = (y - top) * functions * STRIP
                 for k in range(kernels):
-                    total = _weighted_sum(basis, row, STRIP, mix, (block + k) * functions, functions)
-                    store(out, (k * height + y) * width + strip * STRIP, total)
+                    if parts[k, 0] - STRIP < left < parts[k, 2] and parts[k, 1] <= y < parts[k, 3]:
+                        total = _weighted_sum(basis, row, STRIP, mix, (block + k) * functions, functions)
+                        store(out, (k * height + y) * width + left, total)
 
 
 @vector_part

@@ -6,10 +6,11 @@ from scipy import ndimage, signal, sparse
 
 from nn2.model.grid import Box
 from nn2.subtraction.basis import choose_basis, gaussian_taps
+from nn2_kernels.bumps import add_bumps
 from nn2_kernels.convolve import BLOCK_ROWS, STRIP, correlate_basis, correlate_separable, grow_mask
-from nn2_kernels.normal_equations import normal_matrix
 from nn2_kernels.products import product, row_products, sparse_product
-from nn2_kernels.variation import add_epoch, add_pair, sum_weights
+from nn2_kernels.stamps import centred_rows
+from nn2_kernels.variation import WHOLE_SHARE, add_epoch, add_pair, sum_weights
 
 rng = np.random.default_rng(3)
 
@@ -36,6 +37,18 @@ def test_basis_correlation_matches_scipy_in_every_block(radius):
         np.testing.assert_allclose(out[n][part], expected[part], atol=5e-5)
 
 
+def test_basis_correlation_fills_each_kernels_own_part_alike():
+    basis, parts = choose_basis([2.5, 3.5], (500, 500), 6), [Box(63, 3, 65, 40), Box(128, 9, 192, 10)]
+    source = rng.normal(size=(40 + 12, 3 * STRIP + 12)).astype(np.float32)
+    mix = rng.normal(size=(3, 2, 2, len(basis.products))).astype(np.float32)
+    whole, out = np.full((2, 2, 40, 3 * STRIP), np.nan, np.float32)
+    basis.convolve(source, mix, whole)
+    basis.convolve(source, mix, out, np.array([part.edges for part in parts]))
+    for n, part in enumerate(parts):
+        np.testing.assert_array_equal(out[n][part.slices], whole[n][part.slices])
+    assert np.isfinite(out).sum(axis=(1, 2)).tolist() == [37 * 2 * STRIP, STRIP]
+
+
 def test_fused_arithmetic_keeps_nan():
     source, out = np.zeros((5, STRIP + 2), np.float32), np.empty((3, STRIP), np.float32)
     source[2, 10] = np.nan
@@ -49,45 +62,73 @@ def test_mask_growth_matches_dilation():
     np.testing.assert_array_equal(grow_mask(mask, 3, 3), expected)
 
 
-def test_normal_equations_match_the_design_matrix():
-    functions, terms, weights = rng.normal(size=(7, 4, 30)), rng.normal(size=(7, 3)), rng.random(7)
-    weights[2] = 0
-    grams = functions @ functions.transpose(0, 2, 1)
-    design = np.einsum("s,st,sfp->sptf", np.sqrt(weights), terms, functions).reshape(7 * 30, 12)
-    np.testing.assert_allclose(normal_matrix(grams, terms, weights), design.T @ design, atol=1e-10)
+def test_rows_are_the_squares_without_their_means():
+    images = rng.normal(100, size=(3, 21, STRIP)).astype(np.float32)
+    squares = images[:, :, :21].reshape(3, -1).astype(float)
+    np.testing.assert_allclose(centred_rows(images), squares - squares.mean(1, keepdims=True), atol=1e-12)
 
 
-@pytest.mark.parametrize("corner", [(3, 2), (-7, -9), (60, 30), (400, 0)])
-def test_a_pair_is_subtracted_filtered_and_added_as_scipy_would(corner):
-    margin, (left, top, right, bottom), taps = 6, (5, 2, 110, 41), gaussian_taps(1.0)
-    convolved = rng.normal(size=(bottom - top + 2 * margin, 2 * STRIP)).astype(np.float32)
-    sky, target = rng.normal(size=(2, 2)).astype(np.float32), rng.normal(size=(70, 150)).astype(np.float32)
-    valid, sums = rng.integers(0, 2, (2, 45, 113), np.uint8), np.ones((2, 45, 113), np.float32)
+@pytest.mark.parametrize("on_target", [(3, 2), (-7, -9), (60, 30), (400, 0)])
+@pytest.mark.parametrize("part", [Box(5, 2, 180, 41), Box(70, 20, 101, 23)])
+def test_a_pair_is_subtracted_filtered_and_added_as_scipy_would(on_target, part):
+    box, taps = Box(-1, -4, 3 * STRIP - 1, 47), gaussian_taps(1.0)
+    in_box = part.moved(-box.x0, -box.y0)
+    reached, convolved = in_box.grown(len(taps) // 2), np.full(box.shape, np.nan, np.float32)
+    convolved[reached.slices] = rng.normal(size=reached.shape)
+    sky, target = rng.normal(size=(2, 3)).astype(np.float32), rng.normal(size=(70, 150)).astype(np.float32)
+    valid, sums = rng.integers(0, 2, (2, 45, 183), np.uint8), np.ones((2, 45, 183), np.float32)
     sides = (valid[0], sums[0], 2.0), (valid[1], sums[1], -3.0)
-    add_pair(convolved, sky, target, corner, taps, (left, top, right, bottom), sides)
+    add_pair(convolved, sky, target, ((box.x0, box.y0), on_target), taps, part.edges, sides)
 
-    seen = Box(0, 0, 2 * STRIP, len(convolved)).moved(*corner).cut(target)
+    seen = Box(0, 0, 3 * STRIP, len(convolved)).moved(*on_target).cut(target)
     difference = seen - convolved - sky.repeat(BLOCK_ROWS, 0).repeat(STRIP, 1)[: len(convolved)]
     filtered, flux = ndimage.correlate(difference, np.outer(taps, taps)), np.zeros(sums[0].shape)
-    flux[top:bottom, left:right] = filtered[margin:-margin, margin : margin + right - left]
+    flux[part.slices] = filtered[in_box.slices]
     np.testing.assert_allclose(sums, 1 + np.multiply.outer([2, -3], flux * valid.all(0)), atol=1e-5)
 
 
 def test_statistics_of_variation_match_numpy():
-    valid, others = rng.integers(0, 2, (3, 9, 37), np.uint8), np.full((9, 37), 7, np.float32)
-    sum_weights(valid, np.array([0, 2]), np.float32([2, 9, 3]), others)
-    np.testing.assert_array_equal(others, 2 * valid[0] + 3 * valid[2])
+    part, corner = Box(4, 2, 41, 11), (4, 2)
+    valid, others = rng.integers(0, 2, (3, 12, 45), np.uint8), np.full(part.shape, 7, np.float32)
+    valid[2, :5] = valid[2, :, 30:] = 0
+    edges = np.array([Box.holding_true(plane).edges for plane in valid])
+    sum_weights(valid, edges, np.array([0, 2]), np.float32([2, 9, 3]), corner, others)
+    np.testing.assert_array_equal(others, (2 * valid[0] + 3 * valid[2])[part.slices])
 
-    sums, variance, coadd = rng.random((3, 9, 37)).astype(np.float32)
-    sky, totals = rng.random((4, 37)).astype(np.float32), np.zeros((4, 9, 37), np.float32)
-    share, inverse = valid[1] * others / (others + 9), 1 / np.maximum(others, 1)
-    excess = (sums * inverse - sky[[0, 0, 1, 1, 2, 2, 3, 3, 3]]) * (share > 0)
+    sums, coadd = rng.random((2, 12, 45)).astype(np.float32)
+    variance, sky = rng.random(part.shape).astype(np.float32), rng.random((4, 37)).astype(np.float32)
+    share, inverse = valid[1][part.slices] * others / (others + 9), 1 / np.maximum(others, 1)
+    excess = (sums[part.slices] * inverse - sky[[0, 0, 1, 1, 2, 2, 3, 3, 3]]) * (share > 0)
     squares, of_sky = excess**2, 1.5 * (variance + inverse)
-    term = squares / (of_sky + 0.5 * coadd + (0.1 * coadd) ** 2)
-    add_epoch(sums, valid[1], others, sky, 2, variance, np.array([coadd, coadd / 2]), (9.0, 1.5, 0.5, 0.2), totals)
-    np.testing.assert_allclose(sums, np.sign(excess) * np.sqrt(term), atol=1e-6)
-    np.testing.assert_allclose(others, share, atol=1e-6)
-    np.testing.assert_allclose(totals, [share * squares / of_sky, share * term, term, share], atol=1e-6)
+    term = squares / (of_sky + 0.5 * coadd[part.slices] + (0.1 * coadd[part.slices]) ** 2)
+    shares, totals = np.zeros((12, 45), np.uint16), np.zeros((4, 12, 45), np.float32)
+    light, figures = np.array([coadd, coadd / 2]), (9.0, 1.5, 0.5, 0.2)
+    add_epoch((sums, valid[1], shares), corner, others, sky, 2, variance, light, figures, totals)
+    np.testing.assert_allclose(sums[part.slices], np.sign(excess) * np.sqrt(term), atol=1e-6)
+    np.testing.assert_allclose(shares[part.slices] / WHOLE_SHARE, share, atol=2e-5)
+    expected = np.zeros_like(totals)
+    expected[:, *part.slices] = share * squares / of_sky, share * term, term, share
+    np.testing.assert_allclose(totals, expected, atol=1e-6)
+
+
+def test_bumps_are_fitted_as_least_squares_would_where_epochs_come_and_go():
+    width, depths, shapes = STRIP + 9, np.float32([1, 2, 2, 0.5, 3]), rng.random((3, 5))
+    pulls = 3 * rng.normal(size=(5, 8, width)).astype(np.float32)
+    shares = rng.integers(1, WHOLE_SHARE, pulls.shape, np.uint16)
+    shares[4, 2:] = shares[1, 4:5] = shares[2, 5:] = shares[0, :3, 20:40] = shares[:, 6] = 0
+    chi2, largest = np.zeros((2, 8, 3, STRIP), np.float32), np.zeros((8, 2 * STRIP), np.float32)
+    for _ in range(2):
+        add_bumps(pulls, shares, depths, shapes, 4.0, chi2, largest)
+
+    weights = (shares > 0) * depths[:, None, None].astype(float)
+    weighted = pulls.clip(-4, 4) * np.sqrt(shares / WHOLE_SHARE * weights)
+    total = weights.sum(0) + 1e-30
+    changes = shapes[:, :, None, None] - (np.tensordot(shapes, weights, 1) / total)[:, None]
+    amount, information = np.sum(changes * weighted, 1), np.sum(changes**2 * weights, 1)
+    expected = 2 * amount * np.abs(amount) / np.where(information > 1e-3 * total, information, np.inf)
+    by_pixel = chi2.transpose(2, 1, 0, 3).reshape(3, 8, -1)
+    np.testing.assert_allclose(by_pixel[..., :width], expected, rtol=1e-3, atol=1e-3)
+    np.testing.assert_array_equal(largest, np.abs(by_pixel).max(0))
 
 
 @pytest.mark.parametrize(("rows", "others", "length"), [(1, 1, 5), (3, 7, 16), (9, 4, 70), (17, 50, 333), (50, 2, 40)])

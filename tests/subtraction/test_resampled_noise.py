@@ -11,6 +11,7 @@ from nn2.psf.fit import fit_psf
 from nn2.subtraction.basis import choose_basis
 from nn2.subtraction.fit import Side, pair_problems
 from nn2.subtraction.noise_spectrum import noise_grams, noise_power
+from nn2.subtraction.normal_equations import SHAPE_VARIATION, SUM_VARIATION, normal_matrix
 from nn2.subtraction.single import subtract_pair
 from nn2.subtraction.stamps import cut_stamps, stamp_size, with_variables
 from synthetic_series import SHAPE, Night, draw_all, star_field, subtract_all
@@ -90,3 +91,19 @@ def test_bright_stamps_keep_their_noise_in_every_combination_of_functions():
     noise = stamp_size(problem.basis) ** 2 * problem.convolved.sky_variance[usable]
     # The functions are orthonormal but for the delta, so white noise leaves a like amount in each combination.
     assert np.all(weakest > 0.01 * noise)
+
+
+def test_normal_equations_are_the_sum_over_stamps_and_the_priors():
+    problem = problem_with_half_the_stars_free(brightening=1)
+    weights = np.random.default_rng(0).random(len(problem.terms))
+    grams = problem.sums.grams + problem.stamp_noise[:, None, None] * problem.noise.missing
+    terms = problem.terms[:, :3]
+    expected = sum(
+        weight * np.kron(np.outer(t, t), gram) for weight, t, gram in zip(weights, terms, grams, strict=True)
+    )
+    functions = grams.shape[1]
+    prior = expected[:functions, :functions].copy()
+    prior[0, 0] += weights @ (problem.convolved.signal * problem.constant_share) / SUM_VARIATION**2
+    expected += np.kron(np.diag([0, 1, 1]), prior / (weights @ problem.signal) / SHAPE_VARIATION[1] ** 2)
+    matrix = normal_matrix(problem, weights, 3)
+    np.testing.assert_allclose(np.tril(matrix), np.tril(expected), rtol=1e-9, atol=1e-10 * expected.max())

@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 
 import nn2
-from nn2.detect.bumps import bump_pulls, bump_shapes, lasting_sigmas, signed_chi2
+from nn2.detect.bumps import bump_shapes, lasting_sigmas
 from nn2.photometry.epoch_errors import weak_ties
 from nn2.photometry.variation import Variation
 from nn2.validation.rendering import Moffat, add_stars
 from nn2.vet.detection import Detection, Features
 from nn2.vet.merge import with_all_bands
 from nn2.vet.verdict import give_verdicts
+from nn2_kernels.bumps import add_bumps
+from nn2_kernels.convolve import STRIP
+from nn2_kernels.variation import WHOLE_SHARE
 from plain_series import DITHERS, SEEING, SUPERNOVA, nearest, write
 from plain_series import draw as draw_frames
 from synthetic_series import Night, curve_at, detect, draw_all, photometer_of, star_field, subtract_all
@@ -30,14 +33,13 @@ def test_some_bump_matches_any_lasting_event(width_days, peak_day):
 
 @pytest.mark.parametrize("bands", [1, 3])
 def test_noise_reaches_a_significance_no_more_often_than_that_says(bands):
-    rng, pixels = np.random.default_rng(1), 200_000
+    rng, rows = np.random.default_rng(1), 200_000 // STRIP
     shapes = bump_shapes(np.add.outer(0.02 * np.arange(bands), TWO_SEASONS).ravel())
-    chi2 = 0
+    chi2, largest = np.zeros((1, rows, len(shapes), STRIP), np.float32), np.zeros((rows, STRIP), np.float32)
     for own in np.split(shapes, bands, axis=1):
-        weights = (rng.uniform(0.3, 1, (13, 1)) * (rng.random((13, pixels)) < 0.8)).astype(np.float32)
-        flux = rng.normal(size=(13, pixels)) / np.sqrt(weights + 1e-9)
-        chi2 = chi2 + signed_chi2(bump_pulls(weights * flux, weights, own))
-    sigmas = lasting_sigmas(np.abs(chi2).max(axis=0), bands, len(shapes))
+        depths, shares = rng.uniform(0.3, 1, 13), np.uint16(WHOLE_SHARE) * (rng.random((13, rows, STRIP)) < 0.8)
+        add_bumps(rng.normal(size=shares.shape).astype(np.float32), shares, depths, own, np.inf, chi2, largest)
+    sigmas = lasting_sigmas(largest, bands, len(shapes))
     # A Gaussian exceeds 3.5σ in 47 of so many trials.
     assert 10 < np.count_nonzero(sigmas > 3.5) < 94
 

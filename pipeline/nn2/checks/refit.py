@@ -51,7 +51,7 @@ def refit_without_stars(photometer: Photometer, position: np.ndarray | None = No
     views = views_of(series.epochs, series.stamps)
     if position is not None:
         views.sort(key=lambda view: not 2 * np.isin(view.epochs, series.covering(*position)).sum() > len(view.epochs))
-    sample = views[0].epochs[sample_of_epochs(len(views[0].epochs), CHECKED_EPOCHS)]
+    sample = sample_of_epochs(views[0].epochs, CHECKED_EPOCHS)
     sides = []
     for n in sample:
         stamps = cut_stamps(series.epochs[n], series.psfs[n], series.stamps, series.basis)

@@ -66,29 +66,6 @@ def lasting_sigmas(chi2: np.ndarray | float, bands: int, bumps: int) -> np.ndarr
     return np.sqrt(np.maximum(sigmas**2 - 2 * np.log(max(bumps, 1)), 0))
 
 
-def bump_pulls(weighted: np.ndarray, weights: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-    """Fit each bump and a constant to the epochs of one band, at every pixel.
-
-    Parameters
-    ----------
-    weighted, weights : ndarray, shape (epoch, pixel)
-        Each epoch's flux less the weighted mean, times its weight; and that weight.
-    shapes : ndarray, shape (bump, epoch)
-
-    Returns
-    -------
-    ndarray, shape (bump, pixel)
-        The amplitude over its error. Zero where the epochs with data cannot tell the bump from a constant.
-    """
-    shapes = shapes.astype(np.float32)
-    total = weights.sum(axis=0) + np.float32(1e-30)
-    mean_shape = shapes @ weights / total
-    information = shapes**2 @ weights - mean_shape**2 * total
-    amount = shapes @ weighted - mean_shape * weighted.sum(axis=0)
-    least = np.float32(1e-3) * total  # rounding leaves far less
-    return (information > least) * amount / np.sqrt(np.maximum(information, least))
-
-
 def _with_new(shapes: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     known = _unit_changes(shapes)
     single_epoch = np.sqrt(1 - 1 / candidates.shape[1])  # the height of one epoch's own unit change

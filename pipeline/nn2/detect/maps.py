@@ -6,9 +6,9 @@ import numpy as np
 import sep
 from scipy import ndimage
 
-from nn2.detect.sums import WINGS
+from nn2.detect.sums import WINGS, valid_boxes
 from nn2.model.grid import Box
-from nn2.numerics.statistics import FWHM_PER_SIGMA, robust_sigma
+from nn2.numerics.statistics import FWHM_PER_SIGMA, median, robust_sigma
 from nn2.subtraction.basis import gaussian_taps
 from nn2.subtraction.difference import smoothed, whole_strips
 from nn2.subtraction.series import Series
@@ -18,6 +18,7 @@ SAMPLE_FWHM = 0.8
 """Spacing of the pixels from which a map's sky and noise are taken."""
 _SKY_MESH = 20
 _LEAST_SAMPLES, _ENOUGH_SAMPLES = 200, 4000
+_LEAST_WEIGHT = np.float32(1e-20)
 SKY_FILTER_FWHM = 1.0
 """Sigma of the Gaussian that is taken out, twice over, where the sky has fringes or ghosts."""
 ROUGH_SKY = 0.5
@@ -37,7 +38,7 @@ class Maps:
     pulls: np.ndarray
     """(epoch, y, x): the excess of its flux over that of its partners, in units of the error."""
     shares: np.ndarray
-    """(epoch, y, x): of a degree of freedom; zero where it has no data."""
+    """(epoch, y, x): of a degree of freedom, in units of 1 / `WHOLE_SHARE`; zero where it has no data."""
     depths: np.ndarray
     """(epoch,): the inverse variance of a flux on blank sky."""
     plain_chi2: np.ndarray
@@ -65,43 +66,58 @@ def variation_maps(sums: np.ndarray, valid: np.ndarray, series: Series, block: B
     -------
     Maps
     """
-    shares = np.zeros(sums.shape, np.float16)
     weights, unit = series.depths.astype(np.float32), series.coadd.noise
-    coadd, step = _coadd_flux(series, block), max(1, round(SAMPLE_FWHM * series.coadd.fwhm_px))
+    step = max(1, round(SAMPLE_FWHM * series.coadd.fwhm_px))
     sample = np.s_[step // 2 :: step, step // 2 :: step]
+    coadd = _coadd_flux(series, block)
     # A smooth host leaves a smooth residual, which goes with the local sky.
     smooth = ndimage.grey_opening(coadd[sample], round(SMOOTH_FWHM / SAMPLE_FWHM))
     light = np.array([coadd, np.maximum(coadd - _enlarged(smooth, step, block), 0)])
-    faint = coadd[sample] <= max(np.median(coadd[sample]), 3 / np.sqrt(np.median(weights)))
-    totals, others = np.zeros((4, *block.shape), np.float32), np.empty(block.shape, np.float32)
+    is_faint = coadd <= max(median(coadd[sample]), 3 / np.sqrt(median(weights)))
+
+    shares, totals = np.zeros(sums.shape, np.uint16), np.zeros((4, *block.shape), np.float32)
+    covered = valid_boxes(valid)
+    edges = np.array([box.edges for box in covered])
     for n, (epoch, psf) in enumerate(zip(series.epochs, series.psfs, strict=True)):
-        measured = valid[n][sample] > 0
-        if measured.any():
-            sum_weights(valid, np.flatnonzero(series.linked[n]), weights, others)
-            measured &= others[sample] > 0
-        if not measured.any():
-            sums[n] = 0
+        if not min(covered[n].shape):
             continue
-        inverse, blank = 1 / np.maximum(others[sample], np.float32(1e-20)), measured & faint
-        excess = sums[n][sample] * inverse
+        part = _in_whole_meshes(covered[n], _SKY_MESH * step, block)
+        corner, own_sums, own_valid = (part.x0, part.y0), sums[n][part.slices], valid[n][part.slices]
+        others = np.empty(part.shape, np.float32)
+        sum_weights(valid, edges, np.flatnonzero(series.linked[n]), weights, corner, others)
+        measured = (own_valid[sample] > 0) & (others[sample] > 0)
+        if not measured.any():
+            own_sums[:] = 0
+            continue
+        inverse = 1 / np.maximum(others[sample], _LEAST_WEIGHT)
+        excess = own_sums[sample] * inverse
         sky = sep.Background(excess, mask=~measured, bw=_SKY_MESH, bh=_SKY_MESH).back()
         excess -= sky
+        blank = measured & is_faint[part.slices][sample]
         has_samples = np.count_nonzero(blank) > _LEAST_SAMPLES
         if has_samples and _is_rough(excess, blank):
-            whole = sums[n] / np.maximum(others, np.float32(1e-20)) - _enlarged(sky, step, block)
-            filtered = _without_smooth_part(whole, valid[n] * others > 0, psf.fwhm_px)
+            whole = own_sums / np.maximum(others, _LEAST_WEIGHT) - _enlarged(sky, step, part)
+            filtered = _without_smooth_part(whole, own_valid * others > 0, psf.fwhm_px)
             if robust_sigma(filtered[sample][blank]) < robust_sigma(excess[blank]):  # a source stands out better
-                sums[n], excess, sky = filtered * others, filtered[sample], np.zeros_like(sky)
-        variance = epoch.variance[block.slices] * np.float32(psf.noise_area_px / unit**2)
+                own_sums[:] = filtered * others
+                excess, sky = filtered[sample], np.zeros_like(sky)
+        variance = epoch.variance[part.moved(block.x0, block.y0).slices] * np.float32(psf.noise_area_px / unit**2)
         pulls = (excess / np.sqrt(variance[sample] + inverse))[blank]
         # Few samples, or identical images, must not make the noise look small.
         factor = max(float(robust_sigma(pulls)) ** 2, 0.6) if has_samples else 1.0
         photons = PHOTON_EXCESS / ((psf.gain or np.inf) * unit)
         figures = float(weights[n]), factor, float(photons), float(min(floors[n], MOST_FLOOR))
-        add_epoch(sums[n], valid[n], others, _widened(sky, step, block), step, variance, light, figures, totals)
-        shares[n] = others
+        planes = sums[n], valid[n], shares[n]
+        add_epoch(planes, corner, others, _widened(sky, step, part), step, variance, light, figures, totals)
     plain_chi2, chi2, largest_chi2, dof = totals
     return Maps(sums, shares, weights, plain_chi2, chi2, largest_chi2, dof)
+
+
+def _in_whole_meshes(box: Box, mesh_px: int, block: Box) -> Box:
+    """A part of a block, widened so that all epochs have the same samples and meshes of the sky."""
+    x0, y0 = (edge // mesh_px * mesh_px for edge in (box.x0, box.y0))
+    x1, y1 = (-(-edge // mesh_px) * mesh_px for edge in (box.x1, box.y1))
+    return Box(x0, y0, min(x1, block.shape[1]), min(y1, block.shape[0]))
 
 
 def _is_rough(samples: np.ndarray, blank: np.ndarray) -> bool:

@@ -8,11 +8,13 @@ import sep
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from nn2.detect.bumps import bump_pulls, lasting_sigmas, signed_chi2
+from nn2.detect.bumps import lasting_sigmas
 from nn2.detect.maps import Maps
 from nn2.errors import FitError
 from nn2.model.grid import Box
 from nn2.numerics.statistics import best_of_sigmas, chi2_sigmas, vertex_offset
+from nn2_kernels.bumps import add_bumps
+from nn2_kernels.convolve import STRIP
 
 MARGIN_SIGMAS = 0.8
 """The maps use Gaussian filters at whole pixels. They are cut this much lower, and the exact filter decides."""
@@ -20,7 +22,6 @@ STANDOUT_SIGMAS, MOST_STANDOUTS = 4.0, 6
 """Noise makes one epoch in 16,000 stand out so far. No epoch counts for more in a bump, so no hit can make one."""
 SAMPLES_PER_FWHM = 2
 """A filtered map is wider than the PSF. Between so many samples, a peak loses 4% of its height at most."""
-_ROWS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -85,40 +86,37 @@ class BumpSearch:
     """Adds up the bands of one block, bump by bump."""
 
     def __init__(self, bumps: int, block: Box, fwhm_px: float) -> None:
-        self._block, self._fwhm_px, self._bands = block, fwhm_px, 0
+        self._block, self._fwhm_px = block, fwhm_px
+        self._bumps, self._bands = bumps, 0
         self._step = max(int(fwhm_px / SAMPLES_PER_FWHM), 1)
-        self._chi2 = np.zeros((bumps, *(-(-side // self._step) for side in block.shape)), np.float32)
+        rows, columns = (-(-side // self._step) for side in block.shape)
+        strips = -(-columns // STRIP)
+        self._signed_chi2 = np.zeros((strips, rows, bumps, STRIP), np.float32)
+        self._best_chi2 = np.zeros((rows, strips * STRIP), np.float32)
         # Clipped pulls give a bright source a flat top. What was clipped gives it its one summit back.
-        self._clipped_chi2 = np.zeros(self._chi2.shape[1:], np.float32)
+        self._clipped_chi2 = np.zeros((rows, columns), np.float32)
 
     def add_band(self, maps: Maps, shapes: np.ndarray) -> None:
         """``shapes``, (bump, epoch), has the bumps at the times of this band's epochs."""
+        if not self._bumps:
+            return
         self._bands += 1
-        pulls, shares = (planes[:, :: self._step, :: self._step] for planes in (maps.pulls, maps.shares))
-        samples = np.s_[:: self._step, :: self._step]
+        samples = np.s_[..., :: self._step, :: self._step]
         clipped_share = 1 - STANDOUT_SIGMAS**2 / np.maximum(maps.largest_chi2[samples], STANDOUT_SIGMAS**2)
         self._clipped_chi2 += clipped_share * maps.plain_chi2[samples]
-        for top in range(0, pulls.shape[1] if len(shapes) else 0, _ROWS_AT_ONCE):
-            rows = np.s_[:, top : top + _ROWS_AT_ONCE]
-            present = np.flatnonzero(shares[rows].view(np.uint16).any(axis=(1, 2)))  # on a survey's tile, most are not
-            if not len(present):
-                continue
-            depths = maps.depths[present, None]
-            clipped = np.clip(pulls[rows][present], -STANDOUT_SIGMAS, STANDOUT_SIGMAS).reshape(len(present), -1)
-            share = shares[rows][present].reshape(len(present), -1).astype(np.float32)
-            of_bumps = bump_pulls(clipped * np.sqrt(share * depths), (share > 0) * depths, shapes[:, present])
-            self._chi2[rows] += signed_chi2(of_bumps).reshape(self._chi2[rows].shape)
+        pulls, shares = maps.pulls[samples], maps.shares[samples]
+        add_bumps(pulls, shares, maps.depths, shapes, STANDOUT_SIGMAS, self._signed_chi2, self._best_chi2)
 
     def peaks(self, threshold: float) -> Peaks:
         """The places at which some bump is significant."""
-        if not len(self._chi2):
+        if not self._bumps:
             return Peaks()
-        chi2 = np.maximum(self._chi2.max(axis=0), -self._chi2.min(axis=0))
+        chi2 = self._best_chi2[:, : self._clipped_chi2.shape[1]]
         side = 2 * round(self._fwhm_px / self._step / 2) + 1
         height = chi2 + self._clipped_chi2
         is_summit = height == ndimage.maximum_filter(height, max(side, 3))
         rows, columns = np.nonzero(is_summit & (chi2 > threshold**2))
-        is_significant = lasting_sigmas(chi2[rows, columns], self._bands, len(self._chi2)) > threshold - MARGIN_SIGMAS
+        is_significant = lasting_sigmas(chi2[rows, columns], self._bands, self._bumps) > threshold - MARGIN_SIGMAS
         rows, columns = rows[is_significant], columns[is_significant]
         offsets = [
             (vertex_offset(height[row], column), vertex_offset(height[:, column], row))

@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from nn2.model.cover import covered_box
 from nn2.model.flags import UNUSABLE
 from nn2.model.grid import Box
 from nn2.model.inset import Inset
@@ -50,13 +51,22 @@ def search_blocks(core: Box, patch_shape: tuple[int, int], epochs: int = 1) -> l
 
 def valid_pixels(series: Series, block: Box) -> np.ndarray:
     """(epoch, y, x): 1 where a source would be clear of the edges and of saturation."""
-    valid = np.empty((len(series.epochs), *block.shape), np.uint8)
-    for n, (epoch, psf) in enumerate(zip(series.epochs, series.psfs, strict=True)):
+    valid = np.zeros((len(series.epochs), *block.shape), np.uint8)
+    for plane, epoch, psf in zip(valid, series.epochs, series.psfs, strict=True):
+        part = block.overlap(covered_box(epoch))
+        if min(part.shape) <= 0:
+            continue
         reach = int(np.ceil(psf.fwhm_px))
-        mask = block.grown(reach).cut(epoch.mask, UNUSABLE)
+        mask = part.grown(reach).cut(epoch.mask, UNUSABLE)
         grown = grow_mask(mask, UNUSABLE, reach)
-        np.equal(grown[reach:-reach, reach:-reach], 0, out=valid[n].view(bool))
+        on_block = part.moved(-block.x0, -block.y0)
+        np.equal(grown[reach:-reach, reach:-reach], 0, out=plane[on_block.slices].view(bool))
     return valid
+
+
+def valid_boxes(valid: np.ndarray) -> list[Box]:
+    """For each epoch, the part of the block that holds its `valid_pixels`. On a survey's tile, most have little."""
+    return [Box.holding_true(plane) if plane.any() else Box(0, 0, 0, 0) for plane in valid.view(bool)]
 
 
 def add_pairs(
@@ -79,32 +89,34 @@ def add_pairs(
     optimal
         Whether to use the N-epoch filter, or each difference's PSF.
     """
-    weights, covered = series.depths, [Box.holding_true(plane) for plane in valid]
+    weights, covered = series.depths, valid_boxes(valid)
     for convolved, all_targets in by_convolved(pairs):
         shared = {target: covered[convolved].overlap(covered[target]) for target in all_targets}
         seen = [target for target, part in shared.items() if min(part.shape) > 0]
         for first in range(0, len(seen), _TARGETS_AT_ONCE):
             targets = seen[first : first + _TARGETS_AT_ONCE]
             filters = [_filter(series, convolved, target, optimal) for target in targets]
-            part = Box.holding([shared[target] for target in targets])
-            box = whole_strips(part.moved(block.x0, block.y0).grown(max(map(len, filters)) // 2))
+            margin = max(map(len, filters)) // 2
+            reached = [shared[target].moved(block.x0, block.y0).grown(margin) for target in targets]  # on the patch
+            box = whole_strips(Box.holding(reached))
             kernels = [series.kernels[convolved, target] for target in targets]
-            images, skies = convolve_box(series.epochs[convolved], kernels, series.basis, box)
-            for target, kernel, taps, image, sky in zip(targets, kernels, filters, images, skies, strict=True):
-                pixels, corner = _target_pixels(series.epochs[target].pixels, box, kernel.smoothing)
+            images, skies = convolve_box(series.epochs[convolved], kernels, series.basis, box, reached)
+            for n, (target, taps) in enumerate(zip(targets, filters, strict=True)):
+                pixels, (x0, y0) = _target_pixels(series.epochs[target].pixels, reached[n], kernels[n].smoothing)
+                corners = (box.x0 - block.x0, box.y0 - block.y0), (box.x0 - x0, box.y0 - y0)
                 unit = 1 / (_response(series, convolved, target, taps) * series.coadd.noise)
                 of_target = valid[target], sums[target], unit * weights[convolved]
                 of_convolved = valid[convolved], sums[convolved], -unit * weights[target]
-                add_pair(image, sky, pixels, corner, taps, part.edges, (of_target, of_convolved))
+                add_pair(images[n], skies[n], pixels, corners, taps, shared[target].edges, (of_target, of_convolved))
 
 
 def _target_pixels(pixels: np.ndarray | Inset, box: Box, smoothing: float) -> tuple[np.ndarray, tuple[int, int]]:
-    """An image that holds the box, with no copy if that can be, and x and y there of the box's first pixel."""
+    """An image that holds the box, with no copy if that can be, and x and y on the patch of its first pixel."""
     if smoothing:
-        return smoothed(pixels, box, gaussian_taps(smoothing)), (0, 0)
+        return smoothed(pixels, whole_strips(box), gaussian_taps(smoothing)), (box.x0, box.y0)
     if isinstance(pixels, Inset):
-        return np.asarray(pixels.part), (box.x0 - pixels.left, box.y0 - pixels.top)
-    return pixels, (box.x0, box.y0)
+        return np.asarray(pixels.part), (pixels.left, pixels.top)
+    return pixels, (0, 0)
 
 
 def _filter(series: Series, convolved: int, target: int, optimal: bool) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from nn2.detect.bumps import shared_bumps
 from nn2.detect.maps import Maps, variation_maps
 from nn2.detect.peaks import BumpSearch, Peaks, find_peaks, with_lasting
-from nn2.detect.sums import add_pairs, search_blocks, valid_pixels
+from nn2.detect.sums import add_pairs, search_blocks, valid_boxes, valid_pixels
 from nn2.engine.context import Context
 from nn2.engine.step import Job
 from nn2.engine.store.keys import make_key
@@ -55,8 +55,11 @@ def find_peaks_in_differences(tile: Tile, context: Context) -> Tile:
     bumps, patch = shared_bumps(tile.bands), tile.bands[0].patch.name
     if context.config.method == "paper":  # it knows no filter in time
         bumps = {folder: shapes[:0] for folder, shapes in bumps.items()}
-    blocks = context.cache.gather(PEAKS, {patch: _block_jobs(tile.bands, bumps, context)}, _BlockPeaks)[patch]
-    peaks = {handle.folder: Peaks.joined([block.bands[n] for block in blocks]) for n, handle in enumerate(tile.bands)}
+    jobs = _block_jobs(tile.bands, bumps, context)
+    blocks = context.cache.gather(PEAKS, {patch: jobs}, _BlockPeaks)[patch]
+    peaks = {}
+    for n, handle in enumerate(tile.bands):
+        peaks[handle.folder] = Peaks.joined([block.bands[n] for block in blocks])
     return replace(tile, peaks=peaks, bumps=bumps)
 
 
@@ -114,7 +117,8 @@ def _maps(store: Store, handle: SeriesHandle, plan: _SumsPlan, block: Box, optim
     new = sorted(series.kernels.keys() - done)
     if not store.has(plan.product, plan.key):
         add_pairs(sums, valid, series, new, block, optimal)
-        store.save(plan.product, plan.key, KeptSums.round_and_keep(sums, epochs, series.kernels))
+        kept = KeptSums.round_and_keep(sums, valid_boxes(valid), epochs, series.kernels)
+        store.save(plan.product, plan.key, kept)
     log.info(
         "%s, block at (%d, %d): subtracted %d pairs, kept %d", handle.label, block.x0, block.y0, len(new), len(done)
     )

@@ -1,7 +1,7 @@
 """The sums of differences on one block, kept so that a new epoch subtracts only its own pairs."""
 
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,18 +28,22 @@ class KeptSums:
     """Likewise, but deflated: they hold only signs and powers of two."""
 
     @staticmethod
-    def round_and_keep(sums: np.ndarray, epochs: tuple[str, ...], pairs: Collection[Pair]) -> "KeptSums":
-        """``sums``, (epoch, y, x), is rounded in place, so that a resumed run finds the same peaks."""
-        planes = sums.view(np.uint32)
-        boxes, parts = [Box.holding_true(plane) for plane in planes], []
-        for plane, box in zip(planes, boxes, strict=True):
-            upper_bits = (plane[box.slices] + np.uint32(0x8000)) >> 16
-            plane[box.slices] = upper_bits << 16
-            parts.append(upper_bits.astype("<u2").ravel())
-        low, high = np.concatenate(parts).view(np.uint8).reshape(-1, 2).T.copy()
+    def round_and_keep(
+        sums: np.ndarray, boxes: Sequence[Box], epochs: tuple[str, ...], pairs: Collection[Pair]
+    ) -> "KeptSums":
+        """``sums``, (epoch, y, x), is zero beyond ``boxes``. It is rounded in place, as a resumed run finds it."""
+        parts = []
+        for plane, box in zip(sums.view(np.uint32), boxes, strict=True):
+            bits = plane[box.slices]
+            bits += np.uint32(0x8000)
+            bits &= np.uint32(0xFFFF0000)
+            parts.append((bits >> 16).astype("<u2").ravel())
+        values = np.concatenate(parts)
+        low_bytes, high_bytes = values.astype(np.uint8), (values >> 8).astype(np.uint8)
         deflater = zlib.compressobj(1, strategy=zlib.Z_RLE)
-        deflated = np.frombuffer(deflater.compress(high.data) + deflater.flush(), np.uint8)
-        return KeptSums(epochs, np.array(list(pairs)), np.array([box.edges for box in boxes]), low, deflated)
+        deflated = np.frombuffer(deflater.compress(high_bytes.data) + deflater.flush(), np.uint8)
+        edges = np.array([box.edges for box in boxes])
+        return KeptSums(epochs, np.array(list(pairs)), edges, low_bytes, deflated)
 
     def restore(self, sums: np.ndarray, epochs: tuple[str, ...], wanted: Collection[Pair]) -> set[Pair]:
         """Fill ``sums`` and return the pairs that they hold: none, if one of them is no longer wanted."""
@@ -49,10 +53,12 @@ class KeptSums:
         done = set(pair_list(place[self.pairs]))
         if not done <= set(wanted):
             return set()
-        boxes = [Box(*edges) for edges in self.boxes.tolist()]
-        by_byte = np.array([self.low_bytes, np.frombuffer(zlib.decompress(self.high_bytes.data), np.uint8)])
-        parts = np.split(by_byte, np.cumsum([np.prod(box.shape) for box in boxes])[:-1], axis=1)
-        for n, box, (low, high) in zip(place, boxes, parts, strict=True):
-            bits = high.astype(np.uint32) << 24 | low.astype(np.uint32) << 16
-            sums[n].view(np.uint32)[box.slices] = bits.reshape(box.shape)
+        high_bytes = np.frombuffer(zlib.decompress(self.high_bytes.data), np.uint8)
+        first = 0
+        for n, edges in zip(place, self.boxes.tolist(), strict=True):
+            bits = sums[n].view(np.uint32)[Box(*edges).slices]
+            own = slice(first, first + bits.size)
+            values = high_bytes[own].astype(np.uint16) << 8 | self.low_bytes[own]
+            np.left_shift(values.reshape(bits.shape), 16, out=bits, dtype=np.uint32)
+            first = own.stop
         return done

@@ -100,8 +100,8 @@ def _fit_kernels(
         before = store.load(product, KernelTable)
         results = {t: kernel for t, kernel in before.unpack().items() if before.keys[t] == pair_keys.get(t)}
     new = [target for target in pair_keys if target not in results]
-    own = products.load_side(store, handle, convolved.id)
     for first in range(0, len(new), _TARGETS_AT_ONCE):
+        own = products.load_side(store, handle, convolved.id)
         targets = new[first : first + _TARGETS_AT_ONCE]
         sides = [products.load_side(store, handle, target) for target in targets]
         for target, fit in zip(targets, fit_kernels(own, sides, setup.stamps, setup.basis, order), strict=True):

@@ -99,9 +99,9 @@ class Basis:
     def _correlators(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.ascontiguousarray(self.filters[:, ::-1], np.float32), self.reach, np.array([0, *self.degrees])
 
-    def convolve(self, source: np.ndarray, mix: np.ndarray, out: np.ndarray) -> None:
+    def convolve(self, source: np.ndarray, mix: np.ndarray, out: np.ndarray, parts: np.ndarray | None = None) -> None:
         """Convolve an image with mixtures of the functions. `correlate_basis` describes the arrays."""
-        correlate_basis(source, *self._correlators, mix, out)
+        correlate_basis(source, *self._correlators, mix, out, parts)
 
 
 def choose_basis(seeings_px: Sequence[float], field_shape: tuple[int, ...], radius: int | None = None) -> Basis:
@@ -143,6 +143,22 @@ def filtered(stamps: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """(stamp, y, x) under a `convolution_matrix` along both axes."""
     along_y = product(matrix, stamps)
     return product(along_y.reshape(-1, stamps.shape[2]), matrix.T).reshape(len(stamps), len(matrix), len(matrix))
+
+
+def preconvolved(stamps: np.ndarray, chosen: np.ndarray | slice, variance: float, margin: int) -> np.ndarray:
+    """(stamp, y, x): some of the stamps under a Gaussian, without their margins."""
+    unused = margin - len(gaussian_taps(variance)) // 2
+    reached = slice(unused, stamps.shape[1] - unused)
+    pixels = stamps[chosen, reached, reached]
+    if not variance or not len(pixels):
+        return pixels
+    return filtered(pixels, _gaussian_matrix(variance, stamps.shape[1] - 2 * margin))
+
+
+@lru_cache(maxsize=64)
+def _gaussian_matrix(variance: float, size: int) -> np.ndarray:
+    taps = gaussian_taps(variance)
+    return convolution_matrix(taps, size, len(taps) // 2)
 
 
 @lru_cache(maxsize=8)

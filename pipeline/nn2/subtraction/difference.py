@@ -62,8 +62,13 @@ def subtract_box(
     return images
 
 
-def convolve_box(convolved: Epoch, kernels: Sequence[Kernel], basis: Basis, box: Box) -> tuple[np.ndarray, np.ndarray]:
-    """An epoch under each kernel, (kernel, y, x), and each one's sky, (kernel, block of rows, strip)."""
+def convolve_box(
+    convolved: Epoch, kernels: Sequence[Kernel], basis: Basis, box: Box, parts: Sequence[Box] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """An epoch under each kernel, (kernel, y, x), and each one's sky, (kernel, block of rows, strip).
+
+    With ``parts``, each kernel's image is filled only in its own part of the box.
+    """
     height, width = box.shape
     count = max(len(kernel.sky) for kernel in kernels)
     coefficients = np.zeros((count, len(kernels), len(basis.products)))
@@ -75,7 +80,8 @@ def convolve_box(convolved: Epoch, kernels: Sequence[Kernel], basis: Basis, box:
     terms = spatial_terms(x[:, None], y, convolved.pixels.shape, count)
     out = aligned(len(kernels) * height * width).reshape(-1, height, width)
     mix = (terms @ coefficients.reshape(count, -1)).astype(np.float32).reshape(len(x), len(y), len(kernels), -1)
-    basis.convolve(box.grown(basis.radius).cut(convolved.pixels), mix, out)
+    edges = None if parts is None else np.array([part.moved(-box.x0, -box.y0).edges for part in parts])
+    basis.convolve(box.grown(basis.radius).cut(convolved.pixels), mix, out, edges)
     return out, (terms @ skies).T.astype(np.float32, order="C")
 
 

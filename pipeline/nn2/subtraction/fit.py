@@ -1,16 +1,17 @@
 """Fit the kernels of all the pairs in which one epoch is convolved."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nn2.errors import FitError
-from nn2.numerics.polynomial import fit_smooth, spatial_terms, term_count
-from nn2.numerics.statistics import median, percentiles, robust_sigma, weighted_median
+from nn2.numerics.polynomial import spatial_terms, term_count
+from nn2.numerics.statistics import median, percentiles, weighted_median
 from nn2.psf.model import MODEL_ERROR, Psf
 from nn2.subtraction.basis import Basis
 from nn2.subtraction.clipping import FLUX_FLOOR, LEAST_TRUSTED, equalised, flux_pulls, stamp_trust, without_majority
+from nn2.subtraction.differential_sky import differential_sky
 from nn2.subtraction.kernel import Kernel, needed_smoothing
 from nn2.subtraction.model_star import model_stars
 from nn2.subtraction.noise_spectrum import noise_grams
@@ -25,8 +26,8 @@ from nn2.subtraction.normal_equations import (
     stamp_leverage,
     stamp_residuals,
 )
-from nn2.subtraction.pair_sums import pair_sums
-from nn2.subtraction.stamps import Stamps, sky_terms, stamp_size
+from nn2.subtraction.pair_sums import free_points, pair_sums
+from nn2.subtraction.stamps import Stamps, stamp_size
 from nn2.wording import counted
 
 LEAST_STAMPS = 3
@@ -86,18 +87,34 @@ def pair_problems(
 ) -> Iterator[Problem]:
     """The costly half of `fit_kernels`, for a caller who fits each pair more than once."""
     smoothings = [needed_smoothing(convolved.psf, target.psf, basis) for target in targets]
-    is_shown = convolved.stamps.valid
-    shown = np.flatnonzero(is_shown)
-    own, others = convolved.stamps.figures_of(shown), [target.stamps.figures_of(shown) for target in targets]
-    all_sums = pair_sums(convolved.stamps, [target.stamps for target in targets], smoothings, basis)
+    target_stamps = [target.stamps for target in targets]
+    all_sums = pair_sums(convolved.stamps, target_stamps, smoothings, basis)
+    all_points = free_points(convolved.stamps, target_stamps, smoothings, basis)
     highest_order = len(STAMPS_FOR_ORDER) - 1 if order is None else order
-    terms = spatial_terms(
-        positions[shown, 0], positions[shown, 1], convolved.psf.field_shape, term_count(highest_order)
-    )
+    terms = spatial_terms(positions[:, 0], positions[:, 1], convolved.psf.field_shape, term_count(highest_order))
     stars = model_stars(convolved.psf, [target.psf for target in targets], smoothings, basis)
     noise = noise_grams(convolved.stamps, basis)
-    for target, sums, smoothing, star in zip(others, all_sums, smoothings, stars, strict=True):
-        yield Problem(sums, own, target, terms, basis, smoothing, star, noise, is_shown)
+    for n, sums in enumerate(all_sums):
+        is_shared = convolved.stamps.valid & target_stamps[n].valid
+        yield Problem(
+            whole_sums=sums,
+            convolved=convolved.stamps.figures_of(is_shared),
+            target=target_stamps[n].figures_of(is_shared),
+            terms=terms[is_shared],
+            basis=basis,
+            smoothing=smoothings[n],
+            star=stars[n],
+            noise=noise,
+            is_shared=is_shared,
+            free_points=all_points[n],
+        )
+
+
+def with_free_points(problems: Sequence[Problem], convolved: Stamps, targets: Sequence[Stamps]) -> list[Problem]:
+    """The same `pair_problems`, for targets that have other variables now."""
+    smoothings = [problem.smoothing for problem in problems]
+    all_points = free_points(convolved, targets, smoothings, problems[0].basis)
+    return [replace(problem, free_points=points) for problem, points in zip(problems, all_points, strict=True)]
 
 
 def try_fit(problem: Problem, order: int | None = None, held_out: np.ndarray | None = None) -> KernelFit | FitError:
@@ -109,12 +126,12 @@ def try_fit(problem: Problem, order: int | None = None, held_out: np.ndarray | N
 
 
 def _usable_stamps(problem: Problem, held_out: np.ndarray | None) -> np.ndarray:
-    shared = problem.convolved.valid & problem.target.valid
-    if shared.sum() < LEAST_STAMPS:
-        raise FitError(f"{counted(int(shared.sum()), 'usable star')} in common, and a kernel needs {LEAST_STAMPS}")
-    usable = shared & (problem.constant_share > LEAST_CONSTANT_SHARE)
+    shared = len(problem.terms)
+    if shared < LEAST_STAMPS:
+        raise FitError(f"{counted(shared, 'usable star')} in common, and a kernel needs {LEAST_STAMPS}")
+    usable = problem.constant_share > LEAST_CONSTANT_SHARE
     if held_out is not None:
-        usable &= ~held_out[problem.is_shown]
+        usable &= ~held_out[problem.is_shared]
     if usable.sum() < LEAST_TRUSTED:
         raise FitError(f"{counted(int(usable.sum()), 'constant star')} in common, and a kernel needs {LEAST_TRUSTED}")
     return usable
@@ -143,9 +160,9 @@ def _fit(problem: Problem, usable: np.ndarray, order: int | None) -> KernelFit:
     kernel = _describe(problem, solution, residuals, weights, scatter, order)
     if not kernel.total(problem.basis) > 0 or not np.isfinite(kernel.coefficients).all():
         raise FitError("no kernel matches the stars of the two images")
-    of_all_stamps = np.zeros(len(problem.is_shown))
+    of_all_stamps = np.zeros(len(problem.is_shared))
     unclipped = usable * problem.signal / (variance + escaped)
-    of_all_stamps[problem.is_shown] = leverage_if_used(problem.terms[:, :terms], weights * problem.signal, unclipped)
+    of_all_stamps[problem.is_shared] = leverage_if_used(problem.terms[:, :terms], weights * problem.signal, unclipped)
     return KernelFit(kernel, of_all_stamps, scatter)
 
 
@@ -159,25 +176,6 @@ def _pixel_variance(problem: Problem, usable: np.ndarray) -> np.ndarray:
     return target.variance + ratio * convolved.variance + FLUX_FLOOR**2 * problem.signal
 
 
-def _differential_sky(problem: Problem, coefficients: np.ndarray) -> np.ndarray:
-    """A polynomial through the difference of the two skies. On the stamps it would trade with the kernel's wings."""
-    convolved, target = problem.convolved.skies, problem.target.skies[:, 0]
-    seen = np.isfinite(convolved[:, 0] + target)
-    terms = sky_terms(len(coefficients))[seen]
-    levels = target[seen] - np.sum(terms @ coefficients * convolved[seen], 1)
-    sky = np.zeros(len(coefficients))
-    if len(levels) < 3 * len(sky):
-        return sky
-    sky[0] = median(levels)
-    least_sigma = 1e-3 * np.sqrt(median(problem.target.sky_variance))
-    for _ in range(2):
-        misses = levels - terms @ sky
-        sigma = max(float(robust_sigma(misses)), least_sigma)
-        weights = (np.abs(misses) < 3 * sigma) / sigma**2
-        sky = fit_smooth(terms, levels, weights, prior=np.full(len(sky), 10 * sigma))
-    return sky
-
-
 def _describe(
     problem: Problem, solution: Solution, residuals: StampResiduals, weights: np.ndarray, scatter: float, order: int
 ) -> Kernel:
@@ -188,7 +186,7 @@ def _describe(
     star_variance, sum_variance = (true_over_assumed * each for each in formal_errors(problem, solution))
     return Kernel(
         coefficients=solution.coefficients @ problem.basis.to_fitted,
-        sky=_differential_sky(problem, solution.coefficients),
+        sky=differential_sky(problem.convolved, problem.target, solution.coefficients),
         smoothing=problem.smoothing,
         order=order,
         stamps=int(used.sum()),

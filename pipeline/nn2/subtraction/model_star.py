@@ -8,8 +8,8 @@ from scipy import linalg
 
 from nn2.model.grid import Box
 from nn2.psf.model import MODEL_ERROR, Psf
-from nn2.subtraction.basis import Basis
-from nn2.subtraction.pair_sums import BasisConvolver, smoother_matrix
+from nn2.subtraction.basis import Basis, preconvolved
+from nn2.subtraction.pair_sums import BasisConvolver
 from nn2.subtraction.stamps import stamp_size
 
 
@@ -25,16 +25,15 @@ class ModelStar:
 
 def model_stars(convolved: Psf, targets: Sequence[Psf], smoothings: Sequence[float], basis: Basis) -> list[ModelStar]:
     """One for each target, under its pre-convolution."""
-    images = BasisConvolver(basis)(_on_a_stamp(convolved, basis)).astype(float)  # (function, pixel)
+    images = BasisConvolver(basis)(_on_a_stamp(convolved, basis))  # (function, pixel)
     # Scales on which the star has less light than a model can be trusted with get no kernel.
     damping = MODEL_ERROR**2 * basis.white_gram
     factor = linalg.cho_factor(images @ images.T + damping)
     stars = []
     for target, smoothing in zip(targets, smoothings, strict=True):
-        smoother = smoother_matrix(smoothing, stamp_size(basis), basis.radius)
-        star = (smoother @ _on_a_stamp(target, basis) @ smoother.T).ravel().astype(float)
-        projections = images @ star
-        kernel = linalg.cho_solve(factor, projections)
+        star = preconvolved(_on_a_stamp(target, basis)[None], slice(None), smoothing, basis.radius)
+        projections = images @ star.ravel().astype(float)
+        kernel = linalg.cho_solve(factor, projections, check_finite=False)
         stars.append(ModelStar(kernel, projections / (projections @ kernel)))
     return stars
 

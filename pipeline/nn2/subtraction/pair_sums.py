@@ -1,21 +1,22 @@
 """The sums over stamps that make up a pair's least-squares problem."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from nn2.model.grid import Box
 from nn2.numerics.statistics import FWHM_PER_SIGMA
-from nn2.subtraction.basis import Basis, convolution_matrix, filtered, gaussian_taps
-from nn2.subtraction.stamps import SmoothedStamps, Stamps, stamp_size
+from nn2.subtraction.basis import Basis, preconvolved
+from nn2.subtraction.stamps import Stamps, stamp_size
 from nn2_kernels.convolve import BLOCK_ROWS, STRIP
-from nn2_kernels.products import row_products
+from nn2_kernels.stamps import centred_rows
 from nn2_kernels.vectors import aligned
 
 _INDEPENDENT = 1e-4
 """A variable at a stamp's edge shows too little of some of its shapes to tell them apart."""
+_WELL_CONDITIONED = 1e-3
+"""Where the least eigenvalue has this share of the largest, one pass makes images orthogonal to 13 digits."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class FreePoints:
     """The variables on one stamp, as orthonormal images whose amounts the fit leaves free."""
 
     stamp: int
+    """Its row in the pair's sums."""
     in_functions: np.ndarray
     """(image, function): how much of each the convolved functions hold."""
     in_target: np.ndarray
@@ -31,22 +33,24 @@ class FreePoints:
 
 @dataclass(frozen=True)
 class PairSums:
-    """The least-squares problem of one pair. Each stamp has its mean taken out: its sky is free."""
+    """The least-squares problem of one pair, on the stamps that are valid in both epochs.
+
+    Each stamp has its mean taken out: its sky is free.
+    """
 
     grams: np.ndarray
-    """(stamp, function, function), shared by all pairs of the convolved epoch."""
+    """(stamp, function, function): of the convolved epoch under the basis."""
     projections: np.ndarray
     """(stamp, function): of the target on the convolved functions."""
     target_squares: np.ndarray
     """(stamp,)"""
-    free_points: Sequence[FreePoints] = ()
 
-    def without_variables(self) -> "PairSums":
+    def without(self, variables: Sequence[FreePoints]) -> "PairSums":
         """The same problem with each variable fitted out, as a point source of any flux. Its host stays."""
-        if not self.free_points:
+        if not variables:
             return self
         grams, projections, squares = self.grams.copy(), self.projections.copy(), self.target_squares.copy()
-        for points in self.free_points:
+        for points in variables:
             grams[points.stamp] -= points.in_functions.T @ points.in_functions
             projections[points.stamp] -= points.in_target @ points.in_functions
             squares[points.stamp] -= points.in_target @ points.in_target
@@ -55,51 +59,56 @@ class PairSums:
 
 def pair_sums(
     convolved: Stamps, targets: Sequence[Stamps], smoothings: Sequence[float], basis: Basis
-) -> list[PairSums]:
-    """Convolve one epoch's stamps with the basis once, and project all of its targets on the result.
+) -> Iterator[PairSums]:
+    """Convolve one epoch's stamps with the basis once, and project all of its targets on the result."""
+    is_shared = np.array([convolved.valid & target.valid for target in targets])  # (target, stamp)
+    target_pixels = []
+    for target, smoothing, own in zip(targets, smoothings, is_shared, strict=True):
+        stamps = np.flatnonzero(own)
+        images = preconvolved(target.pixels, target.rows[stamps], smoothing, basis.radius)
+        target_pixels.append(dict(zip(stamps.tolist(), images, strict=True)))
 
-    There is a row for each stamp that is valid in that epoch.
-    """
-    shown, functions = np.flatnonzero(convolved.valid), len(basis.to_fitted)
-    smoothed = [_smoothed(target, smoothing, basis) for target, smoothing in zip(targets, smoothings, strict=True)]
+    convolve, functions = BasisConvolver(basis), len(basis.to_fitted)
+    grams = np.empty((len(convolved.pixels), functions, functions))
+    projections, squares = np.empty((*is_shared.shape, functions)), np.empty(is_shared.shape)
+    for stamp in np.flatnonzero(is_shared.any(axis=0)).tolist():
+        row, sharing = convolved.rows[stamp], np.flatnonzero(is_shared[:, stamp])
+        images = convolve(convolved.pixels[row])  # (function, pixel)
+        pixels = centred_rows(np.array([target_pixels[n][stamp] for n in sharing]))  # (target, pixel)
+        grams[row] = images @ images.T
+        # A product for each target: a pair's sums do not depend, even by rounding, on its company.
+        projections[sharing, stamp] = (pixels[:, None] @ images.T)[:, 0]
+        squares[sharing, stamp] = np.vecdot(pixels, pixels)
+    for n, own in enumerate(is_shared):
+        yield PairSums(grams[convolved.rows[own]], projections[n, own], squares[n, own])
+
+
+def free_points(
+    convolved: Stamps, targets: Sequence[Stamps], smoothings: Sequence[float], basis: Basis
+) -> list[list[FreePoints]]:
+    """For each target, the variables on the stamps of its `pair_sums`."""
+    points: list[list[FreePoints]] = [[] for _ in targets]
     convolve = BasisConvolver(basis)
-    grams, projections = np.zeros((len(shown), functions, functions)), np.zeros((len(targets), len(shown), functions))
-    free_points: list[list[FreePoints]] = [[] for _ in targets]
-    for row, stamp in enumerate(shown.tolist()):
-        sharing = [n for n, target in enumerate(targets) if target.valid[stamp]]
-        if not sharing:
-            continue
-        images = convolve(convolved.pixels[row])
-        # A bright star holds 1e8 times more of some functions than of others. In single precision the weak ones, and
-        # all that is left beside a variable, would be rounding errors.
-        precise_images = images.astype(float)
-        grams[row] = precise_images @ precise_images.T
-        # Unlike BLAS, this sums in one order: a pair's sums do not depend, even by rounding, on its company.
-        projections[sharing, row] = row_products(np.array([smoothed[n].pixels[stamp] for n in sharing]), images)
-        for n in (n for n in sharing if stamp in smoothed[n].variables):
-            shapes, pixels = smoothed[n].variables[stamp], smoothed[n].pixels[stamp]
-            free_points[n].append(FreePoints(row, shapes @ precise_images.T, shapes @ pixels))
-            projections[n, row] = precise_images @ pixels
-    squares = [each.squares[shown] for each in smoothed]
-    return [PairSums(grams, *sums) for sums in zip(projections, squares, free_points, strict=True)]
+    with_variables = {stamp for target in targets for stamp in target.variables if convolved.valid[stamp]}
+    for stamp in sorted(with_variables):
+        images = convolve(convolved.pixels[convolved.rows[stamp]])
+        for target, smoothing, own in zip(targets, smoothings, points, strict=True):
+            if stamp in target.variables:
+                shapes, in_target = _free_shapes(target, stamp, smoothing, basis)
+                row = np.count_nonzero(convolved.valid[:stamp] & target.valid[:stamp])
+                own.append(FreePoints(int(row), shapes @ images.T, in_target))
+    return points
 
 
-def _smoothed(target: Stamps, smoothing: float, basis: Basis) -> SmoothedStamps:
-    """Most of an epoch's pairs share a pre-convolution, so its stamps keep the latest few."""
-    if (known := target.smoothed.get(smoothing)) is not None:
-        return known
-    size, valid = stamp_size(basis), np.flatnonzero(target.valid).tolist()
-    smoother, inner = smoother_matrix(smoothing, size, basis.radius), slice(basis.radius, -basis.radius)
-    stamps = filtered(target.pixels, smoother) if smoothing and valid else target.pixels[:, inner, inner]
-    pixels = stamps.reshape(len(valid), size**2)
-    squares = np.zeros(len(target.valid))
-    squares[valid] = size**2 * pixels.var(axis=1, dtype=float)
-    shapes = {s: _orthonormal(smoother @ each @ smoother.T) for s, each in target.variables.items() if target.valid[s]}
-    smoothed = SmoothedStamps(dict(zip(valid, pixels, strict=True)), squares, shapes)
-    for old in list(target.smoothed)[1:-1]:
-        target.smoothed.pop(old, None)
-    target.smoothed[smoothing] = smoothed
-    return smoothed
+def _free_shapes(target: Stamps, stamp: int, smoothing: float, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """A stamp's variables as orthonormal images, (image, pixel), and how much of each it holds."""
+    variables = target.variables[stamp]
+    if smoothing not in variables.orthonormal:
+        images = np.concatenate([target.pixels[target.rows[stamp], None], variables.images])
+        rows = centred_rows(preconvolved(images, slice(None), smoothing, basis.radius))
+        shapes = _orthonormal(rows[1:])
+        variables.orthonormal[smoothing] = shapes, shapes @ rows[0]
+    return variables.orthonormal[smoothing]
 
 
 def imitated_shares(
@@ -120,13 +129,12 @@ def imitated_shares(
     return np.sum((sources @ functions.T) ** 2, axis=1) / source_squares / beside_sky
 
 
-@lru_cache(maxsize=64)
-def smoother_matrix(variance: float, size: int, margin: int) -> np.ndarray:
-    return convolution_matrix(gaussian_taps(variance), size, margin)
-
-
 class BasisConvolver:
-    """Turns a stamp with its margin into (fitted function, pixel), each without its mean."""
+    """Turns a stamp with its margin into (fitted function, pixel), each without its mean.
+
+    A bright star holds 1e8 times more of some functions than of others. So they come in double precision: else the weak
+    ones, and all that is left beside a variable, would be lost in the rounding of their products.
+    """
 
     def __init__(self, basis: Basis) -> None:
         self._basis, size = basis, stamp_size(basis)
@@ -138,18 +146,16 @@ class BasisConvolver:
     def __call__(self, pixels: np.ndarray) -> np.ndarray:
         self._source[:, : len(pixels)] = pixels
         self._basis.convolve(self._source, self._mix, self._out)
-        images = self._out[:, :, : self._out.shape[1]].reshape(len(self._out), -1)
-        images -= images @ np.full((images.shape[1], 1), 1 / images.shape[1], np.float32)
-        return images
+        return centred_rows(self._out)
 
 
-def _orthonormal(images: np.ndarray) -> np.ndarray:
-    """(image, pixel): a basis of the same images, each without its mean."""
-    rows = images.reshape(len(images), -1).astype(float)
-    rows -= rows.mean(1, keepdims=True)
-    # One pass leaves them orthogonal to only half of the digits. Two are quicker than a singular value decomposition.
+def _orthonormal(rows: np.ndarray) -> np.ndarray:
+    """(image, pixel): a basis of the same images."""
+    # One pass may leave them orthogonal to only half of the digits. Two are still quicker than an SVD.
     for _ in range(2):
         squares, mixtures = np.linalg.eigh(rows @ rows.T)
         is_independent = squares > _INDEPENDENT**2 * squares[-1]
         rows = (mixtures[:, is_independent] / np.sqrt(squares[is_independent])).T @ rows
+        if squares[0] > _WELL_CONDITIONED * squares[-1]:
+            break
     return rows

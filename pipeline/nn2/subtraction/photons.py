@@ -19,25 +19,29 @@ _FINEST_NOISE = 36 * 0.455
 """The median square of white noise of unit variance, after second differences along both axes."""
 
 
-def photon_factor(differences: np.ndarray, targets: Sequence[Side], margin_px: int) -> float:
+def photon_factor(differences: np.ndarray, targets: Sequence[Side], shown: np.ndarray, margin_px: int) -> float:
     """By what factor the photon noise differs from what the gains predict. 1 unless the stamps plainly say so.
 
     Parameters
     ----------
-    differences : ndarray, shape (target, stamp, y, x)
-        Each target less the convolved template, on its stamps with their margins.
+    differences : ndarray, shape (target, shown stamp, y, x)
+        Each target less the convolved template, on the stamps with their margins.
     targets
-        With those stamps and their gains.
+        With their stamps and gains.
+    shown
+        The indices of the stamps that the template shows.
     margin_px
         Of the stamps.
     """
     inner = np.s_[:, margin_px:-margin_px, margin_px:-margin_px]
     bounds = []
     for difference, side in zip(differences, targets, strict=True):
-        is_whole = side.stamps.valid
-        noise = np.sqrt(side.stamps.sky_variance[is_whole, None, None]).astype(np.float32)
-        residuals = difference[is_whole][inner] / noise
-        heights = side.stamps.pixels[inner] / noise - residuals  # free of the target's own noise
+        is_whole = side.stamps.valid[shown]
+        shared = shown[is_whole]
+        noise = np.sqrt(side.stamps.sky_variance[shared, None, None]).astype(np.float32)
+        residuals = difference[inner][is_whole] / noise
+        pixels = side.stamps.pixels[inner][side.stamps.rows[shared]]
+        heights = pixels / noise - residuals  # free of the target's own noise
         misfit = float(np.hypot(PHASE_ERROR / side.psf.fwhm_px**3, SHAPE_FLOOR))
         if side.psf.gain and (own := _bounds(residuals, heights, noise * side.psf.gain, misfit)):
             bounds.append(own)

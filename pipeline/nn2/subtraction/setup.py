@@ -14,10 +14,12 @@ from nn2.psf.model import MODEL_ERROR, Psf
 from nn2.psf.reach import BLEND_FWHM, CORE_FWHM, DISC_FWHM
 from nn2.subtraction.basis import Basis, choose_basis
 from nn2.subtraction.clipping import LEAST_TRUSTED
+from nn2.subtraction.differential_sky import with_sky_levels
 from nn2.subtraction.fit import LEAST_STAMPS, Side
 from nn2.subtraction.pair_sums import imitated_shares
+from nn2.subtraction.stamp_maps import MOST_TRUSTED_EPOCHS
 from nn2.subtraction.stamps import NO_POSITIONS, choose_stamps, cut_stamps, with_variables
-from nn2.subtraction.variables import Screening, find_variables, on_stamps
+from nn2.subtraction.variables import Screening, find_variables, on_stamps, sample_of_epochs
 from nn2.subtraction.views import views_of
 
 LEAST_RADIUS_SHARE = 0.8
@@ -31,6 +33,8 @@ MOST_DISAGREEMENT = 0.05
 """If so few sources differ by this fraction beyond their noise, more than one of them varies."""
 MOST_NAMED_SHARE = 0.5
 """Positions that would free more of the stamps than this are a list of stars to check, not of variables."""
+RESCREENED_EPOCHS = MOST_TRUSTED_EPOCHS + 2
+"""Added epochs are screened beside so many of the earlier ones: enough, with one to spare, to outvote a defect."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class KernelSetup:
     def side(self, epoch: Epoch, psf: Psf) -> Side:
         """An epoch's stamps, ready for a fit."""
         psf = psf.with_photon_noise(self.photon_factor)
-        stamps = cut_stamps(epoch, psf, self.stamps, self.basis)
+        stamps = with_sky_levels(cut_stamps(epoch, psf, self.stamps, self.basis), epoch, self.basis)
         return Side(with_variables(stamps, psf, self.stamps, self.variables), psf)
 
     def with_free(self, points: np.ndarray, fwhm_px: float) -> "KernelSetup":
@@ -89,8 +93,8 @@ class KernelSetup:
         if self.basis.radius < LEAST_RADIUS_SHARE * wanted.radius:
             return None
         corrected = [psf.with_photon_noise(self.photon_factor) for psf in psfs]
-        is_added = ~np.isin(names, self.preference)
-        screening = _screen_all_views(epochs, corrected, self.stamps, self.basis, self.variables, is_added)
+        is_new = ~np.isin(names, self.preference)
+        screening = _screen_all_views(epochs, corrected, self.stamps, self.basis, self.variables, is_new)
         if not _fix_a_flux_scale(screening, self.stamps, coadd.fwhm_px):
             return None
         return screening.variables[self.absorbed_share(screening.variables, coadd, coadd.fwhm_px) > CLIPPED_LEVERAGE]
@@ -128,8 +132,9 @@ def set_up_kernels(
     at_a_core = np.linalg.norm(named[:, None] - stamps, axis=2) < DISC_FWHM * coadd.fwhm_px
     if at_a_core.any(0).sum() > MOST_NAMED_SHARE * len(stamps):
         named = NO_POSITIONS
-    screen = partial(_screen_all_views, epochs, basis=basis, known=np.vstack([named, targets]))
-    screening = screen(psfs, stamps)
+    known, is_new = np.vstack([named, targets]), np.ones(len(epochs), bool)
+    screen = partial(_screen_all_views, epochs, basis=basis, known=known, is_new=is_new)
+    screening = screen(psfs, stamps, test_gain=True)
     factor = screening.photon_factor
     corrected = [psf.with_photon_noise(factor) for psf in psfs]
     if factor != 1:
@@ -146,23 +151,32 @@ def _screen_all_views(
     stamps: np.ndarray,
     basis: Basis,
     known: np.ndarray,
-    is_added: np.ndarray | None = None,
+    is_new: np.ndarray,
+    test_gain: bool = False,
 ) -> Screening:
-    """One template shows only its own part of a patch, so each part has its own."""
+    """One template shows only its own part of a patch, so each part has its own. The richest tests the gain.
+
+    ``is_new``, (epoch,), marks those that the stamps have not been screened for. A part without any is left alone.
+    """
     variables = known[on_stamps(known, stamps, basis).any(1)]
-    leverage, screenings = np.zeros(len(stamps)), []
+    leverage, scatter, factor = np.zeros(len(stamps)), 0.0, 1.0
     for view in views_of(epochs, stamps):
-        own_epochs, own_psfs = [epochs[n] for n in view.epochs], [psfs[n] for n in view.epochs]
-        own_added = None if is_added is None else is_added[view.epochs]
-        screening = find_variables(own_epochs, own_psfs, stamps[view.stamps], basis, variables, own_added)
+        new, earlier = view.epochs[is_new[view.epochs]], view.epochs[~is_new[view.epochs]]
+        if not len(new):
+            continue
+        sample = np.union1d(sample_of_epochs(new), sample_of_epochs(earlier, RESCREENED_EPOCHS))
+        own_epochs, own_psfs = [epochs[n] for n in sample], [psfs[n] for n in sample]
+        is_first = test_gain and not leverage.any()
+        screening = find_variables(own_epochs, own_psfs, stamps[view.stamps], basis, variables, test_gain=is_first)
         is_known = (screening.variables[:, None] == variables).all(2).any(1)
         variables = np.vstack([variables, screening.variables[~is_known]])
         leverage[view.stamps] = np.maximum(leverage[view.stamps], screening.leverage)
-        screenings.append(screening)
+        scatter = max(scatter, screening.scatter)
+        if is_first:
+            factor = screening.photon_factor
     if (seen := np.flatnonzero(leverage)).size:  # a stamp that no template shows counts like those as bright
         leverage = np.interp(np.arange(len(stamps)), seen, leverage[seen])
-    factor = max(screenings, key=lambda each: np.count_nonzero(each.leverage)).photon_factor
-    return Screening(variables, leverage, max(each.scatter for each in screenings), factor)
+    return Screening(variables, leverage, scatter, factor)
 
 
 def on_sources(positions: np.ndarray, coadd: Coadd) -> np.ndarray:

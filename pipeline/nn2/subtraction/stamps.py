@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,12 +11,11 @@ from nn2.model.cover import breadth, has_data, sampled_cover, spread_sample
 from nn2.model.flags import FILLED, UNUSABLE, PixelFlag
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box, cut_squares
-from nn2.numerics.polynomial import spatial_terms
 from nn2.psf.coadd import Coadd, spread_over_field
 from nn2.psf.model import Psf, shift_images
 from nn2.psf.reach import DISC_FWHM
 from nn2.psf.stars import lasts
-from nn2.subtraction.basis import Basis, filter_matrices
+from nn2.subtraction.basis import Basis
 from nn2.subtraction.pairs import SAMPLED_EPOCHS
 
 MAX_STAMPS = 200
@@ -26,20 +25,17 @@ GOOD_SIGNAL_TO_NOISE = 20.0
 FEW_STAMPS = 15
 """A sparse field takes fainter sources until it has this many."""
 NO_POSITIONS = np.zeros((0, 2))
-_SKY_LATTICE = (np.arange(20) + 0.5) / 20
-_SKY_BOX_PX = 16
 _FIGURES = "valid", "sky_variance", "variance", "signal", "photons"
 
 
 @dataclass(frozen=True)
-class SmoothedStamps:
-    """The valid stamps of a target under one pre-convolution, without their margins. Both mappings are by stamp."""
+class StampVariables:
+    """The free point sources on one stamp of one epoch."""
 
-    pixels: dict[int, np.ndarray]
-    squares: np.ndarray
-    """(stamp,): the sum of the squared pixels, about their mean."""
-    variables: dict[int, np.ndarray]
-    """(image, pixel): orthonormal shapes of the free point sources."""
+    images: np.ndarray
+    """(image, y, x): the PSF and its first-order changes at each variable."""
+    orthonormal: dict[float, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    """What the pairs have made of them, by the variance of the pre-convolution. Most pairs share one."""
 
 
 @dataclass(frozen=True)
@@ -57,15 +53,18 @@ class Stamps:
     """Sum of the squared pixels, less the share of the noise."""
     photons: np.ndarray
     """Sum of the pixels' photon variance."""
-    skies: np.ndarray
+    skies: np.ndarray | None = None
     """(box, function): means of the convolved image in small boxes all over the patch; NaN without data."""
-    variables: dict[int, np.ndarray] = field(default_factory=dict)
-    """For each stamp that has some, (image, y, x): the PSF and its first-order changes at each variable."""
-    smoothed: dict[float, SmoothedStamps] = field(default_factory=dict, init=False)
-    """By the variance of the pre-convolution, as the pairs ask for them."""
+    variables: dict[int, StampVariables] = field(default_factory=dict)
+    """For each valid stamp that has some."""
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """(stamp,): the place of each valid one in ``pixels``."""
+        return np.cumsum(self.valid) - 1
 
     def figures_of(self, chosen: np.ndarray) -> "Stamps":
-        """Those of these indices, numbered anew and without their pixels."""
+        """The chosen ones, numbered anew and without their pixels."""
         each = {name: getattr(self, name)[chosen] for name in _FIGURES}
         return Stamps(pixels=self.pixels[:0], **each, skies=self.skies)
 
@@ -117,47 +116,26 @@ def cut_stamps(epoch: Epoch, psf: Psf, positions: np.ndarray, basis: Basis) -> S
     light = np.where(inner > 2 * np.sqrt(sky[valid, None]), inner, 0)
     gain = psf.gain or np.inf
     photon_variance, excess_squares, photons = np.zeros((3, len(positions)))
-    photon_variance[valid] = np.sum(light**3, 1) / gain / (np.sum(light**2, 1) + sky[valid])
+    squared_light = light * light
+    photon_variance[valid] = np.vecdot(light, squared_light) / gain / (squared_light.sum(1) + sky[valid])
     excess_squares[valid] = size**2 * (inner.var(1) - sky[valid])
     photons[valid] = light.sum(1) / gain
     signal = np.maximum(excess_squares, sky)
-    return Stamps(pixels, valid, sky, sky + photon_variance, signal, photons, _sky_levels(epoch, basis))
+    return Stamps(pixels, valid, sky, sky + photon_variance, signal, photons)
 
 
 def with_variables(stamps: Stamps, psf: Psf, positions: np.ndarray, variables: np.ndarray) -> Stamps:
-    """The stamps with a point source of free flux, centre and shape at each of the variables, (variable, 2)."""
+    """The stamps with one more point source of free flux, centre and shape at each of the variables, (variable, 2)."""
     wide, middle = stamps.pixels.shape[-1], len(psf.modes[0]) // 2
     reach = (wide + 5) / 4 + psf.fwhm_px  # half the stamp without its margin, and the flank of a source beyond
-    images: dict[int, list[np.ndarray]] = {}
-    for x, y in variables.tolist():
-        near = np.flatnonzero(stamps.valid & (np.abs(positions - (x, y)).max(1) < reach))
-        if not len(near):
-            continue
-        shapes = shift_images(np.concatenate([psf.image(x, y)[None], psf.modes[1:]]), x - round(x), y - round(y))
-        for s in near.tolist():
-            box = Box.around(middle + positions[s, 0] - round(x), middle + positions[s, 1] - round(y), wide)
-            images.setdefault(s, []).append(box.cut_all(list(shapes)))
-    return replace(stamps, variables={s: np.concatenate(each).astype(np.float32) for s, each in images.items()})
-
-
-def _sky_levels(epoch: Epoch, basis: Basis) -> np.ndarray:
-    height, width = epoch.pixels.shape
-    side = _SKY_BOX_PX + 2 * basis.radius
-    levels = np.full((_SKY_LATTICE.size**2, len(basis.to_fitted)), np.nan)
-    if side > min(height, width):
-        return levels
-    y, x = (np.rint(_SKY_LATTICE * size - side / 2).clip(0, size - side).astype(int) for size in (height, width))
-    centres = np.column_stack([each.ravel() for each in np.meshgrid(x, y)]) + side // 2
-    is_whole = has_data([epoch], centres)[0]
-    is_whole[is_whole] = ~np.any(cut_squares(epoch.mask, centres[is_whole], side) & UNUSABLE, (1, 2))
-    pixels = cut_squares(epoch.pixels, centres[is_whole], side)
-    averages = filter_matrices(basis, _SKY_BOX_PX).mean(1)
-    means = (averages @ pixels @ averages.T)[..., basis.products[:, 1], basis.products[:, 0]]
-    levels[is_whole] = means @ basis.to_fitted.T
-    return levels
-
-
-@cache
-def sky_terms(count: int) -> np.ndarray:
-    """The spatial terms at the places of `Stamps.skies`."""
-    return spatial_terms(_SKY_LATTICE - 0.5, _SKY_LATTICE[:, None] - 0.5, (1, 1), count).reshape(-1, count)
+    is_near = stamps.valid & (np.abs(positions - variables[:, None]).max(axis=2) < reach)  # (variable, stamp)
+    free = dict(stamps.variables)
+    for n in np.flatnonzero(is_near.any(axis=1)):
+        x, y = variables[n].tolist()
+        centred = np.concatenate([psf.image(x, y)[None], psf.modes[1:]])
+        shapes = list(shift_images(centred, x - round(x), y - round(y)).astype(np.float32))
+        for stamp in np.flatnonzero(is_near[n]).tolist():
+            stamp_x, stamp_y = positions[stamp].tolist()
+            images = Box.around(middle + stamp_x - round(x), middle + stamp_y - round(y), wide).cut_all(shapes)
+            free[stamp] = StampVariables(np.concatenate([free[stamp].images, images]) if stamp in free else images)
+    return replace(stamps, variables=free)

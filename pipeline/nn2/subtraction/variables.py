@@ -6,26 +6,24 @@ matched to the others, what varies in those differences is set free, and that is
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
 from nn2.errors import FitError
 from nn2.model.frame import Epoch
-from nn2.model.grid import Box
 from nn2.numerics.chance import PLAIN_SIGMAS
-from nn2.numerics.polynomial import lattice_weights
 from nn2.numerics.spare_cores import side_by_side
-from nn2.numerics.statistics import FWHM_PER_SIGMA, MOST_ROUNDS, chi2_sigmas, robust_sigma, vertex_offset
+from nn2.numerics.statistics import MOST_ROUNDS, vertex_offset
 from nn2.psf.model import Psf
 from nn2.psf.reach import BLEND_FWHM, DISC_FWHM
-from nn2.subtraction.basis import Basis, convolution_matrix, filtered, gaussian_taps
-from nn2.subtraction.difference import subtract_box, whole_strips
-from nn2.subtraction.fit import KernelFit, Side, pair_problems, try_fit
-from nn2.subtraction.kernel import Kernel
+from nn2.subtraction.basis import Basis
+from nn2.subtraction.clipping import FLUX_FLOOR
+from nn2.subtraction.fit import KernelFit, Side, pair_problems, try_fit, with_free_points
 from nn2.subtraction.pairs import SAMPLED_EPOCHS
 from nn2.subtraction.photons import photon_factor
+from nn2.subtraction.stamp_maps import Matched, Template, light_maps, stamp_differences, stamp_variation
 from nn2.subtraction.stamps import NO_POSITIONS, cut_stamps, stamp_size, with_variables
 
 STRONGEST_SHARE = 0.3
@@ -35,10 +33,8 @@ HIGH_LEVERAGE = 0.1
 MOST_HELD_OUT = 6
 HELD_OUT_SHARE = 0.08
 """So many of the stamps can be held out at once."""
-SMOOTH_VARIANCE = 4
-"""Light that is smooth over this many times the PSF's variance is sky or host, and is taken out of the maps."""
-_NOISE_AFTER_SMOOTHING = 0.45
-"""The share of a flux's variance that this leaves."""
+MANY_STAMPS = 25
+"""Four for each term of a kernel of the second order. Among fewer, two variables may hide each other."""
 PSF_WING_SHARE = 0.3
 """Within three FWHM of a variable, a change of less than this share of its own is the ring that the maps give it."""
 
@@ -57,9 +53,10 @@ class Screening:
     """On the photon noise that the gains predict."""
 
 
-def sample_of_epochs(count: int, most: int = SAMPLED_EPOCHS) -> np.ndarray:
-    """Indices spread evenly over a series."""
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+def sample_of_epochs(epochs: np.ndarray, most: int = SAMPLED_EPOCHS) -> np.ndarray:
+    """Some of these indices, spread evenly over them."""
+    places = np.linspace(0, len(epochs) - 1, min(most, len(epochs)))
+    return epochs[places.round().astype(int)]
 
 
 def best_template(sides: Sequence[Side]) -> int:
@@ -76,22 +73,23 @@ def find_variables(
     positions: np.ndarray,
     basis: Basis,
     known: np.ndarray = NO_POSITIONS,
-    is_added: np.ndarray | None = None,
+    *,
+    test_gain: bool = False,
 ) -> Screening:
     """Screen the stamps of a series for point sources that vary.
 
     Parameters
     ----------
     epochs, psfs
-        Of the series.
+        A sample of the series.
     positions : ndarray, shape (stamp, 2)
         Of the stamps, in pixels of the patch.
     basis
         Of the kernels.
     known : ndarray, shape (variable, 2)
         Positions that are variables whatever the stamps show.
-    is_added : ndarray of bool, shape (epoch,)
-        Those that came after the stamps were chosen. They are sampled apart, so that the first sample stays whole.
+    test_gain
+        Whether to measure `Screening.photon_factor`.
 
     Returns
     -------
@@ -99,54 +97,80 @@ def find_variables(
         The known variables that lie on a stamp, and those that were found.
     """
     variables, leverage = known[on_stamps(known, positions, basis).any(1)], np.zeros(len(positions))
-    if not len(positions):
+    if not len(positions) or len(epochs) < 2:
         return Screening(variables, leverage)
-    sample = sample_of_epochs(len(epochs)) if is_added is None else _grown_sample(is_added)
-    sides = side_by_side(lambda n: Side(cut_stamps(epochs[n], psfs[n], positions, basis), psfs[n]), sample)
-    lights = side_by_side(partial(_light_maps, basis=basis), sides)
-    template = best_template(sides)
-    others = np.delete(np.arange(len(sample)), template)
-    fwhm_px = float(np.median([side.psf.fwhm_px for side in sides]))
-
-    def subtracted(fits: Sequence[KernelFit | FitError], stamps: np.ndarray) -> tuple[list[_Matched], np.ndarray]:
-        matched = [
-            _Matched(epochs[sample[n]], sides[n], lights[n], fit.kernel)
-            for n, fit in zip(others, fits, strict=True)
-            if isinstance(fit, KernelFit)
-        ]
-        return matched, _differences(epochs[sample[template]], matched, positions[stamps], basis)
-
-    variation_maps = partial(_variation_maps, template_side=sides[template], positions=positions, basis=basis)
-    scatter, factor, everywhere = 0.0, 1.0, np.arange(len(positions))
+    trial = _Trial(epochs, psfs, positions, basis)
+    scatter, factor = 0.0, 1.0
+    new, are_all_found = variables, False
     for done in range(MOST_ROUNDS):
-        targets = [
-            Side(with_variables(sides[n].stamps, sides[n].psf, positions, variables), sides[n].psf) for n in others
-        ]
-        problems = list(pair_problems(sides[template], targets, positions, basis))
-        fits = side_by_side(try_fit, problems)
-        fitted = [fit.leverage for fit in fits if isinstance(fit, KernelFit)]
+        trial.set_free(new)
+        fits = side_by_side(try_fit, trial.problems)
+        fitted = [fit for fit in fits if isinstance(fit, KernelFit)]
         if not fitted:
             break
-        leverage = np.mean(fitted, 0)
-        scatter = float(np.median([fit.scatter for fit in fits if isinstance(fit, KernelFit)]))
-        matched, differences = subtracted(fits, everywhere)
-        if not done:
-            factor = photon_factor(differences, [each.side for each in matched], basis.radius)
-        sigmas, strength = variation_maps(matched, differences, everywhere)
-        for group in _held_out_groups(np.max(fitted, 0), sides[template]):
-            without = [try_fit(problem, held_out=np.isin(everywhere, group)) for problem in problems]
-            if any(isinstance(fit, KernelFit) for fit in without):
-                sigmas[group], strength[group] = variation_maps(*subtracted(without, group), group)
-        new = _new_variables(sigmas, strength, positions, variables, fwhm_px)
+        leverages = np.array([fit.leverage for fit in fitted])  # (pair, stamp)
+        leverage = leverages.mean(axis=0)
+        scatter = float(np.median([fit.scatter for fit in fitted]))
+        if are_all_found:
+            break
+        matched = trial.matched(fits)
+        differences = stamp_differences(trial.template, matched, trial.template.shown)
+        if test_gain and not done:
+            factor = photon_factor(differences, [each.side for each in matched], trial.template.shown, basis.radius)
+        sigmas, strength = trial.variation(matched, differences, leverages.max(axis=0))
+        new = _new_variables(sigmas, strength, positions, variables, trial.fwhm_px)
         if not len(new):
             break
         variables = np.vstack([variables, new])
+        # Where many stars agree, the kernels have hidden nothing, and the next maps would show only what these do.
+        is_sound = scatter <= FLUX_FLOOR and np.count_nonzero(leverage) >= MANY_STAMPS
+        are_all_found = is_sound and not len(_new_variables(sigmas, strength, positions, variables, trial.fwhm_px))
     return Screening(variables, leverage, scatter, factor)
 
 
-def _grown_sample(is_added: np.ndarray) -> np.ndarray:
-    groups = np.flatnonzero(~is_added), np.flatnonzero(is_added)
-    return np.sort(np.concatenate([group[sample_of_epochs(len(group))] for group in groups if len(group)]))
+class _Trial:
+    """The pairs of a template with the other epochs of a sample, in which more and more variables are free."""
+
+    def __init__(self, epochs: Sequence[Epoch], psfs: Sequence[Psf], positions: np.ndarray, basis: Basis) -> None:
+        stamps = side_by_side(lambda n: cut_stamps(epochs[n], psfs[n], positions, basis), range(len(epochs)))
+        self._epochs, self._sides = list(epochs), list(map(Side, stamps, psfs))
+        best = best_template(self._sides)
+        self.template = Template(self._epochs.pop(best), self._sides.pop(best), positions, basis)
+        self.fwhm_px = float(np.median([psf.fwhm_px for psf in psfs]))
+        self.problems = list(pair_problems(self.template.side, self._sides, positions, basis))
+        self._lights = side_by_side(partial(light_maps, basis=basis), self._sides)
+
+    def set_free(self, variables: np.ndarray) -> None:
+        """Give each pair these variables, (variable, 2), beside those that it has."""
+        positions = self.template.positions
+        stamps = [with_variables(side.stamps, side.psf, positions, variables) for side in self._sides]
+        self._sides = [Side(own, side.psf) for own, side in zip(stamps, self._sides, strict=True)]
+        self.problems = with_free_points(self.problems, self.template.side.stamps, stamps)
+
+    def matched(self, fits: Sequence[KernelFit | FitError]) -> list[Matched]:
+        """The epochs for which these fits of the pairs gave a kernel."""
+        return [
+            Matched(self._epochs[n], self._sides[n], self._lights[n], fit.kernel)
+            for n, fit in enumerate(fits)
+            if isinstance(fit, KernelFit)
+        ]
+
+    def variation(
+        self, matched: Sequence[Matched], differences: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`stamp_variation` of all stamps. Those of a high ``leverage`` are judged with kernels that never saw them."""
+        template, size = self.template, stamp_size(self.template.basis)
+        sigmas, strength = np.zeros((2, len(leverage), size, size))
+        sigmas[template.shown], strength[template.shown] = stamp_variation(
+            template, matched, differences, template.shown
+        )
+        for group in _held_out_groups(leverage, template.side):
+            held_out = np.isin(np.arange(len(leverage)), group)
+            without = self.matched([try_fit(problem, held_out=held_out) for problem in self.problems])
+            if without:
+                differences = stamp_differences(template, without, group)
+                sigmas[group], strength[group] = stamp_variation(template, without, differences, group)
+        return sigmas, strength
 
 
 def _held_out_groups(leverage: np.ndarray, template: Side) -> list[np.ndarray]:
@@ -161,108 +185,6 @@ def _held_out_groups(leverage: np.ndarray, template: Side) -> list[np.ndarray]:
 def on_stamps(points: np.ndarray, positions: np.ndarray, basis: Basis) -> np.ndarray:
     """(point, stamp): which points lie on which stamps."""
     return np.abs(points[:, None] - positions).max(2) < stamp_size(basis) / 2 + 1
-
-
-@dataclass(frozen=True)
-class _Matched:
-    """An epoch, and the kernel that matches the template to it."""
-
-    epoch: Epoch
-    side: Side
-    light: tuple[np.ndarray, np.ndarray]
-    """From `_light_maps`."""
-    kernel: Kernel
-
-
-def _differences(template: Epoch, matched: Sequence[_Matched], positions: np.ndarray, basis: Basis) -> np.ndarray:
-    """(epoch, stamp, y, x): on the stamps with their margins."""
-    size = stamp_size(basis) + 2 * basis.radius
-    epochs, kernels = [each.epoch for each in matched], [each.kernel for each in matched]
-    boxes = [whole_strips(Box.around(x, y, size)) for x, y in positions]
-    cut_outs = side_by_side(partial(subtract_box, template, epochs, kernels, basis), boxes)
-    return np.stack([each[:, :, :size] for each in cut_outs], 1)
-
-
-def _variation_maps(
-    matched: Sequence[_Matched],
-    differences: np.ndarray,
-    chosen: np.ndarray,
-    template_side: Side,
-    positions: np.ndarray,
-    basis: Basis,
-) -> tuple[np.ndarray, np.ndarray]:
-    """(stamp, y, x): the significance of a point source's variation, and the χ² against sky noise that locates it."""
-    on_lattice = np.array([lattice_weights(x, y, template_side.psf.field_shape) for x, y in positions[chosen]])
-    maps = side_by_side(
-        lambda n: _flux_maps(differences[n], matched[n], template_side, chosen, basis, on_lattice), range(len(matched))
-    )
-    flux, sky_variance, variance = (np.array(planes) for planes in zip(*maps, strict=True))  # (epoch, stamp, y, x)
-    valid = np.array([each.side.stamps.valid & template_side.stamps.valid for each in matched])
-    valid = valid[:, chosen, None, None]
-    terms, without_each = _chi2_terms(flux, valid / variance)
-    dof = valid.sum(0)
-    # One wild epoch of many is a defect, which the fit of each pair deals with.
-    is_long = dof > 4
-    chi2 = terms.sum(0) - is_long * without_each.max(0)
-    return chi2_sigmas(chi2, dof - is_long), _chi2_terms(flux, valid / sky_variance)[0].sum(0)
-
-
-def _chi2_terms(flux: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each epoch's χ² about the mean of all, and by how much their sum would fall without it.
-
-    The template is one of them, with no flux and the best weight.
-    """
-    weights = np.concatenate([weights, weights.max(0, keepdims=True)])
-    flux = np.concatenate([flux, np.zeros_like(flux[:1])])
-    shares = weights / (weights.sum(0) + np.float32(1e-30))
-    terms = weights * (flux - np.sum(shares * flux, 0)) ** 2
-    return terms, terms / np.maximum(1 - shares, np.float32(1e-3))
-
-
-def _flux_maps(
-    differences: np.ndarray, matched: _Matched, template: Side, chosen: np.ndarray, basis: Basis, on_lattice: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(stamp, y, x): point-source flux in a difference, in units of the template's noise; its sky and full variance."""
-    stamps, psf, kernel = matched.side.stamps, matched.side.psf, matched.kernel
-    unit = np.float32(np.sqrt(np.median(template.stamps.sky_variance)))
-    flux = _point_flux(differences, psf, basis)[1] / unit
-    pixel_variance = (stamps.sky_variance + template.stamps.sky_variance)[chosen, None, None] / unit**2
-    sky_variance = (_NOISE_AFTER_SMOOTHING * psf.noise_area_px * pixel_variance).astype(np.float32)
-    # Correlated noise and a structured sky make the maps rougher than that.
-    if len(chosen) > MOST_HELD_OUT or len(chosen) == len(stamps.valid) > 1:
-        sky_variance *= max(float(robust_sigma((flux / np.sqrt(sky_variance))[:, ::3, ::3])), 1.0) ** 2
-    light, compact_light = (each[chosen] / unit for each in matched.light)
-    photon_variance = light / np.float32((psf.gain or np.inf) * unit)
-    # A kernel that was fitted without this stamp is the noisier here.
-    floor = np.hypot(on_lattice @ kernel.noise_map, max(kernel.flux_error, kernel.residual / 2))
-    floor = floor.astype(np.float32)[:, None, None]
-    return flux, sky_variance, sky_variance + photon_variance + (floor * compact_light) ** 2
-
-
-def _light_maps(side: Side, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-    """(stamp, y, x): an epoch's own light as point-source flux, and the compact part of it that lies nearby."""
-    light, compact = np.zeros((2, len(side.stamps.valid), *[stamp_size(basis)] * 2), np.float32)
-    if (valid := side.stamps.valid).any():
-        light[valid], compact[valid] = _point_flux(side.stamps.pixels, side.psf, basis)
-    # What a kernel leaves of a star spreads beyond its core.
-    reach = 2 * round(side.psf.fwhm_px) + 1
-    return np.maximum(light, 0), ndimage.maximum_filter(np.abs(compact), (1, reach, reach))
-
-
-def _point_flux(images: np.ndarray, psf: Psf, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-    """The flux of a point source at each pixel of stamps with margins: in all, and without what is smooth."""
-    variance = round((psf.fwhm_px / FWHM_PER_SIGMA) ** 2, 1)
-    narrow, wide = (filtered(images, _smoother(each, basis)) for each in (variance, SMOOTH_VARIANCE * variance))
-    return narrow * np.float32(psf.noise_area_px), (narrow - wide) * np.float32(psf.noise_area_px)
-
-
-@lru_cache(maxsize=64)
-def _smoother(variance: float, basis: Basis) -> np.ndarray:
-    """The matrix that smooths one axis of a stamp with its margin, and keeps the stamp."""
-    taps = gaussian_taps(variance)
-    cut = max(len(taps) // 2 - basis.radius, 0)
-    taps = taps[cut : len(taps) - cut]
-    return convolution_matrix(taps / taps.sum(), stamp_size(basis), basis.radius)
 
 
 def _new_variables(
