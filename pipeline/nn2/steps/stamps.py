@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,21 +19,12 @@ from nn2.steps.series import drop_epochs, withdraw_if_replaced
 from nn2.steps.series_products import KERNEL_SETUP
 from nn2.steps.tiles import Tile
 from nn2.steps.versions import STAMPS, VETTING
-from nn2.subtraction.setup import KernelSetup, on_sources, set_up_kernels
-from nn2.subtraction.stamps import NO_POSITIONS
+from nn2.subtraction.setup import on_sources, set_up_kernels
 from nn2.wording import counted
 
 log = logging.getLogger(__name__)
 
 _SCREENING = "screened"
-
-
-@dataclass(frozen=True)
-class _Screened:
-    setup: KernelSetup
-    """A new one, or that of the last run."""
-    later_variables: np.ndarray = field(default_factory=NO_POSITIONS.copy)
-    """As in `SeriesState`. A new setup has none."""
 
 
 def choose_all_stamps(tile: Tile, context: Context) -> Tile:
@@ -48,7 +39,7 @@ def choose_all_stamps(tile: Tile, context: Context) -> Tile:
             continue
         state = tile.states[handle.folder]
         if job:
-            screened = context.store.load(job.product, _Screened)
+            screened = context.store.load(job.product, SeriesState)
             state = replace(state, setup=screened.setup, later_variables=screened.later_variables)
             states[handle.folder] = replace(state, screened_for=screened_for)
         bands.append(_with_setup(handle, state, context))
@@ -111,12 +102,14 @@ def _plan(handle: SeriesHandle, tile: Tile, context: Context) -> tuple[str, Job 
     screened_for = STAMPS.key(recipe, _epoch_keys(handle))
     if state.screened_for == screened_for:
         return screened_for, None
-    before = _Screened(state.setup, state.later_variables) if state.setup and state.setup.recipe == recipe else None
+    before = SeriesState()
+    if state.setup and state.setup.recipe == recipe:
+        before = SeriesState(setup=state.setup, later_variables=state.later_variables)
     freed = _freed(handle, state, context.config).positions
     make = partial(_set_up, handle=handle, recipe=recipe, radius=radius, named=fixed, targets=targets)
     return screened_for, Job(
         product=handle.product(_SCREENING),
-        key=STAMPS.key(screened_for, before, freed) if before else screened_for,
+        key=STAMPS.key(screened_for, before, freed) if before.setup else screened_for,
         subject=handle.label,
         make=partial(make, before=before, freed=freed),
     )
@@ -134,13 +127,14 @@ def _set_up(
     radius: int | None,
     named: np.ndarray,
     targets: np.ndarray,
-    before: _Screened | None,
+    before: SeriesState,
     freed: np.ndarray,
-) -> _Screened:
+) -> SeriesState:
+    """Its setup and later variables: those from ``before`` with what added epochs show, or else a new setup."""
     ids = list(_epoch_keys(handle))
     epochs, psfs = products.load_epochs(store, handle, ids), products.load_psfs(store, handle, handle.named(ids))
     coadd = products.load_coadd(store, handle)
-    if before:
+    if before.setup:
         last = before.setup.with_free(np.vstack([before.later_variables, freed]), handle.seeing_px)
         new = last.variables_to_free(coadd, epochs, psfs, ids, radius)
         if new is not None:
@@ -149,4 +143,4 @@ def _set_up(
     setup = set_up_kernels(coadd, epochs, psfs, ids, radius=radius, named=named, targets=targets)
     log.info("%s: kernel radius %d px; %d stamps, with %s set free", handle.label, setup.basis.radius,
              len(setup.stamps), counted(len(setup.variables), "variable"))  # fmt: skip
-    return _Screened(replace(setup, recipe=recipe))
+    return SeriesState(setup=replace(setup, recipe=recipe))

@@ -9,6 +9,7 @@ CLASSES = {
     "Scene": "Coadd",
     "Survey": "Field",
     "_Identities": "Identities",
+    "_Screened": "SeriesState",
     "_StarZeroPoints": "StarZeroPoints",
 }
 """From the former name to the present one."""
