@@ -72,14 +72,9 @@ def _add_bumps(
             count_before = count
             if not count:
                 continue
-            # Without their weighted mean, the fluxes show nothing of the constant.
-            _add_up(weighted, count, amount)
-            for n in range(count):
-                for x in range(STRIP):
-                    weighted[n, x] -= weights[n, x] * amount[x] / total[x]
+            _take_out_mean(weighted, weights, count, total, amount)
+            store(largest, (y * len(chi2) + strip) * STRIP, empty_strip())
             top = largest[y, strip * STRIP :]
-            for x in range(STRIP):
-                top[x] = 0
             for bump in range(len(shapes)):
                 projection = empty_strip()
                 for n in range(count):
@@ -136,7 +131,7 @@ def _weigh_bumps(
     """Fill in each amplitude's variance, or zero where there is none; and the total weight, in the first line."""
     total, first_moment, second_moment = lines[0], lines[1], lines[2]
     _add_up(weights, count, total)
-    for x in range(STRIP):
+    for x in range(len(total)):
         total[x] += np.float32(1e-30)
     for bump in range(len(shapes)):
         first, second = empty_strip(), empty_strip()
@@ -152,6 +147,16 @@ def _weigh_bumps(
             information = second_moment[x] - first_moment[x] * (first_moment[x] / total[x])
             least = np.float32(_LEAST_INFORMATION) * total[x]
             inverse[x] = np.float32(information > least) / max(information, least)
+
+
+@vector_part
+def _take_out_mean(weighted: np.ndarray, weights: np.ndarray, count: int, total: np.ndarray, mean: np.ndarray) -> None:
+    """The fluxes then show nothing of the constant."""
+    _add_up(weighted, count, mean)
+    for x in range(len(mean)):
+        mean[x] /= total[x]
+    for place in range(0, count * STRIP, STRIP):
+        store(weighted, place, load_strip(weighted, place) - load_strip(weights, place) * load_strip(mean, 0))
 
 
 @vector_part

@@ -81,7 +81,7 @@ def variation_maps(sums: np.ndarray, valid: np.ndarray, series: Series, block: B
     for n, (epoch, psf) in enumerate(zip(series.epochs, series.psfs, strict=True)):
         if not min(covered[n].shape):
             continue
-        part = _in_whole_meshes(covered[n], _SKY_MESH * step, block)
+        part = _in_whole_steps(covered[n], step, block)
         corner, own_sums, own_valid = (part.x0, part.y0), sums[n][part.slices], valid[n][part.slices]
         others = np.empty(part.shape, np.float32)
         sum_weights(valid, edges, np.flatnonzero(series.linked[n]), weights, corner, others)
@@ -91,7 +91,7 @@ def variation_maps(sums: np.ndarray, valid: np.ndarray, series: Series, block: B
             continue
         inverse = 1 / np.maximum(others[sample], _LEAST_WEIGHT)
         excess = own_sums[sample] * inverse
-        sky = sep.Background(excess, mask=~measured, bw=_SKY_MESH, bh=_SKY_MESH).back()
+        sky = _sky_level(excess, measured, (part.x0 // step, part.y0 // step), smooth.shape)
         excess -= sky
         blank = measured & is_faint[part.slices][sample]
         has_samples = np.count_nonzero(blank) > _LEAST_SAMPLES
@@ -113,11 +113,21 @@ def variation_maps(sums: np.ndarray, valid: np.ndarray, series: Series, block: B
     return Maps(sums, shares, weights, plain_chi2, chi2, largest_chi2, dof)
 
 
-def _in_whole_meshes(box: Box, mesh_px: int, block: Box) -> Box:
-    """A part of a block, widened so that all epochs have the same samples and meshes of the sky."""
-    x0, y0 = (edge // mesh_px * mesh_px for edge in (box.x0, box.y0))
-    x1, y1 = (-(-edge // mesh_px) * mesh_px for edge in (box.x1, box.y1))
+def _in_whole_steps(box: Box, step: int, block: Box) -> Box:
+    """A part of a block, widened so that its samples are among the block's."""
+    x0, y0 = (edge // step * step for edge in (box.x0, box.y0))
+    x1, y1 = (-(-edge // step) * step for edge in (box.x1, box.y1))
     return Box(x0, y0, min(x1, block.shape[1]), min(y1, block.shape[0]))
+
+
+def _sky_level(
+    samples: np.ndarray, measured: np.ndarray, corner: tuple[int, int], block_shape: tuple[int, ...]
+) -> np.ndarray:
+    """Of some of a block's samples, from x and y of ``corner`` on. All epochs have the block's meshes."""
+    own = Box(0, 0, *samples.shape[::-1]).moved(*corner).slices
+    whole, is_masked = np.zeros(block_shape, np.float32), np.ones(block_shape, bool)
+    whole[own], is_masked[own] = samples, ~measured
+    return sep.Background(whole, mask=is_masked, bw=_SKY_MESH, bh=_SKY_MESH).back()[own]
 
 
 def _is_rough(samples: np.ndarray, blank: np.ndarray) -> bool:
