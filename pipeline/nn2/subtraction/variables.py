@@ -123,7 +123,7 @@ def find_variables(
             break
         variables = np.vstack([variables, new])
         # Where many stars agree, the kernels have hidden nothing, and the next maps would show only what these do.
-        is_sound = scatter <= FLUX_FLOOR and np.count_nonzero(leverage) >= MANY_STAMPS
+        is_sound = scatter <= FLUX_FLOOR and int(np.count_nonzero(leverage)) >= MANY_STAMPS
         are_all_found = is_sound and not len(_new_variables(sigmas, strength, positions, variables, trial.fwhm_px))
     return Screening(variables, leverage, scatter, factor)
 
