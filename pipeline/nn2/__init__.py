@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from nn2.errors import NN2Error
     from nn2.output.difference import Subtraction
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 __all__ = [
     "Config",
     "NN2Error",

@@ -17,11 +17,12 @@ _SINCE_0_5 = (
     "source are refilled from the other epochs, and sources on bright galaxies have smaller errors."
 )
 _SINCE_0_6 = "The curve at a forced position no longer depends on positions that are not beside it."
+_SINCE_0_7 = "The border of a chip, or a round glow, is no longer taken for a trail."
 
 MASTERS = Step("masters", "Building masters", follows=None, version=3, change=_SINCE_0_4)
 FRAMES = Step("frames", "Measuring frames", follows=MASTERS, version=3, change=_SINCE_0_4, cost=7)
 REGISTRATION = Step("registration", "Registering fields", follows=FRAMES, version=2, change=_SINCE_0_5, cost=8)
-REPAIRS = Step("repairs", "Learning defects", follows=REGISTRATION, version=1, cost=4)
+REPAIRS = Step("repairs", "Learning defects", follows=REGISTRATION, version=2, change=_SINCE_0_7, cost=4)
 WARPS = Step("warps", "Warping", follows=REPAIRS, version=1, cost=1)
 COADDS = Step("coadds", "Averaging epochs", follows=WARPS, version=1, cost=1)
 PSFS = Step("psfs", "Fitting PSFs", follows=COADDS, version=1, cost=6)
