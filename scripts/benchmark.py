@@ -9,7 +9,6 @@ All times are CPU seconds unless they say otherwise. Run it twice after installi
 """
 
 import argparse
-import filecmp
 import importlib.util
 import sys
 import tempfile
@@ -57,11 +56,9 @@ def whole_runs(frames: Path, scratch: Path, scaling: bool) -> Cost:
     print_stages(scratch / "one")
     if scaling:
         two = run_commands(command("two", 2))
-        same = all(
-            filecmp.cmp(scratch / "one" / name, scratch / "two" / name, shallow=False) for name in surveys.TABLES
-        )
         print(f"Whole run, 2 workers: {two.cpu_s:6.1f} s CPU {two.wall_s:6.1f} s wall {two.peak_gb:5.2f} GB")
-        print(f"    {one.wall_s / two.wall_s:.2f} times as fast; results {'identical' if same else 'DIFFER'}")
+        agreement = surveys.agreement(scratch / "one", scratch / "two")
+        print(f"    {one.wall_s / two.wall_s:.2f} times as fast; results {agreement}")
         both = run_commands(command("left", 1), command("right", 1))
         print(f"    two independent runs at once: {2 * one.wall_s / both.wall_s:.2f} times the throughput of one")
     return one

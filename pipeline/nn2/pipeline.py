@@ -77,7 +77,7 @@ def place_frames(inputs: Inputs, inherited: Inheritance, context: Context) -> tu
 
 
 def reduce_fields(fields: Sequence[Field], inherited: Inheritance, context: Context) -> tuple[Reduction, Inheritance]:
-    """From epochs to the list of what varies. The tiles meet twice, since they share the sources in their margins."""
+    """From epochs to the list of what varies. Between its two looks, each tile learns what its margin holds."""
     tiles = each_tile(FIRST_LOOK, look_at_the_stamps, plan_tiles(fields, inherited, context), context)
     on_stamps = list_detections(fields, tiles, context).found
     tiles = [free_new_variables(tile, on_stamps, context) for tile in tiles]

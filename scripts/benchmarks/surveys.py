@@ -53,7 +53,7 @@ def whole_survey(survey: Path, output: Path, peer_s_per_px: float | None) -> Cos
 def two_workers(survey: Path, finished: Path, one: Cost, scratch: Path) -> None:
     two = run_commands(_run(survey, scratch / "survey-two", 2))
     speed = one.wall_s / two.wall_s
-    print(f"Two workers: {speed:.2f} times as fast; results {_agreement(finished, scratch / 'survey-two')}")
+    print(f"Two workers: {speed:.2f} times as fast; results {agreement(finished, scratch / 'survey-two')}")
     both = run_commands(_run(survey, scratch / "survey-left", 1), _run(survey, scratch / "survey-right", 1))
     print(f"    That is {both.wall_s / 2 / two.wall_s:.0%} of the throughput of two independent runs")
 
@@ -73,10 +73,10 @@ def on_a_cluster(survey: Path, finished: Path, scratch: Path) -> None:
         local_directory=str(scratch / "dask"),
     ) as cluster:
         cost = run_commands([*_run(survey, output, 1), "--scheduler", cluster.scheduler_address])
-    print(f"On two dask workers: {cost.wall_s:.0f} s wall; results {_agreement(finished, output)}")
+    print(f"On two dask workers: {cost.wall_s:.0f} s wall; results {agreement(finished, output)}")
 
 
-def _agreement(first: Path, second: Path) -> str:
+def agreement(first: Path, second: Path) -> str:
     return "identical" if all(filecmp.cmp(first / name, second / name, shallow=False) for name in TABLES) else "DIFFER"
 
 

@@ -62,7 +62,8 @@ class StampSpace:
     def spectra(self, stamps: np.ndarray, dx: float = 0.0, dy: float = 0.0) -> np.ndarray:
         """Transform (..., size, size), with the origin at (dx, dy) from the pixel ``size // 2``."""
         spectra = np.empty((*stamps.shape[:-2], len(self.k)), np.complex64)
-        self._transform(stamps, self._factors(dx, dy), spectra.view(np.float32).reshape(-1, len(self.k), 2).mT)
+        as_planes = spectra.view(np.float32).reshape(-1, len(self.k), 2).mT  # the same memory
+        self._transform(stamps, self._factors(dx, dy), as_planes)
         return spectra
 
     def planes(self, stamps: np.ndarray) -> np.ndarray:

@@ -145,7 +145,9 @@ class _Equations:
         self._eliminated.append((own, others, solved))
         taken = coupling.conj().T @ solved
         self._right_side[others] -= taken[:, -1]
-        return _Front(others, front.uses[~is_own], front.matrix[~is_own][:, ~is_own] - taken[:, :-1])
+        remaining = front.matrix[~is_own][:, ~is_own] - taken[:, :-1]
+
+    return _Front(others, front.uses[~is_own], remaining)
 
 
 def _halves(frames: Sequence[Sightings]) -> tuple[list[Sightings], list[Sightings]] | None:

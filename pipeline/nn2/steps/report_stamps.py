@@ -70,7 +70,8 @@ def write_source_files(
 
 def series_of_rows(rows: Sequence[dict[str, Any]], reduction: Reduction) -> list[list[SeriesHandle]]:
     """For each source of the page, the series to which it belongs."""
-    fields, x, y = np.reshape([(row["field"] - 1, row["x"], row["y"]) for row in rows], (-1, 3)).T
+    fields = np.array([row["field"] - 1 for row in rows], int)
+    x, y = np.reshape([(row["x"], row["y"]) for row in rows], (-1, 2)).T
     return reduction.series_at_each(fields, x, y)
 
 

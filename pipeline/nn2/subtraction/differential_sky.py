@@ -24,7 +24,8 @@ def with_sky_levels(stamps: Stamps, epoch: Epoch, basis: Basis) -> Stamps:
     side = _BOX_PX + 2 * basis.radius
     if side > min(height, width):
         return stamps
-    y, x = (np.rint(_LATTICE * size - side / 2).clip(0, size - side).astype(int) for size in (height, width))
+    y = np.rint(_LATTICE * height - side / 2).clip(0, height - side).astype(int)
+    x = np.rint(_LATTICE * width - side / 2).clip(0, width - side).astype(int)
     centres = np.column_stack([each.ravel() for each in np.meshgrid(x, y)]) + side // 2
     is_whole = has_data([epoch], centres)[0]
     masks = cut_squares(epoch.mask, centres[is_whole], side)

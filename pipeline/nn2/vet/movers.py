@@ -50,7 +50,8 @@ class _Visit:
 
     @staticmethod
     def of(seen: Sightings, points: np.ndarray) -> "_Visit":
-        low, high = seen.extent[points, 0].min(axis=0), seen.extent[points, 1].max(axis=0)
+        low = seen.extent[points, 0].min(axis=0)
+        high = seen.extent[points, 1].max(axis=0)
         return _Visit(float(seen.mjd[points[0]]), points, KDTree(seen.xy[points]), low, high)
 
     def shows(self, xy: np.ndarray) -> np.ndarray:
@@ -146,7 +147,8 @@ def _tracks_between(
     hopeful = np.flatnonzero(np.isfinite(misses).any(axis=0))
     if not hopeful.size:
         return []
-    density = sum(_density(visit, places, area) for visit, places in zip(visits, expected[:, hopeful], strict=True))
+    sought = zip(visits, expected[:, hopeful], strict=True)
+    density = sum(_density(visit, places, area) for visit, places in sought)
     radii = np.array(TOLERANCES_FWHM)[:, None]
     matches = np.count_nonzero(misses[:, None, hopeful] < radii, axis=0)  # (tolerance, pair)
     poisson_tail = special.gammainc(np.maximum(matches, 1), np.pi * radii**2 * density)

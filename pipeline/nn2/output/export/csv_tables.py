@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
 from types import SimpleNamespace
@@ -18,8 +19,11 @@ def csv_files(run: FinishedRun, request: Request) -> dict[str, str]:
     """The candidates, and each one's rows of ``lightcurves.ecsv``. A masked value is an empty cell."""
     candidates = chosen_candidates(run, request)
     files = {"candidates.csv": format_csv(candidates)}
-    for id in candidates["id"]:
-        rows = run.lightcurves[run.lightcurves["id"] == id]
+    rows_by_id: dict[int, list[int]] = defaultdict(list)
+    for row, id in enumerate(run.lightcurves["id"].tolist()):
+        rows_by_id[id].append(row)
+    for id in candidates["id"].tolist():
+        rows = run.lightcurves[np.array(rows_by_id[id], int)]
         rows.replace_column("band", [request.band_name(str(band)) for band in rows["band"]])
         files[f"{id}.csv"] = format_csv(rows)
     return files
