@@ -80,13 +80,13 @@ def test_what_is_settled(bands, counts):
     assert [len(own) for own in settled] == counts
 
 
-def test_a_peak_is_vetted_if_it_is_new_or_a_new_epoch_stands_out_beside_it():
-    standouts = np.full((4, MOST_STANDOUTS), -1)
-    standouts[:, 0] = 1, 1, 3, 1
-    peaks = Peaks(xy=np.c_[[10.0, 30, 34, 60], [50.0] * 4], standouts=standouts)
+def test_a_peak_is_vetted_if_it_is_new_or_lasts_or_a_new_epoch_stands_out_beside_it():
+    standouts = np.full((5, MOST_STANDOUTS), -1)
+    standouts[:, 0] = 1, 1, 3, 1, 1
+    peaks = Peaks(xy=np.c_[[10.0, 30, 34, 60, 80], [50.0] * 5], standouts=standouts, is_lasting=np.arange(5) == 4)
     stirring = stirring_places(peaks, np.arange(4) == 3)
-    assert stirring.tolist() == [[34, 50]]
-    settled = [detection(20, x=30.0), detection(20, x=11.0)]
+    assert stirring.tolist() == [[34, 50], [80, 50]]
+    settled = [detection(20, x=30.0), detection(20, x=11.0), detection(20, x=80.0)]
     assert taken_over(peaks, settled, stirring, 4.0) == {0: settled[1]}
 
 

@@ -146,8 +146,7 @@ class _Equations:
         taken = coupling.conj().T @ solved
         self._right_side[others] -= taken[:, -1]
         remaining = front.matrix[~is_own][:, ~is_own] - taken[:, :-1]
-
-    return _Front(others, front.uses[~is_own], remaining)
+        return _Front(others, front.uses[~is_own], remaining)
 
 
 def _halves(frames: Sequence[Sightings]) -> tuple[list[Sightings], list[Sightings]] | None:

@@ -50,9 +50,9 @@ def settled_detections(
 
 
 def stirring_places(peaks: Peaks, is_new: np.ndarray) -> np.ndarray:
-    """(place, 2): the peaks of one band at which an epoch stands out that ``is_new``, (epoch,)."""
+    """(place, 2): the peaks of one band at which a bump shows, or an epoch stands out that ``is_new``, (epoch,)."""
     stands_out = (peaks.standouts >= 0) & is_new[peaks.standouts]
-    return peaks.xy[stands_out.any(axis=1)]
+    return peaks.xy[stands_out.any(axis=1) | peaks.is_lasting]
 
 
 def taken_over(
