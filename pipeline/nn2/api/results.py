@@ -314,7 +314,7 @@ class Run:
 
     def _band(self, id: int, band: str | None) -> str:
         self._candidate(id)
-        bands = [str(name) for name in self.zero_levels["band"][self.zero_levels["id"] == id]]
+        bands = [name for number, name in self._matrices if number == id]
         if band in bands or (band is None and len(bands) == 1):
             return band or bands[0]
         raise UsageError(f"Candidate {id} was measured in these bands: {', '.join(bands) or 'none'}. Name one.")
