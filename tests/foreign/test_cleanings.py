@@ -100,13 +100,6 @@ def test_a_trail_goes_and_the_transient_under_it_stays(sigmas, turn, count):
     assert np.asarray(after[0].variance)[light > light.max() / 2].mean() > NOISE**2 + (sigmas > 10) * sigmas * NOISE / 2
 
 
-@pytest.mark.parametrize("sigmas", [0, 1])
-def test_a_dark_border_is_no_trail_and_hides_none(sigmas):
-    border = -3 * NOISE * np.exp(-X / 6)
-    said = cleaned([stars(n) + border + trail(sigmas * NOISE) * (n == 0) for n in range(4)])[2]
-    assert [words.split(", ")[0] for words in said if "trail" in words] == ["1 trail"] * sigmas
-
-
 @pytest.mark.parametrize("sigmas", [3, 100])
 def test_a_glow_goes_and_the_transient_on_it_stays(sigmas):
     source, light = point(sigmas * NOISE), glow(3 * NOISE)

@@ -24,14 +24,10 @@ HALF_WIDTH_FWHM = 6.0
 """Of the strip that is fitted. The model fades out over its outer half."""
 LEAST_LENGTH_FWHM = 15
 """The brightness is a running median over this length, so that no source changes it."""
-LEAST_ELONGATION = 3
-"""The length of a line over its width. Rounder light is left to `find_glows`."""
 MOST_FLICKER = 0.5
 """Of its brightness. What is more uneven along its length is a row of stars, or of their residuals."""
 OWN_SHARE = 0.5, 2.0
 """The frame's own pixels hold so much of a line that is its own. Less is a partner's, and more is in the sky."""
-BORDER_BINS = 9
-"""What runs along the edge of the data, this near to it, is the frame's own border. It has no sky on one side."""
 _KNOTS_PER_PX = 2
 _STRETCHES = 16
 _TILT_BINS = 5
@@ -44,8 +40,6 @@ class _Line:
 
     centres: np.ndarray
     is_transposed: bool
-    width_bins: int
-    """Of the ridge that it was found as."""
 
 
 @dataclass(frozen=True)
@@ -95,48 +89,31 @@ def _strongest_line(excess: Excess) -> _Line | None:
     for is_transposed in (False, True):
         planes = np.array([excess.pulls, excess.shares])
         planes = planes.swapaxes(1, 2) if is_transposed else planes
-        mirrored = planes[:, :, ::-1]
-        line_sums = steep_line_sums(np.concatenate([planes, mirrored]))
-        sums, weights = line_sums[0::2], line_sums[1::2]  # (plain or mirrored, drift, start)
-        for width in WIDTHS_BINS:
-            sigmas, place = _highest_ridge(sums, weights, width)
-            if sigmas > strongest:
-                centres = _centres(excess, is_transposed, place, padded_rows=sums.shape[1])
-                best, strongest = _Line(centres, is_transposed, width), sigmas
+        sums, weights = steep_line_sums(np.concatenate([planes, planes[:, :, ::-1]]))[[[0, 2], [1, 3]]]
+        sigmas = np.max([_ridges(sums, weights, width) for width in WIDTHS_BINS], axis=0)
+        is_mirrored, drift, start = np.unravel_index(sigmas.argmax(), sigmas.shape)
+        if sigmas.max() > strongest:
+            rows = excess.binned.to_bins(np.arange(excess.binned.frame.pixels.shape[is_transposed]))
+            padded_rows = sums.shape[1]
+            centres = start - padded_rows + drift * rows / (padded_rows - 1)
+            centres = planes.shape[2] - 1 - centres if is_mirrored else centres
+            best, strongest = _Line(excess.binned.to_pixels(centres), is_transposed), sigmas.max()
     return best
 
 
-def _centres(excess: Excess, is_transposed: bool, place: tuple[int, ...], padded_rows: int) -> np.ndarray:
-    """In pixels, for each row of the frame: those of the line at a place in its `steep_line_sums`."""
-    is_mirrored, drift, start = place
-    rows = excess.binned.to_bins(np.arange(excess.binned.frame.pixels.shape[is_transposed]))
-    centres = start - padded_rows + drift * rows / (padded_rows - 1)
-    last_column = excess.pulls.shape[not is_transposed] - 1
-    return excess.binned.to_pixels(last_column - centres if is_mirrored else centres)
-
-
-def _reach_bins(width: int) -> int:
-    """From the middle of a ridge to the far end of the sides that it is compared with."""
-    return width + width // 2
-
-
-def _highest_ridge(sums: np.ndarray, weights: np.ndarray, width: int) -> tuple[float, tuple[int, ...]]:
-    """By how many sigmas a line differs at most from those on both sides of it, and its index in ``sums``."""
-    sigmas = ridge_sigmas(sums, weights, width, BORDER_BINS + _reach_bins(width), LEAST_LENGTH_FWHM * width)
+def _ridges(sums: np.ndarray, weights: np.ndarray, width: int) -> np.ndarray:
+    """(..., drift, start): by how many sigmas each line differs from those on both sides of it."""
+    # What runs along the edge of the data is the frame's own border, and has no sky on one side to be fitted against.
+    sigmas = ridge_sigmas(sums, weights, width, 2 * _TILT_BINS, LEAST_LENGTH_FWHM * width)
     # Banded rows, fringes and crowds make the lines of some directions scatter more than noise would.
     mean = np.vecdot(np.minimum(sigmas, CLIP_SIGMAS), weights) / (weights.sum(axis=-1) + 1)
-    scatter = np.maximum(mean * np.float32(np.sqrt(np.pi / 2)), 1)
-    heights = sigmas.max(axis=-1) / scatter
-    direction = np.unravel_index(heights.argmax(), heights.shape)
-    return float(heights[direction]), (*map(int, direction), int(sigmas[direction].argmax()))
+    return sigmas / np.maximum(mean * np.float32(np.sqrt(np.pi / 2)), 1)[..., None]
 
 
 def _blanked(excess: Excess, line: _Line) -> Excess:
-    """Without a line and its sides. Either could be why it stood out, and would have it found again."""
     rows, columns = np.indices(excess.pulls.shape)[:: -1 if line.is_transposed else 1]
     centres = excess.binned.to_bins(line.centres.take(rows * excess.binned.step_px, mode="clip"))
-    is_apart = np.abs(columns - centres) > max(_TILT_BINS, _reach_bins(line.width_bins) + 1)
-    return replace(excess, pulls=excess.pulls * is_apart)
+    return replace(excess, pulls=excess.pulls * (np.abs(columns - centres) > _TILT_BINS))
 
 
 def _strip(excess: Excess, line: _Line, known: list[ForeignLight]) -> _Strip:
@@ -185,8 +162,9 @@ def _fit(excess: Excess, line: _Line, known: list[ForeignLight]) -> ForeignLight
             strip, knots=np.clip((columns - line.centres[:, None]) * _KNOTS_PER_PX + middle, 0, 2 * middle - 1)
         )
     profile = _better_profile(strip, profile, brightness)
-    sharp, model = (brightness * strip.drawn(each) for each in (_sharp_part(profile, fwhm_px), profile))
-    if scatter > MOST_FLICKER or not _is_long(profile, brightness) or not _is_own(strip, sharp, model):
+    if scatter > MOST_FLICKER or not _is_own(
+        strip, brightness * strip.drawn(_sharp_part(profile, fwhm_px)), brightness * strip.drawn(profile)
+    ):
         return None
     fading = np.clip(2 - 2 * np.abs(np.linspace(-1, 1, strip.length)), 0, 1)
     light = brightness * strip.drawn(profile * np.sin(np.pi / 2 * fading) ** 2)
@@ -273,13 +251,6 @@ def _is_in_the_sky(strip: _Strip, profile: np.ndarray, brightness: np.ndarray, f
     filters = strip.samples.weights * np.abs(brightness) * strip.drawn(_sharp_part(heights, fwhm_px))
     of_partners = np.sum(filters * (strip.samples.own - strip.samples.excess))
     return bool(of_partners > np.sum(filters * np.abs(brightness) * strip.drawn(heights)))
-
-
-def _is_long(profile: np.ndarray, brightness: np.ndarray) -> bool:
-    """Whether the light is far longer than wide, at half its height. A line through a round glow stands out too."""
-    across, along = np.abs(profile), np.abs(brightness)
-    width_px = np.count_nonzero(across > across.max() / 2) / _KNOTS_PER_PX
-    return bool(np.count_nonzero(along > along.max() / 2) > LEAST_ELONGATION * width_px)
 
 
 def _is_own(strip: _Strip, sharp: np.ndarray, model: np.ndarray) -> bool:

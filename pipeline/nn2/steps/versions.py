@@ -17,16 +17,16 @@ _SINCE_0_5 = (
     "source are refilled from the other epochs, and sources on bright galaxies have smaller errors."
 )
 _SINCE_0_6 = "The curve at a forced position no longer depends on positions that are not beside it."
-_SINCE_0_7 = "The border of a chip, or a round glow, is no longer taken for a trail."
+_SINCE_0_7 = "Stamps are screened for variables only on the sky that both epochs of a pair show."
 
 MASTERS = Step("masters", "Building masters", follows=None, version=3, change=_SINCE_0_4)
 FRAMES = Step("frames", "Measuring frames", follows=MASTERS, version=3, change=_SINCE_0_4, cost=7)
 REGISTRATION = Step("registration", "Registering fields", follows=FRAMES, version=2, change=_SINCE_0_5, cost=3)
-REPAIRS = Step("repairs", "Learning defects", follows=REGISTRATION, version=2, change=_SINCE_0_7, cost=4)
+REPAIRS = Step("repairs", "Learning defects", follows=REGISTRATION, version=1, cost=4)
 WARPS = Step("warps", "Warping", follows=REPAIRS, version=1, cost=1)
 COADDS = Step("coadds", "Averaging epochs", follows=WARPS, version=1, cost=1)
 PSFS = Step("psfs", "Fitting PSFs", follows=COADDS, version=1, cost=3)
-STAMPS = Step("stamps", "Choosing stamps", follows=PSFS, version=1, cost=5)
+STAMPS = Step("stamps", "Choosing stamps", follows=PSFS, version=2, change=_SINCE_0_7, cost=5)
 KERNELS = Step("kernels", "Fitting kernels", follows=STAMPS, version=1, cost=8)
 ERRORS = Step("errors", "Calibrating errors", follows=KERNELS, version=1, cost=7)
 PEAKS = Step("peaks", "Subtracting all pairs", follows=ERRORS, version=1, cost=6)
