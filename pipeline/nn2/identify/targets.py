@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from nn2.calibrate.light_curves import LightCurve
 from nn2.model.flags import PointFlag, SourceFlag
+from nn2.model.grid import xy_of
 from nn2.model.reduction import Reduction, Source
 from nn2.photometry.target import REACH_FWHM, Refit
 from nn2.psf.reach import SAME_SOURCE_FWHM
@@ -84,7 +85,7 @@ def _warn_of_neighbours(given: Sequence[Source], found: Sequence[Source], reduct
         positions = [source for source in given if source.field == field]
         variables = [source for source in found if source.field == field]
         least_px, most_px = np.multiply(BESIDE_FWHM, reduction.seeing_px(field))
-        distances_px, nearest = KDTree(_xy(variables)).query(_xy(positions))
+        distances_px, nearest = KDTree(xy_of(variables)).query(xy_of(positions))
         for source, distance_px, n in zip(positions, distances_px.tolist(), nearest.tolist(), strict=True):
             if least_px < distance_px <= most_px:
                 beside.append(f"{label(source)} is {distance_px:.1f} px from candidate {variables[n].id}")
@@ -94,10 +95,6 @@ def _warn_of_neighbours(given: Sequence[Source], found: Sequence[Source], reduct
     if beside:
         log.warning("Measured just beside a variable, whose flux it gets in part: %s. --target refits a position that "
                     "is within a FWHM.", list_names(beside))  # fmt: skip
-
-
-def _xy(sources: Sequence[Source]) -> np.ndarray:
-    return np.reshape([(source.x, source.y) for source in sources], (-1, 2))
 
 
 def _why_no_curve(bands: list[LightCurve]) -> str:

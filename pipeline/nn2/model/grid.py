@@ -1,7 +1,8 @@
 """A field's pixel grid, and the patches that it is reduced in."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -85,6 +86,19 @@ class Box:
         """The square whose pixel ``size // 2`` is the one nearest to (x, y)."""
         x0, y0 = round(x) - size // 2, round(y) - size // 2
         return Box(x0, y0, x0 + size, y0 + size)
+
+
+class Located(Protocol):
+    @property
+    def x(self) -> float: ...
+
+    @property
+    def y(self) -> float: ...
+
+
+def xy_of(places: Iterable[Located]) -> np.ndarray:
+    """(place, 2), even of none."""
+    return np.reshape([(place.x, place.y) for place in places], (-1, 2))
 
 
 def cut_squares(image: Image, centres: np.ndarray, size: int, fill: float = 0) -> np.ndarray:

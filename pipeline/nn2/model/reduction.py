@@ -48,6 +48,11 @@ class SeriesHandle:
         return np.reshape([(source.x, source.y) for source in sources], (-1, 2)) - self.patch.corner
 
     @property
+    def epoch_keys(self) -> tuple[str, ...]:
+        """Of its epochs' products on its patch, in order of time."""
+        return tuple(epoch.keys[self.patch.name] for epoch in self.epochs)
+
+    @property
     def screening_key(self) -> str:
         """Of the basis, the stamps and the variables that their screening found."""
         return self.setup_key.partition(" ")[0]

@@ -184,7 +184,8 @@ def measure_pairs(
     psfs, images, sky = split(site.psfs), split(site.images), split(site.sky)
     usable = _connected(photometer, site.usable)
     passband = photometer.sky_filters[site.sky_filter if optimal else np.zeros(count, int)]  # (epoch, mode)
-    psf_power, pixel_weights = psfs[:, 0] ** 2 + psfs[:, 1] ** 2, (usable / noise).astype(np.float32)
+    psf_power = psfs[:, 0] ** 2 + psfs[:, 1] ** 2
+    pixel_weights = (usable / noise).astype(np.float32)
     information = psf_power * passband * pixel_weights[:, None]
     profiles = psfs * passband[:, None]
     if optimal:

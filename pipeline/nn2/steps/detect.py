@@ -109,7 +109,7 @@ def _search_block(store: Store, bands: Sequence[_Band], block: Box, threshold: f
 
 def _maps(store: Store, handle: SeriesHandle, plan: _SumsPlan, block: Box, optimal: bool) -> Maps:
     series = products.load_series(store, handle)
-    epochs = tuple(epoch.keys[handle.patch.name] for epoch in handle.epochs)
+    epochs = handle.epoch_keys
     sums, done = np.zeros((len(epochs), *block.shape), np.float32), set()
     valid = valid_pixels(series, block)
     if plan.extended and store.key_of(plan.product) in (plan.extended, plan.key):

@@ -15,7 +15,7 @@ from nn2.engine.store.products import Store
 from nn2.identify.targets import warn_of_curves
 from nn2.model.cover import has_data
 from nn2.model.frame import Epoch
-from nn2.model.grid import Box
+from nn2.model.grid import Box, xy_of
 from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.photometry.batches import Surroundings, batches
 from nn2.steps import series_products as products
@@ -78,7 +78,7 @@ def _each_source(
     reduction: Reduction, sources: Sequence[Source], context: Context, *, totals: bool
 ) -> Iterator[tuple[int, list[LightCurve]]]:
     """The row and the curves of each source that lies on a patch, batch by batch."""
-    xy = np.reshape([(source.x, source.y) for source in sources], (-1, 2))
+    xy = xy_of(sources)
     groups, made = _make_batches(reduction, sources, xy, totals, context)
     series = reduction.series_by_patch()
     shown = with_progress("Collecting the curves", groups, len(sources), context)

@@ -147,7 +147,7 @@ class _ByKey:
     def __hash__(self) -> int:
         handle = self.handle
         keys = handle.setup_key, handle.kernels_key, handle.errors_key
-        return hash((self.store, handle.folder, *keys, *(epoch.keys[handle.patch.name] for epoch in handle.epochs)))
+        return hash((self.store, handle.folder, *keys, *handle.epoch_keys))
 
     def __eq__(self, other: object) -> bool:
         return hash(self) == hash(other)

@@ -19,11 +19,11 @@ def known_peaks(tile: Tile, context: Context) -> dict[str, dict[int, Detection]]
     inherited = _inherited(tile, context)
     stirring = [np.zeros((0, 2))]
     for handle in tile.bands:
-        is_new = ~np.isin(_epoch_keys(handle), inherited[handle.folder].epochs)
+        is_new = ~np.isin(handle.epoch_keys, inherited[handle.folder].epochs)
         stirring.append(stirring_places(tile.peaks[handle.folder], is_new))
     known = {}
     for handle in tile.bands:
-        before, now = inherited[handle.folder], _epoch_keys(handle)
+        before, now = inherited[handle.folder], handle.epoch_keys
         numbers = [now.index(key) for key in before.epochs]
         detections = [renumbered(each, numbers) for each in before.detections]
         known[handle.folder] = taken_over(tile.peaks[handle.folder], detections, np.vstack(stirring), tile.seeing_px)
@@ -39,7 +39,7 @@ def settle_detections(tile: Tile, context: Context) -> Tile:
     settled = settled_detections(detections, epochs, tile.seeing_px, context.config.threshold)
     inherited, states = _inherited(tile, context), {}
     for handle, own in zip(tile.bands, settled, strict=True):
-        latest = Settled(_recipe(handle, context), _epoch_keys(handle), tuple(own))
+        latest = Settled(_recipe(handle, context), handle.epoch_keys, tuple(own))
         state = tile.states[handle.folder]
         states[handle.folder] = replace(state, settled=latest, settled_before=inherited[handle.folder])
     return tile.with_states(states)
@@ -49,12 +49,12 @@ def _inherited(tile: Tile, context: Context) -> dict[str, Settled]:
     """A run on the same epochs as the last starts from where that one did, and so repeats it."""
     states = [tile.states[handle.folder] for handle in tile.bands]
     is_repeat = all(
-        set(state.settled.epochs) == set(_epoch_keys(handle)) for handle, state in zip(tile.bands, states, strict=True)
+        set(state.settled.epochs) == set(handle.epoch_keys) for handle, state in zip(tile.bands, states, strict=True)
     )
     inherited = {}
     for handle, state in zip(tile.bands, states, strict=True):
         before = state.settled_before if is_repeat else state.settled
-        holds = before.recipe == _recipe(handle, context) and set(before.epochs) <= set(_epoch_keys(handle))
+        holds = before.recipe == _recipe(handle, context) and set(before.epochs) <= set(handle.epoch_keys)
         inherited[handle.folder] = before if holds else Settled()
     return inherited
 
@@ -62,7 +62,3 @@ def _inherited(tile: Tile, context: Context) -> dict[str, Settled]:
 def _recipe(handle: SeriesHandle, context: Context) -> str:
     config = context.config
     return HITS.key(handle.screening_key, config.spatial_order, config.partners, config.method, config.threshold)
-
-
-def _epoch_keys(handle: SeriesHandle) -> tuple[str, ...]:
-    return tuple(epoch.keys[handle.patch.name] for epoch in handle.epochs)

@@ -11,6 +11,7 @@ from nn2.engine.context import Context
 from nn2.engine.step import Flow
 from nn2.identify.requests import locate
 from nn2.model.field import Field
+from nn2.model.grid import xy_of
 from nn2.model.reduction import Reduction, SeriesHandle, Source
 from nn2.steps.forced import all_targets, requests_of
 from nn2.steps.inheritance import Inheritance, SeriesState
@@ -54,7 +55,7 @@ def plan_tiles(fields: Sequence[Field], inherited: Inheritance, context: Context
     """One for each patch on which some band has two epochs."""
     named = locate([each for each in requests_of(context.config) if not each.target], fields, quiet=True)
     named += all_targets(context.config, context.store, fields)
-    x, y = np.reshape([(each.x, each.y) for each in named], (-1, 2)).T
+    x, y = xy_of(named).T
     field_numbers = np.array([each.field for each in named], int)
     tiles = []
     for bands in Reduction(tuple(fields), plan_series(fields)).series_by_patch().values():

@@ -12,7 +12,7 @@ from nn2.model.flags import FILLED, UNUSABLE, PixelFlag
 from nn2.model.frame import Epoch
 from nn2.model.grid import Box, cut_squares
 from nn2.psf.coadd import Coadd, spread_over_field
-from nn2.psf.model import Psf, shift_images
+from nn2.psf.model import Psf, pixel_radii, shift_images
 from nn2.psf.reach import DISC_FWHM
 from nn2.psf.stars import lasts
 from nn2.subtraction.basis import Basis
@@ -96,7 +96,7 @@ def choose_stamps(coadd: Coadd, epochs: Sequence[Epoch], basis: Basis) -> np.nda
 def _valid(epoch: Epoch, positions: np.ndarray, size: int, fwhm: float) -> np.ndarray:
     is_covered = has_data([epoch], positions)[0]
     masks = cut_squares(epoch.mask, positions[is_covered], size, UNUSABLE)
-    radius = np.hypot(*(np.mgrid[:size, :size] - size // 2)) / fwhm
+    radius = pixel_radii(size) / fwhm
     sound = ~np.any(masks[:, radius < 1] & FILLED, 1) & ~np.any(masks & int(PixelFlag.SATURATED), (1, 2))
     whole = sound & ~np.any(masks & UNUSABLE, (1, 2))
     # A small frame cannot spare a star whose stamp crosses the edge only where there is little but sky.

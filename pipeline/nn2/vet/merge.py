@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nn2.detect.bumps import lasting_sigmas, signed_chi2
+from nn2.model.grid import xy_of
 from nn2.model.reduction import Source
 from nn2.numerics.chance import SUSPECT_SIGMAS
 from nn2.photometry.neighbours import distinct
@@ -34,7 +35,7 @@ def with_all_bands(bands: Sequence[Sequence[Detection]], fwhm_px: float) -> list
     list of list of Detection
         The same, in the same order.
     """
-    trees = [KDTree(np.reshape([(each.x, each.y) for each in own], (-1, 2))) for own in bands]
+    trees = [KDTree(xy_of(own)) for own in bands]
 
     def joined(detection: Detection, band: int) -> Detection:
         others = []

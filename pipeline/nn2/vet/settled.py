@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from nn2.detect.peaks import Peaks
 from nn2.model.cover import has_data
 from nn2.model.frame import Epoch
+from nn2.model.grid import xy_of
 from nn2.numerics.chance import SUSPECT_SIGMAS, UNLIKELY_SIGMAS
 from nn2.photometry.neighbours import distinct
 from nn2.psf.reach import CORE_FWHM, DISC_FWHM, SAME_SOURCE_FWHM
@@ -41,10 +42,10 @@ def settled_detections(
         For each band. They have no bumps in time, since a new epoch changes those.
     """
     are_over = [_are_over(own, of_band, threshold) for own, of_band in zip(bands, epochs, strict=True)]
-    still_open = np.vstack([_positions(own)[~is_over] for own, is_over in zip(bands, are_over, strict=True)])
+    still_open = np.vstack([xy_of(own)[~is_over] for own, is_over in zip(bands, are_over, strict=True)])
     settled = []
     for own in bands:
-        is_open = _is_near(_positions(own), still_open, SAME_SOURCE_FWHM * fwhm_px)  # in any band
+        is_open = _is_near(xy_of(own), still_open, SAME_SOURCE_FWHM * fwhm_px)  # in any band
         settled.append([replace(each, bump_pulls=np.zeros((2, 0))) for each in compress(own, ~is_open)])
     return settled
 
@@ -84,7 +85,7 @@ def with_settled(new: Sequence[Detection], settled: Sequence[Detection], fwhm_px
     """One detection for each source of a band. Where a new one lies on a settled one, it has seen more, and stays."""
     rank = -np.arange(len(new) + len(settled))
     together = [*new, *settled]
-    return [together[n] for n in distinct(_positions(together), rank, SAME_SOURCE_FWHM * fwhm_px)]
+    return [together[n] for n in distinct(xy_of(together), rank, SAME_SOURCE_FWHM * fwhm_px)]
 
 
 def renumbered(detection: Detection, numbers: Sequence[int]) -> Detection:
@@ -95,7 +96,7 @@ def renumbered(detection: Detection, numbers: Sequence[int]) -> Detection:
 
 def _are_over(detections: Sequence[Detection], epochs: Sequence[Epoch], threshold: float) -> np.ndarray:
     """Whether nothing varies there; or just one epoch, plainly, and a later one has shown that it is gone."""
-    covers = has_data(epochs, _positions(detections))  # (epoch, detection)
+    covers = has_data(epochs, xy_of(detections))  # (epoch, detection)
     are_over = np.zeros(len(detections), bool)
     for n, each in enumerate(detections):
         was_measured = each.start is not None and each.peak_epoch >= 0
@@ -104,10 +105,6 @@ def _are_over(detections: Sequence[Detection], epochs: Sequence[Epoch], threshol
         was_followed = covers[each.peak_epoch + 1 :, n].any()
         are_over[n] = was_measured and (is_nothing or (is_brief and was_followed))
     return are_over
-
-
-def _positions(detections: Sequence[Detection]) -> np.ndarray:
-    return np.reshape([(each.x, each.y) for each in detections], (-1, 2))
 
 
 def _is_near(positions: np.ndarray, others: np.ndarray, radius_px: float) -> np.ndarray:

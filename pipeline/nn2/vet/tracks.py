@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from nn2.model.grid import xy_of
 from nn2.numerics.chance import PLAIN_SIGMAS, UNLIKELY_SIGMAS
 from nn2.photometry.neighbours import distinct
 from nn2.psf.reach import SAME_SOURCE_FWHM
@@ -26,7 +27,7 @@ _MAY_GLINT = "", Reason.FAINT, Reason.LIKE_A_HIT, Reason.TRAIL, Reason.EXTENDED
 
 def without_copies(detections: Sequence[Detection], fwhm_px: float) -> list[Detection]:
     """One detection for each source of a series, the most significant first."""
-    positions = np.array([(each.x, each.y) for each in detections]).reshape(-1, 2)
+    positions = xy_of(detections)
     significance = np.array([each.significance for each in detections])
     return [detections[n] for n in distinct(positions, significance, SAME_SOURCE_FWHM * fwhm_px)]
 
